@@ -1,0 +1,1 @@
+"""Channels, rates, energy, uncertainty and feasibility, in batched torch."""

@@ -1,0 +1,121 @@
+"""A batch of channel realizations."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfris_torch.errors import InputError
+from mfris_torch.limits import check_sizes
+from mfris_torch.physics.rows import Rows
+
+_CHECK_ENTRIES = 2**22
+_FINGERPRINT_ROWS = 1024
+MAX_MAGNITUDE = 1e12
+
+
+@dataclass
+class Channels(Rows):
+    """B realizations for N antennas, K users and M elements, as complex amplitude gains.
+
+    NumPy arrays and real values are converted; all three take the widest precision among them.
+
+    Attributes:
+        h: (B, K, N) direct channels. User k receives through conj(h[k]).
+        H: (B, M, N) base station to surface.
+        g: (B, K, M) surface to users. User k receives through conj(g[k]).
+    """
+
+    h: Tensor
+    H: Tensor
+    g: Tensor
+
+    def __post_init__(self) -> None:
+        h, H, g = (_as_tensor(name, getattr(self, name)) for name in "hHg")
+        if H.shape[::2] != h.shape[::2] or g.shape != (*h.shape[:2], H.shape[1]):
+            raise InputError(
+                f"shapes h {tuple(h.shape)}, H {tuple(H.shape)} and g {tuple(g.shape)} do not "
+                "fit (B, K, N), (B, M, N) and (B, K, M)"
+            )
+        if not h.device == H.device == g.device:
+            raise InputError(f"h, H and g are on {h.device}, {H.device} and {g.device}")
+        check_sizes(len(h), h.shape[2], h.shape[1], H.shape[1])
+        double = any(x.dtype in (torch.float64, torch.complex128) for x in (h, H, g))
+        dtype = torch.complex128 if double else torch.complex64
+        self.h, self.H, self.g = h.to(dtype), H.to(dtype), g.to(dtype)
+
+    def __len__(self) -> int:
+        return len(self.h)
+
+    def __getitem__(self, rows: slice | int) -> "Channels":
+        if isinstance(rows, slice):
+            return self.take(rows)
+        row = range(len(self))[rows]
+        return self.take(slice(row, row + 1))
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """N, K and M under their scenario keys."""
+        return {"antennas": self.h.shape[2], "users": self.h.shape[1], "elements": self.H.shape[1]}
+
+    @property
+    def entries(self) -> int:
+        """The number of complex entries in one realization."""
+        return sum(x.shape[1] * x.shape[2] for x in (self.h, self.H, self.g))
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> "Channels":
+        """The same channels on another device or in another complex dtype."""
+        return self.map(lambda x: x.to(device=device, dtype=dtype))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """h, H and g as NumPy arrays."""
+        return {name: getattr(self, name).numpy(force=True) for name in "hHg"}
+
+    def fingerprints(self) -> np.ndarray:
+        """A checksum (B,) of each realization, the same in single and double precision."""
+        sums = np.zeros(len(self), np.uint32)
+        for name in "hHg":
+            for first in range(0, len(self), _FINGERPRINT_ROWS):
+                rows = slice(first, first + _FINGERPRINT_ROWS)
+                # Adding zero turns -0.0, which conjugation makes, into 0.0.
+                values = getattr(self, name)[rows].to(torch.complex64).numpy(force=True) + 0
+                sums[rows] = list(
+                    map(zlib.crc32, np.ascontiguousarray(values), sums[rows].tolist())
+                )
+        return sums
+
+    def check_finite(self, names: Mapping[str, str] | None = None) -> None:
+        """Raise at the first NaN, infinity or absurd magnitude, and name its realization."""
+        block = max(1, _CHECK_ENTRIES // self.entries)
+        for name in "hHg":
+            for number, part in enumerate(getattr(self, name).split(block)):
+                pairs = torch.view_as_real(part.detach().resolve_conj())
+                largest = pairs.abs().flatten(1).amax(1)
+                if len(bad := (~(largest <= MAX_MAGNITUDE)).nonzero()):
+                    row = int(bad[0])
+                    fault = "NaN or infinity"
+                    if largest[row].isfinite():
+                        fault = f"a gain over {MAX_MAGNITUDE:g}"
+                    raise InputError(
+                        f"array '{(names or {}).get(name, name)}' holds {fault} in realization {number * block + row} "
+                        "(counted from 0)"
+                    )
+
+
+def _as_tensor(name: str, value: Any) -> Tensor:
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "iufc":
+            raise InputError(f"array '{name}' holds {array.dtype} values, not numbers")
+        single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
+        dtype = np.complex64 if single else np.complex128
+        value = torch.from_numpy(np.require(array, dtype, ["C", "W", "A"]))
+    if value.dim() != 3:
+        raise InputError(f"array '{name}' must have three axes, not shape {tuple(value.shape)}")
+    return value

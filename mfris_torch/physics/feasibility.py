@@ -1,0 +1,79 @@
+"""The one feasibility check that every method's result passes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.certificate import certify
+from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.energy import EnergyBalance, energy_balance
+from mfris_torch.physics.rates import abs2
+from mfris_torch.scenario import Scenario
+
+TOLERANCE = 1e-6
+
+
+@dataclass
+class Feasibility:
+    """Which realizations (B,) meet each group of constraints."""
+
+    modes: Tensor
+    gains: Tensor
+    power: Tensor
+    energy: Tensor
+
+    @property
+    def ok(self) -> Tensor:
+        """Which realizations meet all of them."""
+        return self.modes & self.gains & self.power & self.energy
+
+
+def charged_draw(scenario: Scenario) -> float:
+    """The watts that each active element takes from the base station's budget."""
+    charged = scenario.surface == "passive" and scenario.charge_passive_power
+    return Circuit.of(scenario).active_draw if charged else 0.0
+
+
+def guaranteed_balance(
+    channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
+) -> EnergyBalance:
+    """The energy balance that must hold: the certified one when channels are uncertain."""
+    if scenario.robust:
+        return certify(channels, F, v, alpha, scenario).energy
+    return energy_balance(channels, F, v, alpha, scenario)
+
+
+def check_feasibility(
+    channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
+) -> Feasibility:
+    """Check a design in double precision, to a relative tolerance of 1e-6.
+
+    A surface with no active element is switched off and draws nothing.
+
+    Args:
+        channels: the realizations.
+        F: (B, N, K) beamformers in sqrt(W).
+        v: (B, M) surface coefficients.
+        alpha: (B, M) modes.
+        scenario: gives the limits. With kappa2 above zero the energy must balance for every error.
+    """
+    channels = channels.to(dtype=torch.complex128)
+    F, v, alpha = F.to(torch.complex128), v.to(torch.complex128), alpha.double()
+    circuit, allowance = Circuit.of(scenario), 1 + TOLERANCE
+    active = alpha.sum(-1)
+    modes = ((alpha == 0) | (alpha == 1)).all(-1)
+    energy = torch.ones_like(modes)
+    if circuit.self_powered:
+        balance = guaranteed_balance(channels, F, v, alpha, scenario)
+        energy = (balance.consumed <= balance.harvested * allowance) | (active == 0)
+        if scenario.active_elements is not None:
+            modes = modes & ((active == scenario.active_elements) | (active == 0))
+    power = abs2(F).sum((-2, -1)) + charged_draw(scenario) * active
+    return Feasibility(
+        modes=modes,
+        gains=(abs2(v) <= alpha * circuit.max_amplitude**2 * allowance).all(-1),
+        power=power <= scenario.power * allowance,
+        energy=energy,
+    )

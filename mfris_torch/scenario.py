@@ -1,0 +1,226 @@
+"""The settings of one study: sizes, powers, geometry, circuit and channel uncertainty."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+from mfris_torch import limits
+from mfris_torch.errors import InputError, require_count, unknown
+
+SURFACES = ("mf", "self-sustaining", "passive", "none")
+UNCERTAINTY_MODELS = ("per-element", "paper")
+Position = tuple[float, float, float]
+
+_COUNTS = {
+    "elements": limits.MAX_ELEMENTS,
+    "antennas": limits.MAX_ANTENNAS,
+    "users": limits.MAX_USERS,
+    "active_elements": limits.MAX_ELEMENTS,
+}
+_CHOICES = {"surface": SURFACES, "uncertainty": UNCERTAINTY_MODELS}
+_POSITIONS = ("bs_position", "surface_position", "user_center")
+_SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
+_SCALARS = (
+    *("elements", "antennas", "users", "power_dbm", "noise_dbm", "direct_loss_db", "beta_max_db"),
+    *("amplifier_inefficiency", "phase_shifter_mw", "bias_mw", "converter_mw", "harvest_max_mw"),
+    *("harvest_steepness", "harvest_threshold_mw"),
+)
+_RANGES = {
+    "power_dbm": (-100, 120),
+    "noise_dbm": (-200, 100),
+    "surface_noise_dbm": (-200, 100),
+    "beta_max_db": (0, 60),
+    "direct_loss_db": (-100, math.inf),
+    "user_radius": (0, 1e6),
+    "reference_loss_db": (-100, 200),
+    "exponent_direct": (0, 10),
+    "exponent_bs_surface": (0, 10),
+    "exponent_surface_user": (0, 10),
+    "rician_db": (-math.inf, math.inf),
+    "amplifier_inefficiency": (1, 1e3),
+    "phase_shifter_mw": (0, 1e6),
+    "bias_mw": (0, 1e6),
+    "converter_mw": (0, 1e6),
+    "harvest_max_mw": (1e-9, 1e6),
+    "harvest_steepness": (1e-3, 1e9),
+    "harvest_threshold_mw": (0, 1e6),
+    "kappa2": (0, 1),
+    "kappa2_direct": (0, 1),
+    "kappa2_bs_surface": (0, 1),
+    "kappa2_surface_user": (0, 1),
+}
+
+
+def dbm_to_watts(dbm: float) -> float:
+    """Convert a power in dBm to watts."""
+    return 10 ** (dbm / 10 - 3)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Immutable settings; the defaults are the paper's. See docs/scenarios.md for each key.
+
+    Lengths are in metres. Any other unit that is not SI stands in the key's name.
+    """
+
+    elements: int = 120
+    antennas: int = 4
+    users: int = 3
+    power_dbm: float = 36.0
+    noise_dbm: float = -70.0
+    surface_noise_dbm: float | None = None
+    weights: tuple[float, ...] | None = None
+
+    surface: str = "mf"
+    beta_max_db: float = 16.0
+    active_elements: int | None = None
+    charge_passive_power: bool = False
+    amplifier_inefficiency: float = 1.1
+    phase_shifter_mw: float = 1.5
+    bias_mw: float = 0.3
+    converter_mw: float = 2.1e-3
+    harvest_max_mw: float = 24.0
+    harvest_steepness: float = 150.0
+    harvest_threshold_mw: float = 14.0
+
+    bs_position: Position = (5.0, 0.0, 5.0)
+    surface_position: Position = (0.0, 5.0, 10.0)
+    user_center: Position = (5.0, 40.0, 0.0)
+    user_radius: float = 4.0
+    reference_loss_db: float = 20.0
+    direct_loss_db: float = 0.0
+    exponent_direct: float = 2.8
+    exponent_bs_surface: float = 2.2
+    exponent_surface_user: float = 2.6
+    rician_db: float = 3.0
+
+    uncertainty: str = "per-element"
+    kappa2: float = 0.0
+    kappa2_direct: float | None = None
+    kappa2_bs_surface: float | None = None
+    kappa2_surface_user: float | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _checked(field.name, value))
+
+    @property
+    def power(self) -> float:
+        """The power budget in watts."""
+        return dbm_to_watts(self.power_dbm)
+
+    @property
+    def noise(self) -> float:
+        """The noise power at a user in watts."""
+        return dbm_to_watts(self.noise_dbm)
+
+    @property
+    def kappas(self) -> tuple[float, float, float]:
+        """The relative error radii of h, H and g."""
+        direct, first, second = (
+            math.sqrt(self.kappa2 if value is None else value)
+            for value in (self.kappa2_direct, self.kappa2_bs_surface, self.kappa2_surface_user)
+        )
+        return direct, first, second
+
+    @property
+    def robust(self) -> bool:
+        """Whether any channel is uncertain."""
+        return any(self.kappas)
+
+    def user_weights(self, users: int) -> tuple[float, ...]:
+        """One weight for each of `users` users."""
+        if self.weights is None:
+            return (1.0,) * users
+        if len(self.weights) != users:
+            raise InputError(f"weights has {len(self.weights)} entries for {users} users")
+        return self.weights
+
+    def nominal(self) -> "Scenario":
+        """The same scenario with perfect channel knowledge."""
+        return self.replace(
+            kappa2=0, kappa2_direct=None, kappa2_bs_surface=None, kappa2_surface_user=None
+        )
+
+    def replace(self, /, **changes: Any) -> "Scenario":
+        """A copy with some keys changed. Keys may be in any letter case."""
+        settings: dict[str, Any] = {}
+        for written, value in changes.items():
+            key = scenario_key(written)
+            if key in settings:
+                raise InputError(f"scenario key '{key}' is given twice")
+            settings[key] = value
+        axes = {key: settings.pop(key) for key in _SURFACE_AXES if key in settings}
+        changed = replace(self, **settings)
+        position = tuple(
+            _number(key, axes.get(key, value), -1e6, 1e6)
+            for key, value in zip(_SURFACE_AXES, changed.surface_position, strict=True)
+        )
+        return replace(changed, surface_position=position)  # type: ignore[arg-type]
+
+    def scalars(self) -> dict[str, float]:
+        """The sizes, powers, circuit constants and surface position, as plain numbers."""
+        values = {key: getattr(self, key) for key in _SCALARS}
+        position = dict(zip(_SURFACE_AXES, self.surface_position, strict=True))
+        return values | position | {"kappa2": max(self.kappas) ** 2}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its value."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> "Scenario":
+        """The paper's scenario with `settings` changed."""
+        return cls().replace(**settings)
+
+
+def scenario_key(written: str) -> str:
+    """The scenario key that `written` spells, in any letter case."""
+    key = written.strip().lower().replace("-", "_")
+    keys = [field.name for field in fields(Scenario)] + list(_SURFACE_AXES)
+    if key not in keys:
+        raise unknown("scenario key", written, keys)
+    return key
+
+
+def _checked(key: str, value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if key in _COUNTS:
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
+        require_count(key, value, low=0 if key == "active_elements" else 1, high=_COUNTS[key])
+        return value
+    if key in _CHOICES:
+        choice = str(value).strip().lower().replace("_", "-")
+        if choice not in _CHOICES[key]:
+            raise unknown(key, str(value), _CHOICES[key])
+        return choice
+    if key in _POSITIONS:
+        if not isinstance(value, list | tuple) or len(value) != 3:
+            raise InputError(f"{key} must be three numbers [x, y, z], not {value!r}")
+        return tuple(_number(key, item, -1e6, 1e6) for item in value)
+    if key == "weights":
+        if not isinstance(value, list | tuple):
+            raise InputError(f"weights must be a list such as [1,2,1], not {value!r}")
+        weights = tuple(_number("each of weights", item, 0, 1e9) for item in value)
+        if not any(weights):
+            raise InputError("weights must hold at least one number above zero")
+        return weights
+    if key == "charge_passive_power":
+        if not isinstance(value, bool):
+            raise InputError(f"{key} must be true or false, not {value!r}")
+        return value
+    return _number(key, value, *_RANGES[key])
+
+
+def _number(key: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"{key} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
+BUILT_IN = {"paper": Scenario(), "blocked": Scenario(direct_loss_db=30.0)}
