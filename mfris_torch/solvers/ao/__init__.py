@@ -1,0 +1,1 @@
+"""The paper's alternating optimization, in cvxpy, for one realization at a time."""

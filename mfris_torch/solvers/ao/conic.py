@@ -1,0 +1,93 @@
+"""Calling conic solvers so that a failure is a status and never an exception."""
+
+import ctypes
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+from unittest.mock import patch
+
+import cvxpy as cp
+import numpy as np
+
+from mfris_torch.errors import InputError
+
+_CLARABEL_MOST_ELEMENTS = 9
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {
+        "max_threads": 1,
+        "accept_unknown": True,
+        "tol_gap_abs": 1e-6,
+        "tol_gap_rel": 1e-6,
+        "tol_feas": 1e-6,
+    },
+    "SDPA": {"numThreads": 1, "epsilonStar": 1e-6, "epsilonDash": 1e-6},
+    "SCS": {"eps": 1e-5, "max_iters": 2500},
+}
+
+
+def surface_solver(choice: str, elements: int) -> str:
+    """The cvxpy name of the solver for a surface program with this many elements."""
+    has_sdpa = find_spec("sdpap") is not None
+    if choice == "sdpa" and not has_sdpa:
+        raise InputError("sdp_solver 'sdpa' needs the extra: pip install 'mfris-torch[sdpa]'")
+    if choice != "auto":
+        return choice.upper()
+    if elements <= _CLARABEL_MOST_ELEMENTS:
+        return "CLARABEL"
+    return "SDPA" if has_sdpa else "SCS"
+
+
+def solve_program(program: cp.Problem, values: dict[str, Any], solver: str = "CLARABEL") -> str:
+    """Set the parameters by name and solve. Returns cvxpy's status, or `solver_error`."""
+    if not all(np.isfinite(value).all() for value in values.values()):
+        return "invalid_data"
+    for name, parameter in program.param_dict.items():
+        parameter.value = values[name]
+    with warnings.catch_warnings(), _quiet_sdpa() if solver == "SDPA" else nullcontext():
+        warnings.simplefilter("ignore")
+        try:
+            # A warm start would make a result depend on the realization solved before it.
+            program.solve(solver=solver, warm_start=False, **_OPTIONS[solver])
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException:  # Clarabel's Rust panics do not derive from Exception.
+            return "solver_error"
+    return str(program.status)
+
+
+def solved(status: str) -> bool:
+    """Whether a status comes with a usable solution. The true objective checks it anyway."""
+    return status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+def real_form(matrix: np.ndarray) -> np.ndarray:
+    """[[Re, -Im], [Im, Re]] of complex matrices (..., n, n)."""
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+@contextmanager
+def _quiet_sdpa() -> Iterator[None]:
+    """Run SDPA without its printing and without its error report.
+
+    It prints from C even when told not to, which would corrupt `--json` output. The report, which
+    cvxpy never reads, runs ARPACK for three times as long as the solve itself.
+    """
+    report = import_module("sdpap.sdpaputils")
+    skipped = dict.fromkeys(("get_primalerror", "get_dualerror"), lambda *arguments: 0.0)
+    sys.stdout.flush()
+    saved = os.dup(1)
+    try:
+        with open(os.devnull, "w") as sink, patch.multiple(report, **skipped):
+            os.dup2(sink.fileno(), 1)
+            yield
+    finally:
+        sys.stdout.flush()
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)

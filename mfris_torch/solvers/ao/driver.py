@@ -1,0 +1,75 @@
+"""The whole AO for one realization: starts, passes over the modes, and the final alternation."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from torch import Tensor
+
+from mfris_torch.solvers.ao.alternation import alternate
+from mfris_torch.solvers.ao.history import History
+from mfris_torch.solvers.ao.instance import Incumbent, Instance
+from mfris_torch.solvers.ao.modes import new_modes
+from mfris_torch.solvers.ao.settings import AOSettings
+from mfris_torch.solvers.ao.subproblems import Subproblems
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.starts import Draws, first_population
+
+# Closed-form starts are cheap, so many are drawn and only the best are alternated.
+_DRAWN_PER_START = 8
+
+
+def run_ao(
+    problem: Problem,
+    direct_F: Tensor,
+    settings: AOSettings,
+    seed: int,
+    warm_start: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
+) -> tuple[Incumbent, History]:
+    """Solve a one-row, double-precision problem on the CPU.
+
+    Args:
+        problem: the realization.
+        direct_F: (1, N, K) its beamformers without a surface.
+        settings: how hard to work.
+        seed: for the phases of the starts.
+        warm_start: F (N, K), v (M,) and alpha (M,) of one more start.
+
+    Returns:
+        The best design, and the history with its objective in bit/s/Hz of the scaled weights.
+    """
+    steps = Subproblems.of(Instance(problem), settings)
+    starts = _starts(steps.instance, direct_F, settings.starts, seed)
+    if warm_start is not None:
+        starts.insert(0, steps.instance.score(*warm_start))
+    design = _best(alternate(steps, start, settings.trial_rounds) for start in starts)
+    steps.history.start_modes = np.flatnonzero(design.alpha).tolist()
+
+    has_modes = problem.rules.circuit.self_powered and design.alpha.any()
+    for _ in range(settings.mode_passes if has_modes else 0):
+        trials = [alternate(steps, new, settings.trial_rounds) for new in new_modes(steps, design)]
+        if (best := _best([design, *trials])) is design:
+            break
+        design = best
+    design = alternate(steps, design, settings.final_rounds)
+    steps.history.objective = [max(value, 0) / math.log(2) for value in steps.history.objective]
+    return design, steps.history
+
+
+def _starts(instance: Instance, direct_F: Tensor, count: int, seed: int) -> list[Incumbent]:
+    problem = instance.problem
+    if not instance.circuit.max_amplitude or problem.rules.count == 0:
+        idle = np.zeros(problem.elements)
+        return [instance.score(direct_F[0].numpy(), idle.astype(complex), idle)]
+    draws = Draws(seed, direct_F)
+    drawn = first_population(problem, direct_F, draws, count * _DRAWN_PER_START, steps=0)
+    designs = [
+        instance.score(F.numpy(), v.numpy(), alpha.numpy())
+        for F, v, alpha in zip(drawn.F, drawn.v, drawn.alpha, strict=True)
+    ]
+    aligned, others = designs[0], sorted(designs[1:], key=lambda design: -design.value)
+    return [aligned, *others[: count - 1]]
+
+
+def _best(designs: Iterable[Incumbent]) -> Incumbent:
+    return max(designs, key=lambda design: design.value)

@@ -1,0 +1,142 @@
+"""The concave quadratic model of the rate that both refinements maximise.
+
+With Y the K x K received amplitudes, the model of a joint step (dv, dF) is
+
+    2 Re <pull, dY> - sum stiffness |dY|^2 + (slopes in v and F) - (diagonal curvature),
+
+where dY is linear in the step. Interference terms are stiff and signal terms soft, so a step
+moves v and F together along the directions that keep the nulls.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2, off_diagonal
+from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.objective import Point, Slopes, slopes_at
+from mfris_torch.solvers.problem import ActiveProblem
+
+TINY = 1e-18
+
+
+@dataclass
+class Prices(Rows):
+    """Multipliers, carried from step to step to set the curvature.
+
+    Attributes:
+        amplitudes: (B, K, K) the slope of the rate in Y once F has adapted.
+        energy: (B,) lambda, in nats for each mW.
+        power: (B,) the multiplier of ||F||^2 <= 1.
+    """
+
+    amplitudes: Tensor
+    energy: Tensor
+    power: Tensor
+
+
+@dataclass
+class LocalModel:
+    """The model at one point. A step in v is (B, 2A): along each v_m, then across each.
+
+    Attributes:
+        pull, stiffness: (B, K, K) as in the module's formula.
+        jacobian: (B, 2A, 2K^2) of Y, as real pairs, in the step of v.
+        phase, magnitude: (B, A) of v.
+        gain_curvature: (B, A).
+        beam_curvature: (B, K), one for each column of F.
+        pinned: (B, A) where the amplitude limit binds.
+    """
+
+    slopes: Slopes
+    prices: Prices
+    pull: Tensor
+    stiffness: Tensor
+    jacobian: Tensor
+    phase: Tensor
+    magnitude: Tensor
+    gain_curvature: Tensor
+    beam_curvature: Tensor
+    pinned: Tensor
+
+
+@dataclass
+class Step:
+    """A proposed move: dv (B, A), dF (B, N, K), and the prices that go with it."""
+
+    dv: Tensor
+    dF: Tensor
+    prices: Prices
+
+
+def pairs(x: Tensor, start: int) -> Tensor:
+    """A complex tensor as real pairs, flattened from axis `start`."""
+    return torch.view_as_real(x.resolve_conj()).flatten(start)
+
+
+def from_pairs(x: Tensor, *shape: int) -> Tensor:
+    """The inverse of `pairs` for a last axis that stands for `shape`."""
+    return torch.view_as_complex(x.unflatten(-1, (*shape, 2)).contiguous())
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re <a, b> (B,) over all other axes."""
+    return (pairs(a, 1) * pairs(b, 1)).sum(-1)
+
+
+def first_prices(active: ActiveProblem, point: Point) -> Prices:
+    """Prices for a point that no step has visited, from the scale of its slopes."""
+    slopes = slopes_at(active, point)
+    pull = slopes.received * point.amplitudes
+    growth = (active.rules.weights * point.sinr / (1 + point.sinr)).sum(-1)
+    by_element = element_slopes(active.g, active.H @ point.F, pull)
+    spent = (slopes.gain_cost * abs2(point.v)).sum(-1)
+    earned = torch.minimum(abs2(by_element * point.v).sqrt().sum(-1), growth)
+    energy = earned / torch.where(spent > 0, spent, active.static + TINY) * active.balanced
+    energy = energy.clamp_max(active.rules.deficit_price)
+    return Prices(pull, energy, growth + energy * inner(slopes.harvest, point.F).clamp_min(0))
+
+
+def element_slopes(g: Tensor, relayed: Tensor, pull: Tensor) -> Tensor:
+    """The slope d_m (B, M) of the rate in v_m, from g (B, K, M), H F (B, M, K) and that in Y."""
+    return (g * (pull.conj() @ relayed.mT)).sum(1).conj_physical()
+
+
+def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalModel:
+    """Build the model at a point."""
+    slopes, limit = slopes_at(active, point), active.rules.circuit.max_amplitude
+    others = off_diagonal(point.F.shape[2], point.F)
+    saturation = (point.sinr / (1 + point.sinr))[..., None]
+    stiffness = slopes.received.abs() * (others + (1 - others) * saturation) + TINY
+
+    nudged = point.v + 1e-15
+    magnitude = abs2(nudged).sqrt()
+    phase = nudged * magnitude.reciprocal()
+    along = (active.g.mT * phase[..., None])[..., None] * (active.H @ point.F)[:, :, None]
+    jacobian = pairs(torch.cat([along, 1j * along], 1), 2)
+
+    # At an optimum curvature * v_m = d_m, whether energy or the amplitude limit holds v_m back.
+    outward, across = (jacobian @ pairs(prices.amplitudes, 1)[..., None])[..., 0].chunk(2, 1)
+    cost = slopes.gain_harm + prices.energy[:, None] * slopes.gain_cost
+    urge = (outward.square() + across.square() + TINY**2).sqrt() / limit
+    typical = urge.sum(-1, keepdim=True) / active.used.sum(-1, keepdim=True).clamp_min(1)
+    pinned = (magnitude > 0.999 * limit) & (outward > cost * limit)
+    if not active.balanced:
+        pinned = torch.ones_like(pinned)
+
+    shrinkage = -(slopes.beams * point.F.conj()).real.sum(1) / (abs2(point.F).sum(1) + 1e-12)
+    growth = (active.rules.weights * saturation[..., 0]).sum(-1)
+    power = torch.maximum(prices.power, 0.1 * growth)
+    return LocalModel(
+        slopes=slopes,
+        prices=prices,
+        pull=slopes.received * point.amplitudes,
+        stiffness=stiffness,
+        jacobian=jacobian,
+        phase=phase,
+        magnitude=magnitude,
+        gain_curvature=torch.maximum(cost, torch.maximum(urge, 0.3 * typical)) + TINY,
+        beam_curvature=power[:, None] + shrinkage.clamp_min(0) + TINY,
+        pinned=pinned,
+    )

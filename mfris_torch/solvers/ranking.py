@@ -1,0 +1,110 @@
+"""What each element is worth at a design, and the re-ranking rule that follows from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.candidates import Candidates
+from mfris_torch.solvers.local_model import TINY, element_slopes
+from mfris_torch.solvers.objective import Point, evaluate, slopes_at
+from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.starts import whole_count
+
+# Puts the rule's scores on the scale of the predictor's logits, so one noise level suits both.
+_SCORE_SCALE = 5.0
+
+
+@dataclass
+class Appraisal(Rows):
+    """First-order economics of every element (B, M), with F and the prices held fixed.
+
+    Attributes:
+        point: the design, over all M elements.
+        relayed: (B, M, K) H F.
+        slope: d_m, the rate's slope in v_m.
+        urge: |d_m| less the harm of forwarded noise and channel errors.
+        gain_cost: mW for each unit of |v_m|^2.
+        switch_cost: mW to switch the element on, lost harvest included.
+        amplitude: the |v_m| that earns the most at the price of energy.
+        merit: the log of that earning for each mW of `switch_cost`, less its value at the cut.
+        price: (B,) of energy, kept above zero.
+        count: (B,) the number of elements that earns the most.
+    """
+
+    point: Point
+    alpha: Tensor
+    relayed: Tensor
+    slope: Tensor
+    urge: Tensor
+    gain_cost: Tensor
+    switch_cost: Tensor
+    amplitude: Tensor
+    merit: Tensor
+    price: Tensor
+    count: Tensor
+
+
+@dataclass
+class Proposal(Rows):
+    """The next modes: the `count` (B,) highest of `score` (B, M), starting at `amplitude`."""
+
+    score: Tensor
+    count: Tensor
+    amplitude: Tensor
+
+
+Proposer = Callable[[Problem, Candidates, Appraisal], Proposal]
+
+
+def appraise(problem: Problem, design: Candidates) -> Appraisal:
+    """Appraise every element at one design for each row of `problem`."""
+    circuit, whole = problem.rules.circuit, ActiveProblem.whole(problem, design.alpha)
+    point = evaluate(whole, design.F, design.v)
+    slopes = slopes_at(whole, point)
+    relayed = problem.H @ design.F
+    slope = element_slopes(problem.g, relayed, design.prices.amplitudes)
+    size = abs2(slope).sqrt()
+    harm = slopes.gain_harm * (abs2(design.v) + 1e-8).sqrt()
+    urge = torch.maximum(size - harm, 1e-2 * size) + TINY
+
+    harvest = circuit.harvest(point.incident)
+    switch_cost = (harvest + circuit.active_draw - circuit.harvesting_draw).clamp_min(1e-9)
+    least_price = 1e-2 * circuit.max_amplitude * (urge / switch_cost).mean(-1)
+    price = torch.maximum(design.prices.energy, least_price)
+    curvature = price[:, None] * slopes.gain_cost + TINY**1.5
+    amplitude = (urge / curvature).clamp_max(circuit.max_amplitude)
+    earning = amplitude * (2 * urge - curvature * amplitude)
+    merit = (earning / switch_cost + TINY**2).log()
+
+    # n elements that share a budget b add about sqrt(b sum |d|^2 / cost), up to the gain limit.
+    ranked, order = merit.sort(dim=-1, descending=True, stable=True)
+    total = (harvest - circuit.harvesting_draw).sum(-1, keepdim=True)
+    budget = (total - switch_cost.gather(1, order).cumsum(-1)).clamp_min(0)
+    efficiency = (urge.square() / (slopes.gain_cost + TINY)).gather(1, order).cumsum(-1)
+    limited = circuit.max_amplitude * urge.gather(1, order).cumsum(-1)
+    count = torch.minimum((budget * efficiency).sqrt(), limited).argmax(-1) + 1
+    count = whole_count(problem, count.to(price.dtype))
+    beside = torch.stack([count - 1, count], 1).long().clamp(0, problem.elements - 1)
+    cut = ranked.gather(1, beside).mean(-1, keepdim=True)
+    return Appraisal(
+        point=point,
+        alpha=design.alpha,
+        relayed=relayed,
+        slope=slope,
+        urge=urge,
+        gain_cost=slopes.gain_cost,
+        switch_cost=switch_cost,
+        amplitude=amplitude,
+        merit=merit - cut,
+        price=price,
+        count=count,
+    )
+
+
+def rerank(problem: Problem, design: Candidates, appraisal: Appraisal) -> Proposal:
+    """The rule without a network: take the elements of the highest merit."""
+    return Proposal(_SCORE_SCALE * appraisal.merit, appraisal.count, appraisal.amplitude)

@@ -1,0 +1,87 @@
+"""Joint refinement of F and v for fixed modes: damped steps, kept only if the true value rises."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import off_diagonal
+from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.local_model import LocalModel, Prices, Step, first_prices, local_model
+from mfris_torch.solvers.newton import newton_step
+from mfris_torch.solvers.objective import Point
+from mfris_torch.solvers.problem import ActiveProblem
+from mfris_torch.solvers.retraction import retract
+
+Stepper = Callable[[ActiveProblem, Point, LocalModel, Tensor], Step]
+
+FIRST_DAMPING = 1.0
+_LEAST_DAMPING = 0.6
+_RELAX, _TIGHTEN = 0.85, 2.5
+_CHECK_EVERY = 5
+
+
+@dataclass
+class Iterate(Rows):
+    """A point with the prices and the damping (B,) for its next step."""
+
+    point: Point
+    prices: Prices
+    damping: Tensor
+
+    @classmethod
+    def at(cls, active: ActiveProblem, point: Point, prices: Prices | None = None) -> "Iterate":
+        """Start from a point."""
+        damping = torch.full_like(point.value, FIRST_DAMPING)
+        return cls(point, prices or first_prices(active, point), damping)
+
+
+def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
+    """Take one step. Rows that it does not improve stay where they are, with more damping."""
+    point = state.point
+    model = local_model(active, point, state.prices)
+    step = stepper(active, point, model, state.damping)
+    by_v = (active.g * step.dv[:, None]) @ active.H @ point.F
+    harm = (model.stiffness * off_diagonal(by_v.shape[1], by_v)).amax(-1)
+    trial = retract(
+        active,
+        point.F + step.dF,
+        point.v + step.dv,
+        amplitudes=point.amplitudes + point.combined @ step.dF + by_v,
+        softness=model.beam_curvature.amin(-1, keepdim=True) / harm.clamp_min(1e-12),
+        growth=1 + 0.2 * (step.prices.energy > 0).to(harm.dtype),
+    )
+    better = trial.value > point.value
+    damping = state.damping * torch.where(better, _RELAX, _TIGHTEN)
+    return Iterate(
+        trial.where(better, point),
+        step.prices.where(trial.value.isfinite(), state.prices),
+        damping.clamp(_LEAST_DAMPING, 1e6),
+    )
+
+
+def refine(
+    active: ActiveProblem,
+    state: Iterate,
+    steps: int,
+    stepper: Stepper = newton_step,
+    tolerance: float = 0.0,
+) -> Iterate:
+    """Take up to `steps` steps.
+
+    With a `tolerance`, a row stops once five steps gain less than that share of its value.
+    Without one there is no host synchronisation.
+    """
+    block = min(steps, _CHECK_EVERY) if tolerance else steps
+    before = state.point.value
+    for _ in range(block):
+        state = advance(active, state, stepper)
+    if block == steps:
+        return state
+    value = state.point.value
+    moving = (value - before > tolerance * value.abs()).nonzero()[:, 0]
+    if not len(moving):
+        return state
+    rest = refine(active.take(moving), state.take(moving), steps - block, stepper, tolerance)
+    return state.put(moving, rest)

@@ -1,0 +1,84 @@
+"""Bringing a trial design back onto the constraints without losing its interference nulls."""
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2, off_diagonal
+from mfris_torch.solvers.local_model import TINY, inner
+from mfris_torch.solvers.objective import Point, Supply, amplifier_draw, evaluate, supply_of
+from mfris_torch.solvers.problem import ActiveProblem
+
+# A design in deficit keeps this much gain, relative to one element's draw, to keep its phases.
+_LEAST_DRAW = 1e-3
+# Rounding must not turn a balanced design into one that pays the deficit penalty.
+_ROUNDING_MARGIN = 8
+
+
+def unit_power(F: Tensor) -> Tensor:
+    """F scaled to a Frobenius norm of 1."""
+    return F * (inner(F, F) + TINY**2).rsqrt()[:, None, None]
+
+
+def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:
+    """v within the amplitude limit; exactly on it for an externally powered surface."""
+    v = v + 1e-15
+    scale = active.rules.circuit.max_amplitude * abs2(v).rsqrt()
+    return v * ((scale.clamp_max(1) if active.balanced else scale) * active.used)
+
+
+def fit_budget(
+    active: ActiveProblem, supply: Supply, v: Tensor, most: Tensor | float = 1.0
+) -> Tensor:
+    """v scaled by one factor, of at most `most`, so that the amplifiers use the spare energy."""
+    if not active.rules.circuit.inefficiency:
+        return v
+    rounding = _ROUNDING_MARGIN * torch.finfo(supply.spare.dtype).eps
+    budget = supply.spare - rounding * (supply.spare + active.static)
+    budget = budget.clamp_min(_LEAST_DRAW * active.rules.energy_scale)
+    scale = (budget / (amplifier_draw(active, supply, abs2(v)) + TINY)).sqrt()
+    return v * scale.clamp_max(most)[:, None]
+
+
+def settle(active: ActiveProblem, F: Tensor, v: Tensor) -> Point:
+    """Scale F to full power, shrink v until the energy balances, and score the result."""
+    F = unit_power(F)
+    if not active.balanced:
+        return evaluate(active, F, v)
+    supply = supply_of(active, F)
+    return evaluate(active, F, fit_budget(active, supply, v), supply)
+
+
+def retract(
+    active: ActiveProblem,
+    F: Tensor,
+    v: Tensor,
+    *,
+    amplitudes: Tensor,
+    softness: Tensor,
+    growth: Tensor | float,
+) -> Point:
+    """Fit v to its limits, then correct F so that the interference returns to `amplitudes`.
+
+    Args:
+        active: the problem.
+        F: (B, N, K) trial beamformers.
+        v: (B, A) trial coefficients.
+        amplitudes: (B, K, K) the received amplitudes that the trial was meant to have.
+        softness: (B, K) how little each user's interference matters against a change of F.
+        growth: the most by which v may be scaled up to use spare energy.
+    """
+    v = limit_amplitudes(active, v)
+    if active.balanced and active.rules.circuit.inefficiency:
+        supply = supply_of(active, unit_power(F))
+        v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
+    combined = active.combined(v)
+    missed = (amplitudes - combined @ F) * off_diagonal(F.shape[2], F)
+    return settle(active, F + regularised_inverse(combined, softness, missed), v)
+
+
+def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> Tensor:
+    """C^H (C C^H + diag(softness))^-1 targets: (B, N, K)."""
+    gram = combined @ combined.mH
+    rounding = 8 * torch.finfo(softness.dtype).eps * gram.diagonal(dim1=1, dim2=2).real
+    system = gram + torch.diag_embed(softness + rounding)
+    return combined.mH @ torch.linalg.solve_ex(system, targets).result
