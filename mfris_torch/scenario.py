@@ -22,6 +22,11 @@ _COUNTS = {
 _CHOICES = {"surface": SURFACES, "uncertainty": UNCERTAINTY_MODELS}
 _POSITIONS = ("bs_position", "surface_position", "user_center")
 _SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
+_PROPAGATION = (
+    *_POSITIONS,
+    *("user_radius", "reference_loss_db", "direct_loss_db", "rician_db"),
+    *("exponent_direct", "exponent_bs_surface", "exponent_surface_user"),
+)
 _SCALARS = (
     *("elements", "antennas", "users", "power_dbm", "noise_dbm", "direct_loss_db", "beta_max_db"),
     *("amplifier_inefficiency", "phase_shifter_mw", "bias_mw", "converter_mw", "harvest_max_mw"),
@@ -167,6 +172,11 @@ class Scenario:
         values = {key: getattr(self, key) for key in _SCALARS}
         position = dict(zip(_SURFACE_AXES, self.surface_position, strict=True))
         return values | position | {"kappa2": max(self.kappas) ** 2}
+
+    def problem(self) -> dict[str, Any]:
+        """The keys that matter once the channels are given."""
+        settings = {key: value for key, value in asdict(self).items() if key not in _PROPAGATION}
+        return settings | {"weights": self.user_weights(self.users)}
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value."""

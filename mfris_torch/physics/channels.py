@@ -103,8 +103,8 @@ class Channels(Rows):
                     if largest[row].isfinite():
                         fault = f"a gain over {MAX_MAGNITUDE:g}"
                     raise InputError(
-                        f"array '{(names or {}).get(name, name)}' holds {fault} in realization {number * block + row} "
-                        "(counted from 0)"
+                        f"array '{(names or {}).get(name, name)}' holds {fault} in "
+                        f"realization {number * block + row} (counted from 0)"
                     )
 
 

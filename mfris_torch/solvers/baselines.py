@@ -1,5 +1,7 @@
 """`strongest` and `random`: a fixed ranking of the elements, with the best count."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,24 +11,32 @@ from mfris_torch.solvers.candidates import Candidates, polish
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.starts import Draws, start_population
 
-_COUNTS, _STARTS_PER_COUNT, _FINALISTS = 16, 2, 4
-RANKED_WIDTH = _COUNTS * _STARTS_PER_COUNT
+_COUNTS, _FINALISTS = 16, 4
 
 
-def best_count(problem: Problem, direct_F: Tensor, ranking: Tensor, seed: int) -> Candidates:
+def ranked_width(effort: float) -> int:
+    """The starts of one realization: two for each count."""
+    return 2 * math.ceil(_COUNTS * effort)
+
+
+def best_count(
+    problem: Problem, direct_F: Tensor, ranking: Tensor, seed: int, effort: float = 1.0
+) -> Candidates:
     """Try the top elements of `ranking` (B, M) in many numbers, refine each, keep the best."""
-    low, high = (0.05, 0.8) if problem.rules.circuit.inefficiency else (0.3, 1.05)
-    shares = torch.linspace(low, high, _COUNTS, dtype=ranking.dtype, device=ranking.device)
+    counts = ranked_width(effort) // 2
+    low, high = (0.02, 0.8) if problem.rules.circuit.inefficiency else (0.3, 1.1)
+    member = torch.arange(2 * counts, dtype=ranking.dtype, device=ranking.device)
     population = start_population(
         problem,
         direct_F,
         Draws(seed, direct_F),
         ranking=ranking,
-        shares=shares.repeat(_STARTS_PER_COUNT),
-        aligned=torch.arange(RANKED_WIDTH, device=ranking.device) < _COUNTS,
+        shares=low + (high - low) * (member % counts + 0.5) / counts,
+        aligned=member < counts,
         steps=20,
     )
-    return polish(problem, population.best(len(problem), _FINALISTS), 60, 1e-5).best(len(problem))
+    finalists = population.best(len(problem), math.ceil(_FINALISTS * effort))
+    return polish(problem, finalists, 60, 1e-5).best(len(problem))
 
 
 def random_ranking(channels: Channels, seed: int) -> Tensor:

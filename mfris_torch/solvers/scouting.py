@@ -44,7 +44,8 @@ class Plan(Rows):
         score: (B, M); only the elements with the highest scores take part.
         tactics: (B, 6) the logs of factors on the defaults of `TACTICS`: the number of active
             elements; the lean of the beams toward the surface; the amplifiers' part of the
-            harvest; the step; the first count as a multiple of the last; and the step of the users' powers.
+            harvest; the step; the first count as a multiple of the last; and the step of
+            the users' powers.
     """
 
     score: Tensor
@@ -224,7 +225,7 @@ def _climb(
         )
     value = -errors.log() @ weights
     if problem.radii is not None:
-        # The surrogate is too rough here to choose how many users to serve: keep each number's best.
+        # The surrogate is too rough to choose how many users to serve: keep each number's best.
         rivals = value[:, None].masked_fill(beams != beams.mT, -torch.inf)
         value = value + 1e3 * (value >= rivals.amax(-1))
     return u, on, powers, value

@@ -78,7 +78,9 @@ def _quiet_sdpa() -> Iterator[None]:
     cvxpy never reads, runs ARPACK for three times as long as the solve itself.
     """
     report = import_module("sdpap.sdpaputils")
-    skipped = dict.fromkeys(("get_primalerror", "get_dualerror"), lambda *arguments: 0.0)
+    skipped: dict[str, Any] = dict.fromkeys(
+        ("get_primalerror", "get_dualerror"), lambda *arguments: 0.0
+    )
     sys.stdout.flush()
     saved = os.dup(1)
     try:

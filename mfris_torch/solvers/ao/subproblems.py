@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mfris_torch.solvers.ao.beamforming import beamforming_step
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
+from mfris_torch.solvers.ao.robust import steps as robust
 from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.surface import RelaxedSurface, surface_step
 
@@ -27,7 +29,9 @@ class Subproblems:
     def of(cls, instance: Instance, settings: AOSettings) -> "Subproblems":
         """The perfect-CSI steps, or the robust ones if the instance has an error set."""
         history = History()
-        steps = (beamforming_step, surface_step)
+        steps: tuple[Callable[..., Any], ...] = (beamforming_step, surface_step)
+        if instance.problem.radii is not None:
+            steps = (robust.beamforming_step, robust.surface_step)
         beamforming, surface = (
             partial(step, instance, settings=settings, history=history) for step in steps
         )

@@ -1,0 +1,1 @@
+"""The paper's single-user capacity analysis."""

@@ -1,0 +1,1 @@
+"""The `mfris` command: parsing and printing only."""

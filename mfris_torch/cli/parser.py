@@ -1,0 +1,235 @@
+"""The command line. Nothing here may import torch: `--help` has to answer at once."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from mfris_torch.errors import InputError
+from mfris_torch.options import BENCH_PARTS, FIGURES, METHODS
+from mfris_torch.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        # Abbreviations would stop working whenever a similar option is added.
+        super().__init__(allow_abbrev=False, **keywords)
+        self._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf)")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser for all commands."""
+    parser = _Parser(
+        prog="mfris",
+        description="Optimise multi-functional reconfigurable intelligent surfaces.",
+        epilog="Start with: mfris generate --out c.npz && mfris solve c.npz --out s.npz",
+    )
+    parser.add_argument("--version", action="version", version=f"mfris-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_solve, _generate, _label, _train, _compare, _sweep, _analyze, _figures, _bench):
+        command = commands.add_parser(add.__name__[1:], help=add.__doc__, description=add.__doc__)
+        add(command)
+        command.add_argument("--json", action="store_true", help="print the report as JSON")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    """Design beamformers and surface for the channels in a file."""
+    _channel_file(parser)
+    _scenario(parser)
+    parser.add_argument(
+        "--method", default="learned", help=f"{', '.join(METHODS)} (default: learned)"
+    )
+    parser.add_argument("--out", required=True, metavar="FILE", help=".npz, .mat or .csv")
+    parser.add_argument(
+        "--warm-start", metavar="FILE", help="a result, as one more start of the AO"
+    )
+    parser.add_argument("--chunk-size", type=int, metavar="B", help="realizations solved at once")
+    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "workers")
+
+
+def _generate(parser: argparse.ArgumentParser) -> None:
+    """Draw channels for a scenario."""
+    _scenario(parser)
+    _count(parser, 100)
+    parser.add_argument("--out", required=True, metavar="FILE", help=".npz or .mat")
+    parser.add_argument("--dtype", choices=("complex64", "complex128"), default="complex64")
+    _shared(parser, "seed")
+
+
+def _label(parser: argparse.ArgumentParser) -> None:
+    """Label given or newly drawn channels with the AO; resumes."""
+    _channel_file(parser, optional=True)
+    _scenario(parser)
+    _count(parser, None, "realizations to draw when no file is given")
+    parser.add_argument("--method", default="ao", help="ao (default) or search")
+    parser.add_argument("--out", required=True, metavar="FILE.npz")
+    _shared(parser, "seed", "effort", "ao", "workers", "scheduler")
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    """Train a mode predictor from a recipe; resumes."""
+    parser.add_argument("recipe", metavar="RECIPE.toml")
+    parser.add_argument("--out", required=True, metavar="FOLDER")
+    parser.add_argument(
+        "--accelerator", "--device", default="auto", help="auto (default), cpu or cuda"
+    )
+    parser.add_argument(
+        "--devices", type=int, default=1, metavar="N", help="DDP processes (default: 1)"
+    )
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    """Run several methods on the same channels."""
+    _channel_file(parser, optional=True)
+    _scenario(parser)
+    _count(parser, None, "realizations to draw when no file is given")
+    _names(parser, "--methods", "also non-robust[:METHOD] (default: all that apply)")
+    parser.add_argument(
+        "--stored",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="reuse an AO result or label file",
+    )
+    parser.add_argument(
+        "--samples", type=int, default=100, help="errors drawn for each realization"
+    )
+    parser.add_argument(
+        "--out", default="out/compare", metavar="FOLDER", help="default: out/compare"
+    )
+    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "workers")
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    """Vary one scenario key over methods and surfaces; resumes."""
+    parser.add_argument("key", metavar="KEY", help="a scenario key, such as power_dbm")
+    parser.add_argument("values", nargs="+", metavar="VALUE", help="such as 30 35 40, or 30,35,40")
+    _scenario(parser)
+    _count(parser, 100, "realizations for each point")
+    _names(parser, "--methods", "also non-robust[:METHOD] (default: learned-fast)")
+    _names(parser, "--surfaces", "one that none of the methods handles gets search")
+    parser.add_argument(
+        "--out", required=True, metavar="STEM", help="writes STEM.csv, .png and .pdf"
+    )
+    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "workers", "scheduler")
+
+
+def _analyze(parser: argparse.ArgumentParser) -> None:
+    """Evaluate the single-user closed forms; the defaults are the paper's example."""
+    _scenario(parser, default=None)
+    parser.add_argument("--active", type=int, nargs="+", default=[10], metavar="M_A")
+    parser.add_argument("--h2-db", type=float, default=-45.0, help="gain of the first hop")
+    parser.add_argument("--g2-db", type=float, default=-60.0, help="gain of the second hop")
+    parser.add_argument(
+        "--harvested-mw", type=float, help="a fixed harvest instead of the logistic model"
+    )
+
+
+def _figures(parser: argparse.ArgumentParser) -> None:
+    """Draw the paper's result figures; resumes."""
+    parser.add_argument(
+        "--scenario",
+        nargs="+",
+        action="extend",
+        metavar="NAME_OR_TOML",
+        help="default: paper blocked",
+    )
+    _changes(parser)
+    _names(parser, "--only", ", ".join(FIGURES))
+    parser.add_argument(
+        "--quick", action="store_true", help="8 realizations and a low search effort"
+    )
+    _count(parser, None, "realizations for each point (default: 100)")
+    parser.add_argument(
+        "--out", default="out/figures", metavar="FOLDER", help="default: out/figures"
+    )
+    _shared(parser, "seed", "workers", "scheduler")
+
+
+def _bench(parser: argparse.ArgumentParser) -> None:
+    """Measure quality, speed, scaling and memory on this machine."""
+    _names(parser, "--only", ", ".join(BENCH_PARTS))
+    _count(parser, 50, "realizations for the slow methods; other sizes scale with it")
+    parser.add_argument("--out", default="out/bench", metavar="FOLDER", help="default: out/bench")
+    _shared(parser, "seed", "device", "checkpoint", "workers")
+
+
+def _channel_file(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    parser.add_argument(
+        "channels",
+        nargs="?" if optional else None,
+        metavar="CHANNELS",
+        help=".npz, .mat, HDF5 or .pt",
+    )
+    group = parser.add_argument_group("reading the channels")
+    group.add_argument("--limit", type=int, metavar="B", help="use the first B realizations")
+    group.add_argument(
+        "--layout", default="auto", help="where the realization axis is: first or last"
+    )
+    group.add_argument(
+        "--name", nargs="+", action="extend", default=[], metavar="ARRAY=NAME", help="such as H=G"
+    )
+    _names(group, "--conjugated", "arrays stored as conjugated rows, such as h,g")
+    group.add_argument("--no-direct", action="store_true", help="there is no direct link")
+
+
+def _scenario(parser: argparse.ArgumentParser, default: str | None = "paper") -> None:
+    hint = f"paper, blocked or a file (default: {default or 'the example'})"
+    parser.add_argument("--scenario", default=default, metavar="NAME_OR_TOML", help=hint)
+    _changes(parser)
+
+
+def _changes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change scenario keys",
+    )
+
+
+def _count(
+    parser: argparse.ArgumentParser, default: int | None, hint: str = "realizations"
+) -> None:
+    hint += "" if default is None else f" (default: {default})"
+    parser.add_argument("--count", type=int, default=default, metavar="B", help=hint)
+
+
+class _Names(argparse.Action):
+    """Collects names that spaces or commas separate."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        names = [name.strip() for value in values for name in value.split(",") if name.strip()]
+        setattr(namespace, self.dest, [*getattr(namespace, self.dest), *names])
+
+
+def _names(parser: Any, flag: str, hint: str) -> None:
+    parser.add_argument(flag, nargs="+", action=_Names, default=[], metavar="NAME", help=hint)
+
+
+_SHARED: dict[str, dict[str, Any]] = {
+    "seed": {"type": int, "default": 0, "help": "default: 0"},
+    "device": {"default": "auto", "help": "auto (default), cpu or cuda"},
+    "effort": {"type": float, "default": 1.0, "help": "scales the candidates tried (default: 1)"},
+    "checkpoint": {"metavar": "FILE", "help": "a predictor instead of the shipped one"},
+    "ao": {
+        "nargs": "+",
+        "action": "extend",
+        "default": [],
+        "metavar": "KEY=VALUE",
+        "help": "AO settings, such as starts=8 or robust_form=lmi",
+    },
+    "workers": {"type": int, "metavar": "N", "help": "cores to use (default: all)"},
+    "scheduler": {"metavar": "ADDRESS", "help": "run on this Dask scheduler"},
+}
+
+
+def _shared(parser: argparse.ArgumentParser, *names: str) -> None:
+    for name in names:
+        parser.add_argument(f"--{name}", **_SHARED[name])

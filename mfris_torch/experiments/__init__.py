@@ -1,0 +1,1 @@
+"""Comparisons, sweeps, figures and benchmarks."""

@@ -1,0 +1,1 @@
+"""Measuring quality, speed, scaling and memory, on channels that training never draws."""

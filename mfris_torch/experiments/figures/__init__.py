@@ -1,0 +1,1 @@
+"""The paper's result figures, and a picture of one design."""

@@ -1,0 +1,74 @@
+"""The single user's SNR against M_A, for line of sight, Rician and Rayleigh channels."""
+
+import math
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from mfris_torch.analysis.single_user import SingleUser
+from mfris_torch.experiments.plotting import add_legend, line_style, new_figure
+from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.generation import generate_channels
+from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.objective import supply_of
+from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.refinement import Iterate, refine
+from mfris_torch.solvers.retraction import settle
+
+_FADINGS = {"line of sight": math.inf, "Rician": 3.0, "Rayleigh": -math.inf}
+_SURFACES = {"mf": "MF-RIS", "self-sustaining": "Self-sustaining"}
+
+
+def snr_rows(count: int, seed: int) -> list[dict[str, Any]]:
+    """The paper's example with the first M_A elements on.
+
+    Line of sight comes from the closed forms. Fading channels are optimised numerically, and a
+    realization that cannot power itself counts with an SNR of zero.
+    """
+    link, rows = SingleUser(), []
+    for surface, name in _SURFACES.items():
+        closed_form = link.snr_mf if surface == "mf" else link.snr_self_sustaining
+        for fading, factor in _FADINGS.items():
+            scenario = link.scenario.replace(surface=surface, rician_db=factor)
+            problem = Problem.of(_faded(link, scenario, count, seed), scenario)
+            for active in range(1, int(link.self_sustaining_optimum()) + 3):
+                snr = closed_form(active) if factor == math.inf else _best_snr(problem, active)
+                mean = float(snr.mean())
+                rows.append(
+                    {
+                        "curve": f"{name}, {fading}",
+                        "active_elements": active,
+                        "snr_db": 10 * math.log10(mean) if mean else None,
+                        "powered_share": float((snr > 0).double().mean()),
+                    }
+                )
+    return rows
+
+
+def snr_figure(rows: list[dict[str, Any]]) -> Figure:
+    """A curve ends where fewer than half of its realizations can power themselves."""
+    title = "One user, $M$ = 300, 5 W; curves end where the energy does"
+    figure, axes = new_figure("Amplifying or reflecting elements $M_A$", "Mean SNR (dB)", title)
+    for index, label in enumerate(dict.fromkeys(row["curve"] for row in rows)):
+        shown = [row for row in rows if row["curve"] == label and row["powered_share"] >= 0.5]
+        x, y = ([row[name] for row in shown] for name in ("active_elements", "snr_db"))
+        axes.plot(x, y, label=label, **line_style(index))
+    add_legend(figure)
+    return figure
+
+
+def _faded(link: SingleUser, scenario: Scenario, count: int, seed: int) -> Channels:
+    unit = scenario.replace(reference_loss_db=0, exponent_bs_surface=0, exponent_surface_user=0)
+    drawn = generate_channels(unit, count, seed, dtype=torch.complex128)
+    return Channels(0 * drawn.h, link.h2.sqrt() * drawn.H, link.g2.sqrt() * drawn.g)
+
+
+def _best_snr(problem: Problem, count: int) -> torch.Tensor:
+    alpha = torch.zeros_like(problem.H_pairs[:, 0])
+    alpha[:, :count] = 1
+    active = ActiveProblem.of(problem, alpha)
+    F = torch.ones_like(problem.direct)
+    v = (active.g[:, 0] * active.H[..., 0]).conj().sgn() * problem.rules.circuit.max_amplitude
+    state = refine(active, Iterate.at(active, settle(active, F, v)), 15)
+    return state.point.sinr[:, 0] * (supply_of(active, F).spare >= 0)

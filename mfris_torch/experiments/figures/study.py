@@ -1,0 +1,142 @@
+"""The paper's whole numerical study for one scenario."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mfris_torch.api import solve
+from mfris_torch.errors import RangeWarning, require_count, unknown
+from mfris_torch.experiments.figures.convergence import convergence_figure, convergence_rows
+from mfris_torch.experiments.figures.design import design_figure
+from mfris_torch.experiments.figures.snr import snr_figure, snr_rows
+from mfris_torch.experiments.plotting import save_figure
+from mfris_torch.experiments.sweep import Curve, sweep
+from mfris_torch.files.atomic import PathLike, check_output
+from mfris_torch.files.tables import write_csv
+from mfris_torch.options import FIGURES, NON_ROBUST
+from mfris_torch.physics.generation import generate_channels
+from mfris_torch.scenario import Scenario
+
+PAPER_KAPPA2 = 0.1
+_PERFECT = dict.fromkeys(("kappa2_direct", "kappa2_bs_surface", "kappa2_surface_user")) | {
+    "kappa2": 0
+}
+
+
+@dataclass(frozen=True)
+class _Axis:
+    key: str
+    values: Sequence[float]
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    label: str | None = None
+
+
+_POWERS = (15, 20, 25, 30, 35, 40, 45)
+_SWEEPS = {
+    "active": _Axis(
+        "active_elements", (1, 4, 8, 14, 22, 32, 44), {"elements": 130, "power_dbm": 40}
+    ),
+    "power": _Axis("power_dbm", _POWERS, label=r"Base station power $P_\mathrm{BS}$ (dBm)"),
+    "total-power": _Axis(
+        "power_dbm",
+        _POWERS,
+        {"charge_passive_power": True},
+        r"Total power $P_\mathrm{total}$ (dBm)",
+    ),
+    "elements": _Axis("elements", (40, 80, 120, 160, 200)),
+    "position": _Axis("surface_y", (0, 5, 12, 20, 30, 40), {"power_dbm": 40}),
+    "kappa2": _Axis("kappa2", (1e-4, 1e-3, 1e-2, 1e-1)),
+}
+
+
+def draw_figures(
+    scenarios: Mapping[str, Scenario],
+    out: PathLike,
+    *,
+    only: Sequence[str] = FIGURES,
+    quick: bool = False,
+    count: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> list[Path]:
+    """Write each figure as PNG, PDF and CSV under `out`/NAME, and return the PNGs. It resumes.
+
+    Args:
+        scenarios: by name. Without errors of its own, one gets the paper's kappa2 of 0.1 for
+            its imperfect-CSI curves.
+        out: a folder.
+        only: names from `FIGURES`.
+        quick: few realizations and a low search effort.
+        count: realizations for each point; by default 100, or 8 when quick.
+        seed, workers, scheduler, progress: as for `sweep`.
+    """
+    for name in only:
+        if name not in FIGURES:
+            raise unknown("figure", name, FIGURES)
+    check_output(out)
+    count = (8 if quick else 100) if count is None else count
+    require_count("count", count)
+    run: dict[str, Any] = {
+        "seed": seed,
+        "workers": workers,
+        "scheduler": scheduler,
+        "progress": progress,
+    }
+    stems = []
+    if "snr" in only:
+        stems.append(Path(out) / "snr")
+        rows = snr_rows(min(20 * count, 2000), seed)
+        write_csv(f"{stems[-1]}.csv", rows)
+        save_figure(snr_figure(rows), stems[-1])
+    for title, scenario in scenarios.items():
+        uncertain = scenario if scenario.robust else scenario.replace(kappa2=PAPER_KAPPA2)
+        for name in (name for name in only if name != "snr"):
+            stems.append(stem := Path(out) / title / name)
+            if name == "convergence":
+                rows = convergence_rows(uncertain, stem, count=max(1, count // 16), **run)
+                write_csv(f"{stem}.csv", rows)
+                save_figure(convergence_figure(rows, _title(title, uncertain)), stem)
+            elif name == "design":
+                channels = generate_channels(scenario, 1, seed)
+                save_figure(design_figure(channels, solve(channels, scenario, "search")), stem)
+            else:
+                axis, curves = _SWEEPS[name], _curves(name, 0.1 if quick else 0.5)
+                base = uncertain.replace(**axis.changes)
+                with warnings.catch_warnings():
+                    # The lowest powers lie outside the training range, but power no element.
+                    warnings.simplefilter("ignore", RangeWarning)
+                    result = sweep(
+                        base, axis.key, axis.values, curves, out=stem, count=count, **run
+                    )
+                result.save(stem, _title(title, base, axis.key), axis.label)
+    return [Path(f"{stem}.png") for stem in stems]
+
+
+def _curves(figure: str, effort: float) -> list[Curve]:
+    curves = [
+        Curve("MF-RIS", "learned-fast", _PERFECT | {"surface": "mf"}),
+        Curve("MF-RIS, robust", "learned-fast", {"surface": "mf"}),
+        Curve("MF-RIS, non-robust", NON_ROBUST, {"surface": "mf"}),
+        Curve("Self-sustaining", "search", _PERFECT | {"surface": "self-sustaining"}, effort),
+        Curve("Passive", "search", _PERFECT | {"surface": "passive"}, effort),
+        Curve("No surface", "search", _PERFECT | {"surface": "none"}),
+        Curve("No surface, robust", "search", {"surface": "none"}),
+    ]
+    if figure == "kappa2":
+        balls = {"surface": "mf", "uncertainty": "paper"}
+        curves[3:5] = [Curve("MF-RIS, robust, paper's error balls", "learned-fast", balls)]
+    return curves
+
+
+def _title(name: str, scenario: Scenario, varied: str = "") -> str:
+    facts = {
+        "elements": f"$M$ = {scenario.elements}",
+        "power_dbm": f"{scenario.power_dbm:g} dBm",
+        "kappa2": rf"errors at $\kappa^2$ = {max(scenario.kappas) ** 2:.3g}",
+    }
+    shown = [text for key, text in facts.items() if key != varied]
+    return ", ".join([name.replace("$", r"\$"), *shown])

@@ -1,0 +1,28 @@
+"""Solving so that times can be compared: the same cores, and no one-off costs."""
+
+import warnings
+from typing import Any
+
+from mfris_torch.api import solve
+from mfris_torch.physics.channels import Channels
+from mfris_torch.runs.pool import limited_threads
+from mfris_torch.scenario import Scenario
+from mfris_torch.solution import Solution
+
+
+def timed_solve(
+    channels: Channels, scenario: Scenario, method: str, cores: int, **options: Any
+) -> Solution:
+    """Solve on `cores` cores: processes for the AO, torch threads for the batched methods."""
+    if method == "ao":
+        return solve(channels, scenario, method, workers=cores, **options)
+    with limited_threads(cores):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            solve(channels[:1], scenario, method, **options)
+        return solve(channels, scenario, method, **options)
+
+
+def seconds_each(solution: Solution) -> float:
+    """The wall time for each realization."""
+    return solution.seconds / len(solution)

@@ -1,0 +1,92 @@
+"""Result files: a `Solution` as .npz, .mat or CSV. A label file is one that holds its channels."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mfris_torch.errors import InputError
+from mfris_torch.files.arrays import check_npz_size, write_arrays
+from mfris_torch.files.atomic import PathLike, check_output
+from mfris_torch.files.channels import channel_arrays
+from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.files.tables import write_csv
+from mfris_torch.physics.channels import Channels
+from mfris_torch.scenario import Scenario
+from mfris_torch.solution import TENSOR_FIELDS, Solution
+
+RESULT_SUFFIXES = (".npz", ".mat", ".csv")
+_REQUIRED = {*TENSOR_FIELDS, "status", "scenario", "method", "seed", "fingerprints"} - {
+    "worst_case_sum_rate"
+}
+
+
+def save_solution(solution: Solution, path: PathLike, channels: Channels | None = None) -> None:
+    """Write a result atomically, in the format of the suffix, with `channels` if given."""
+    check_output(path, RESULT_SUFFIXES)
+    if Path(path).suffix.lower() == ".csv":
+        write_csv(path, _rows(solution))
+    else:
+        arrays = solution_arrays(solution) | ({} if channels is None else channel_arrays(channels))
+        write_arrays(path, arrays, compress=channels is not None)
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read a .npz result or label file."""
+    with reading(path, "result") as source:
+        check_npz_size(source)
+        with np.load(source, allow_pickle=False) as arrays:
+            return solution_from_arrays(arrays)
+
+
+def solution_arrays(solution: Solution) -> dict[str, np.ndarray]:
+    """A solution as arrays that load without pickle."""
+    entries: dict[str, Any] = {
+        name: tensor.numpy(force=True)
+        for name in TENSOR_FIELDS
+        if (tensor := getattr(solution, name)) is not None
+    }
+    for name in ("status", "fingerprints", "method", "seed", "seconds", "cores", "version"):
+        entries[name] = getattr(solution, name)
+    entries["scenario"] = json.dumps(solution.scenario.to_dict())
+    entries["format_version"] = FORMAT_VERSIONS["result"]
+    if solution.history:
+        entries["history"] = [json.dumps(record).encode() for record in solution.history]
+    return {name: np.asarray(value) for name, value in entries.items()}
+
+
+def solution_from_arrays(arrays: Mapping[str, np.ndarray]) -> Solution:
+    """The inverse of `solution_arrays`."""
+    if missing := sorted(_REQUIRED - set(arrays)):
+        raise InputError(f"not a result of mfris: it has no array '{missing[0]}'")
+    check_format("result", int(arrays["format_version"]))
+    tensors = {name: torch.from_numpy(arrays[name]) for name in TENSOR_FIELDS if name in arrays}
+    if len({len(tensor) for tensor in tensors.values()}) > 1:
+        raise InputError("its arrays differ in their number of realizations")
+    return Solution(
+        **tensors,
+        status=arrays["status"],
+        fingerprints=arrays["fingerprints"],
+        scenario=Scenario.from_dict(json.loads(str(arrays["scenario"]))),
+        method=str(arrays["method"]),
+        seed=int(arrays["seed"]),
+        seconds=float(arrays["seconds"]),
+        cores=int(arrays["cores"]),
+        history=[json.loads(record) for record in arrays.get("history", ())],
+        version=str(arrays["version"]),
+    )
+
+
+def _rows(solution: Solution) -> Iterator[dict[str, Any]]:
+    columns = {"status": solution.status.tolist(), "feasible": solution.feasible.int().tolist()}
+    columns["sum_rate"] = solution.sum_rate.tolist()
+    if solution.worst_case_sum_rate is not None:
+        columns["worst_case_sum_rate"] = solution.worst_case_sum_rate.tolist()
+    columns |= {f"rate_{k}": rates for k, rates in enumerate(solution.rates.T.tolist())}
+    columns["active_elements"] = solution.alpha.sum(-1).tolist()
+    for row in range(len(solution)):
+        values = {name: column[row] for name, column in columns.items()}
+        yield {"realization": row, "method": solution.method, "seed": solution.seed} | values

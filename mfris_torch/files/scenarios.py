@@ -1,0 +1,118 @@
+"""Scenarios from built-in names, TOML files and KEY=VALUE text."""
+
+import codecs
+import json
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mfris_torch.errors import InputError, unknown
+from mfris_torch.files.atomic import PathLike, write_text
+from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.limits import MAX_SETTINGS_BYTES
+from mfris_torch.scenario import BUILT_IN, Scenario, scenario_key
+
+ScenarioLike = Scenario | PathLike
+
+
+def load_scenario(source: ScenarioLike = "paper", /, **changes: Any) -> Scenario:
+    """A built-in scenario by name, or the one in a TOML file, with some keys changed."""
+    if isinstance(source, Scenario):
+        return source.replace(**changes) if changes else source
+    name = str(source).strip().lower()
+    if name in BUILT_IN:
+        return BUILT_IN[name].replace(**changes)
+    if not Path(source).suffix and not Path(source).exists():
+        raise unknown("scenario", str(source), BUILT_IN)
+    with reading(source, "scenario") as path:
+        table = read_toml(path)
+        check_format("scenario", table.pop("format_version", 1))
+        scenario = scenario_from_table(table)
+    return scenario.replace(**changes)
+
+
+def scenario_from_table(table: Mapping[str, Any]) -> Scenario:
+    """The built-in scenario that `base` names (default `paper`), with the other keys changed."""
+    settings = dict(table)
+    base = str(settings.pop("base", "paper")).strip().lower()
+    if base not in BUILT_IN:
+        raise unknown("base scenario", base, BUILT_IN)
+    return BUILT_IN[base].replace(**settings)
+
+
+def save_scenario(scenario: Scenario, path: PathLike) -> None:
+    """Write a TOML file that `load_scenario` reads back."""
+    settings = {"format_version": FORMAT_VERSIONS["scenario"]} | scenario.to_dict()
+    lines = (
+        f"{key} = {json.dumps(value).replace('Infinity', 'inf')}\n"
+        for key, value in settings.items()
+        if value is not None
+    )
+    write_text(path, "".join(lines))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends, and its keys in lower case."""
+    if path.stat().st_size > MAX_SETTINGS_BYTES:
+        raise InputError(f"a settings file may hold at most {MAX_SETTINGS_BYTES:,} bytes")
+    text = _decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return _lower_keys(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def parse_value(key: str, text: str) -> Any:
+    """The value that `text` spells for a scenario key: TOML, or else a bare word."""
+    text = text.strip()
+    if text.lower() == "none" and key != "surface":
+        return None
+    try:
+        return tomllib.loads(f"value = {text.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def split_setting(item: str) -> tuple[str, str]:
+    """The two sides of KEY=VALUE."""
+    key, equals, text = item.partition("=")
+    if not equals:
+        raise InputError(f"a setting must be KEY=VALUE, not '{item}'")
+    return key.strip(), text.strip()
+
+
+def parse_settings(items: Iterable[str]) -> dict[str, Any]:
+    """Scenario changes from KEY=VALUE strings. A later one replaces an earlier one."""
+    changes = {}
+    for written, text in map(split_setting, items):
+        key = scenario_key(written)
+        changes[key] = parse_value(key, text)
+    return changes
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    # Keys and values are ASCII, so bytes of a legacy code page can only stand in comments.
+    return raw.decode("utf-8-sig", errors="replace")
+
+
+def _lower_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered: dict[str, Any] = {}
+    for key, item in value.items():
+        if key.lower() in lowered:
+            raise InputError(f"key '{key.lower()}' is given twice")
+        lowered[key.lower()] = _lower_keys(item)
+    return lowered

@@ -1,0 +1,1 @@
+"""The mode predictor: features, network, labels, training and checkpoints."""

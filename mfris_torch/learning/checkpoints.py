@@ -1,0 +1,97 @@
+"""Checkpoints: safetensors weights that carry their own JSON description."""
+
+import hashlib
+import json
+import warnings
+from functools import lru_cache
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import save
+
+from mfris_torch.errors import InputError, RangeWarning
+from mfris_torch.files.atomic import PathLike, atomic_path, write_json
+from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.learning.predictor import Predictor
+from mfris_torch.limits import MAX_CHECKPOINT_BYTES
+from mfris_torch.scenario import Scenario
+from mfris_torch.version import __version__
+
+_METADATA_KEY = "mfris_torch"
+
+
+def shipped_checkpoint(name: str = "predictor") -> Path:
+    """The path of a checkpoint that comes with the package: `predictor` or `ao-labels-only`."""
+    package = Path(__file__).parents[1]
+    in_wheel, in_checkout = (
+        x / "checkpoints" / f"{name}.safetensors" for x in (package, package.parent)
+    )
+    return in_wheel if in_wheel.exists() else in_checkout
+
+
+def save_predictor(predictor: Predictor, path: PathLike) -> None:
+    """Write the weights, and beside them a .json copy of the description for people to read."""
+    weights = {name: x.detach().cpu().contiguous() for name, x in predictor.state_dict().items()}
+    description = predictor.description | {
+        "format_version": FORMAT_VERSIONS["checkpoint"],
+        "version": __version__,
+        "width": predictor.width,
+        "depth": predictor.depth,
+        "sha256": _digest(weights),
+    }
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(save(weights, {_METADATA_KEY: json.dumps(description)}))
+    write_json(Path(path).with_suffix(".json"), description)
+
+
+def load_predictor(path: PathLike | None = None) -> Predictor:
+    """Read a checkpoint; by default the shipped one."""
+    with reading(path or shipped_checkpoint(), "checkpoint") as source:
+        if source.stat().st_size > MAX_CHECKPOINT_BYTES:
+            raise InputError(f"a checkpoint may hold at most {MAX_CHECKPOINT_BYTES:,} bytes")
+        with safe_open(source, "pt") as file:
+            metadata = file.metadata() or {}
+            if _METADATA_KEY not in metadata:
+                raise InputError("not a checkpoint of mfris-torch: it has no description")
+            description = json.loads(metadata[_METADATA_KEY])
+            check_format("checkpoint", description["format_version"])
+            weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if _digest(weights) != description["sha256"]:
+            raise InputError("the checkpoint is damaged: its weights do not match their checksum")
+        with torch.device("meta"):
+            predictor = Predictor(description["width"], description["depth"], description)
+        predictor.load_state_dict(weights, assign=True)
+    return predictor.eval()
+
+
+def predictor_for(checkpoint: PathLike | Predictor | None, scenario: Scenario) -> Predictor:
+    """The predictor that `checkpoint` stands for, with a warning if `scenario` is new to it."""
+    if isinstance(checkpoint, Predictor):
+        predictor = checkpoint
+    else:
+        predictor = _shipped() if checkpoint is None else load_predictor(checkpoint)
+    values = scenario.scalars()
+    outside = [
+        f"{key}={values[key]:g} (trained on {low:g} to {high:g})"
+        for key, (low, high) in predictor.description.get("trained_range", {}).items()
+        if key in values and not low - 1e-9 <= values[key] <= high + 1e-9
+    ]
+    if outside:
+        message = (
+            f"outside the checkpoint's training range: {', '.join(outside)}; designs stay "
+            "feasible, but check their rate against method 'search'"
+        )
+        warnings.warn(message, RangeWarning, stacklevel=4)
+    return predictor
+
+
+@lru_cache(maxsize=1)
+def _shipped() -> Predictor:
+    return load_predictor()
+
+
+def _digest(weights: dict[str, torch.Tensor]) -> str:
+    return hashlib.sha256(
+        b"".join(weights[x].numpy().tobytes() for x in sorted(weights))
+    ).hexdigest()

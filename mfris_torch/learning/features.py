@@ -1,0 +1,148 @@
+"""What the predictor sees: ratios and SNRs, never raw units or positions.
+
+Every feature is unchanged by reordering users or rotating a user's phase, and the element
+features follow a reordering of the elements.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.candidates import Candidates
+from mfris_torch.solvers.local_model import TINY, element_slopes
+from mfris_torch.solvers.problem import Problem, incident_power
+from mfris_torch.solvers.ranking import Appraisal
+from mfris_torch.solvers.starts import affordable_count, harvest_beam
+
+PLAN_FEATURES = (11, 24)
+REVISION_FEATURES = (18, 31)
+_LIMIT = 6.0
+
+
+def plan_features(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
+    """Element (B, M, 11) and global (B, 24) features before any element is on."""
+    amplitudes = problem.direct @ direct_F
+    own = amplitudes.diagonal(dim1=1, dim2=2)
+    pull = torch.diag_embed(own * problem.rules.weights / (1 + abs2(own)))
+    slope = element_slopes(problem.g, problem.H @ direct_F, pull)
+    return _stacked(*_common(problem, problem.direct, direct_F, abs2(slope), abs2(own)))
+
+
+def revision_features(
+    problem: Problem, design: Candidates, appraisal: Appraisal
+) -> tuple[Tensor, Tensor]:
+    """Element (B, M, 18) and global (B, 31) features at a design."""
+    point, rules = appraisal.point, problem.rules
+    elements, overall = _common(
+        problem, point.combined, design.F, abs2(appraisal.slope), point.sinr
+    )
+    gain, active = abs2(design.v), design.alpha.sum(1)
+    draw = gain * appraisal.gain_cost
+    elements += [
+        design.alpha,
+        appraisal.merit,
+        torch.tanh(4 * appraisal.merit),
+        appraisal.amplitude / rules.circuit.max_amplitude,
+        gain.sqrt() / rules.circuit.max_amplitude,
+        (draw * active[:, None] / (draw.sum(1, keepdim=True) + TINY)).sqrt(),
+        (design.v.sgn() * appraisal.slope.sgn().conj()).real,
+    ]
+    overall += [
+        torch.log1p(active) / 2,
+        (appraisal.count / active.clamp_min(1)).log() * 2,
+        (appraisal.price * rules.energy_scale).log() / 2,
+        torch.log1p(appraisal.price * rules.energy_scale * active),
+        draw.sum(1) / (draw.sum(1) + rules.energy_scale * active + TINY),
+        torch.tanh(point.slack / rules.energy_scale),
+        torch.log1p(point.noise - 1).mean(1),
+    ]
+    return _stacked(elements, overall)
+
+
+def _common(
+    problem: Problem, combined: Tensor, F: Tensor, urge: Tensor, sinr: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    rules, (_, users, antennas) = problem.rules, combined.shape
+    circuit, beam = rules.circuit, harvest_beam(problem)
+    second_hop, first_hop = abs2(problem.g), problem.H_pairs.square().sum(1)
+    strength, along_beam = second_hop.sum(1), incident_power(problem.H_pairs, beam)
+    incident = incident_power(problem.H_pairs, F)
+    g, H = problem.g.mT.conj(), problem.H
+    elements = [
+        _relative(strength),
+        _relative((second_hop * rules.weights[:, None]).amax(1)),
+        second_hop.amin(1) * users / (strength + TINY),
+        _relative(first_hop),
+        2 * along_beam / (first_hop + TINY) - 1,
+        _relative(incident),
+        _relative(urge) / 2,
+        # Elements that point where few others do, or where the channel is weak, add rank.
+        _relative(_leverage(g, g.mH @ g, 1e-3)),
+        _relative(_leverage(H, H.mH @ H, 1e-3)),
+        _relative(_leverage(g, combined @ combined.mH, 1e-5, noise=users)),
+        _relative(_leverage(H, combined.mH @ combined, 1e-5, noise=users)),
+    ]
+
+    affordable = affordable_count(problem, beam)
+    direct = torch.log1p(abs2(problem.direct).sum(-1))
+    # The SNR of the affordable elements added in phase, with the amplifiers at their budget.
+    gain = (rules.energy_scale / (along_beam.mean(1) + TINY)).clamp_max(circuit.max_amplitude**2)
+    relayed = affordable.square() * gain * strength.mean(1) * along_beam.mean(1) / users
+    rates = torch.log1p(sinr)
+    constants = [
+        math.log(problem.elements / 100),
+        math.log(users / 3),
+        math.log(antennas / 4),
+        math.copysign(1, antennas - users) * (antennas != users),
+        float(rules.count is not None),
+        *_error_levels(problem),
+    ]
+    overall = [
+        torch.log1p(affordable) - 2,
+        (affordable + 0.1).reciprocal().clamp_max(2),
+        (gain / circuit.max_amplitude**2).log() / 2,
+        circuit.harvest_slope(along_beam.mean(1)),
+        along_beam.sum(1) / (first_hop.sum(1) + TINY) * 4 - 3,
+        incident.sum(1) / (along_beam.sum(1) + TINY) * 2 - 1,
+        direct.mean(1) / 4 - 1,
+        (direct.amax(1) - direct.amin(1)) / 2,
+        torch.log1p(relayed) / 4 - 2,
+        (torch.log1p(relayed) - direct.mean(1)) / 3,
+        torch.log1p(relayed * circuit.amplifier_noise / (affordable * along_beam.mean(1) + TINY)),
+        rates.mean(1) / 4 - 1,
+        rates.amin(1) / 4,
+        (rates > 0.1 * rates.amax(1, keepdim=True)).to(rates.dtype).mean(1),
+        (1 - rules.weights.mean()).expand_as(affordable) * 2,
+    ]
+    return elements, overall + list(affordable.new_tensor(constants).expand(len(F), -1).unbind(1))
+
+
+def _error_levels(problem: Problem) -> list[float]:
+    if (radii := problem.radii) is None:
+        return [0.0] * 4
+    levels = [
+        math.log1p(1e4 * kappa**2) / 4 for kappa in (radii.kappa_h, radii.kappa_H, radii.kappa_g)
+    ]
+    return [*levels, float(not radii.per_element)]
+
+
+def _relative(values: Tensor) -> Tensor:
+    """The log of each element's value over the mean of its surface."""
+    return (values / (values.mean(1, keepdim=True) + TINY**2) + 1e-3).log()
+
+
+def _leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
+    """x (gram + shift I)^-1 x^H (B, M) for each row x of `rows` (B, M, n)."""
+    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + noise + TINY
+    identity = torch.eye(gram.shape[1], dtype=trace.dtype, device=trace.device)
+    inverse = torch.linalg.inv_ex(gram / trace + (floor + noise / trace) * identity).inverse
+    return ((inverse.mT @ rows.mT) * rows.mH).real.sum(1).clamp_min(0)
+
+
+def _stacked(elements: list[Tensor], overall: list[Tensor]) -> tuple[Tensor, Tensor]:
+    first, second = (
+        torch.stack(x, -1).nan_to_num(0.0).clamp(-_LIMIT, _LIMIT) for x in (elements, overall)
+    )
+    return first, second

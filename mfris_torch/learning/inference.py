@@ -1,0 +1,76 @@
+"""The learned methods, and `rerank`, which is the same pipeline with rules for the network."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from mfris_torch.learning.predictor import Predictor
+from mfris_torch.options import Options
+from mfris_torch.solvers.candidates import Candidates, polish
+from mfris_torch.solvers.finalize import Design
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.ranking import rerank
+from mfris_torch.solvers.rounds import Round, play_round
+from mfris_torch.solvers.scouting import Plan, Scouting, scout
+from mfris_torch.solvers.starts import Draws
+
+_LAYER_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The work spent on one realization."""
+
+    scouting: Scouting
+    rounds: tuple[Round, ...]
+    final_steps: int
+
+    @classmethod
+    def of(cls, problem: Problem, effort: float = 1.0) -> "Schedule":
+        """The schedule for a problem, with `effort` times as many candidates."""
+        base = NOMINAL if problem.radii is None else ROBUST
+        starts, kept = (
+            max(1, round(n * effort)) for n in (base.scouting.starts, base.scouting.kept)
+        )
+        rounds = tuple(replace(x, parents=max(1, round(x.parents * effort))) for x in base.rounds)
+        return cls(replace(base.scouting, starts=starts, kept=kept), rounds, base.final_steps)
+
+
+NOMINAL = Schedule(Scouting(10, 20, 3, 5, breadth=7), (Round(1, 4, 4, 2.0),), 6)
+# The certified rate has kinks, so its refinement needs more steps.
+ROBUST = Schedule(
+    Scouting(12, 20, 4, 10, breadth=7), (Round(2, 3, 6, 2.0), Round(1, 4, 6, 2.0)), 16
+)
+
+
+def predict_modes(
+    problem: Problem, direct_F: Tensor, predictor: Predictor | None, schedule: Schedule, seed: int
+) -> Candidates:
+    """Each realization's modes, with the F and v at which the final refinement starts."""
+    draws = Draws(seed, direct_F)
+    plan = Plan.default(problem) if predictor is None else predictor.plan(problem, direct_F)
+    population = scout(problem, plan, schedule.scouting, draws)
+    for stage in schedule.rounds:
+        proposer = rerank if predictor is None else predictor.revise
+        population = play_round(problem, population, proposer, stage, draws)
+    return population.best(len(problem))
+
+
+def predict_and_refine(problem: Problem, direct_F: Tensor, method: str, options: Options) -> Design:
+    """Predict the modes, then refine through cvxpylayers (`learned`) or in torch (the others)."""
+    predictor, schedule = options.predictor, Schedule.of(problem, options.effort)
+    if predictor is not None and next(predictor.parameters()).device != direct_F.device:
+        predictor = deepcopy(predictor).to(direct_F.device)
+    best = predict_modes(problem, direct_F, predictor, schedule, options.seed)
+    if method != "learned":
+        best = polish(problem, best, schedule.final_steps)
+        return Design.of(best.F, best.v, best.alpha)
+
+    from mfris_torch.solvers.convex_layer import LayerStepper
+
+    layer = LayerStepper()
+    steps = _LAYER_STEPS if problem.radii is None else schedule.final_steps
+    best = polish(problem, best, steps, stepper=layer)
+    assert layer.solved is not None
+    return Design.of(best.F, best.v, best.alpha).flagged(~layer.solved, "solver-failed")

@@ -1,0 +1,91 @@
+"""The mode predictor: two set networks, for any number of elements, antennas and users."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfris_torch.errors import require_count
+from mfris_torch.learning.features import (
+    PLAN_FEATURES,
+    REVISION_FEATURES,
+    plan_features,
+    revision_features,
+)
+from mfris_torch.solvers.candidates import Candidates
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.ranking import Appraisal, Proposal
+from mfris_torch.solvers.scouting import TACTICS, Plan
+
+_MOST_WIDTH, _MOST_DEPTH = 1024, 16
+_TACTIC_RANGE = 2.0
+
+
+class SetNetwork(nn.Module):
+    """Equivariant in the elements: they meet only through a pooled context."""
+
+    def __init__(self, features: tuple[int, int], outputs: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(features[0], width)
+        self.context = nn.Sequential(nn.Linear(features[1], 2 * width), nn.SiLU())
+        self.mixers = nn.ModuleList(
+            _perceptron(4 * width, 2 * width, 2 * width) for _ in range(depth)
+        )
+        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.head = nn.Linear(width, outputs)
+
+    def forward(self, elements: Tensor, overall: Tensor, weights: Tensor) -> Tensor:
+        """(B, M, outputs) from the features. `weights` (B, M) mark a subset to pool as well."""
+        pools = torch.stack([torch.ones_like(weights), weights], 1)
+        pools = pools / pools.sum(2, keepdim=True).clamp_min(1e-6)
+        state, context = self.embed(elements).relu(), self.context(overall)
+        for mixer, layer in zip(self.mixers, self.layers, strict=True):
+            summary = torch.cat([(pools @ state).flatten(1), context], 1)
+            gain, shift = mixer(summary)[:, None].chunk(2, 2)
+            state = state + torch.addcmul(shift, layer(state), 1 + gain).relu()
+        return self.head(state)
+
+
+class Predictor(nn.Module):
+    """Plans the scouting of a realization, and revises the modes of the designs that come of it.
+
+    Args:
+        width, depth: of the two set networks.
+        description: what a checkpoint records of its training, such as `trained_range`.
+    """
+
+    def __init__(
+        self, width: int = 32, depth: int = 2, description: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__()
+        require_count("width", width, high=_MOST_WIDTH)
+        require_count("depth", depth, high=_MOST_DEPTH)
+        self.width, self.depth, self.description = width, depth, description or {}
+        self.planner = SetNetwork(PLAN_FEATURES, 1, width, depth)
+        self.tactician = _perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
+        self.reviser = SetNetwork(REVISION_FEATURES, 2, width, depth)
+        for parameter in self.tactician[-1].parameters():
+            nn.init.zeros_(parameter)
+
+    def plan(self, problem: Problem, direct_F: Tensor) -> Plan:
+        """Mode logits (B, M) and tactics, from the channels and the direct link's beamformers."""
+        elements, overall = (x.to(self._like) for x in plan_features(problem, direct_F))
+        logits = self.planner(elements, overall, elements[..., 0].exp())[..., 0]
+        tactics = _TACTIC_RANGE * torch.tanh(self.tactician(overall) / _TACTIC_RANGE)
+        return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs))
+
+    def revise(self, problem: Problem, design: Candidates, appraisal: Appraisal) -> Proposal:
+        """A `Proposer`: mode logits, their expected count, and warm-start amplitudes."""
+        inputs = (*revision_features(problem, design, appraisal), design.alpha)
+        outputs = self.reviser(*(x.to(self._like) for x in inputs)).to(problem.H_pairs)
+        logits, correction = outputs.unbind(2)
+        amplitude = appraisal.amplitude * torch.tanh(correction / 4).exp()
+        return Proposal(logits, logits.sigmoid().sum(1), amplitude)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.planner.head.weight
+
+
+def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, outputs))

@@ -1,0 +1,1 @@
+"""Long runs: worker pools, progress and resumable stores."""

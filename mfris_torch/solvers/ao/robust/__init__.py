@@ -1,0 +1,1 @@
+"""The AO's subproblems under bounded channel errors, in a cone form and in LMI form."""
