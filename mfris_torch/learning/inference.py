@@ -37,10 +37,10 @@ class Schedule:
         return cls(replace(base.scouting, starts=starts, kept=kept), rounds, base.final_steps)
 
 
-NOMINAL = Schedule(Scouting(10, 20, 3, 5, breadth=7), (Round(1, 4, 4, 2.0),), 6)
+NOMINAL = Schedule(Scouting(12, 20, 3, 5, breadth=6), (Round(1, 4, 4, 2.0),), 6)
 # The certified rate has kinks, so its refinement needs more steps.
 ROBUST = Schedule(
-    Scouting(12, 20, 4, 10, breadth=7), (Round(2, 3, 6, 2.0), Round(1, 4, 6, 2.0)), 16
+    Scouting(12, 20, 4, 10, breadth=6), (Round(2, 3, 6, 2.0), Round(1, 4, 6, 2.0)), 16
 )
 
 

@@ -17,8 +17,8 @@ from mfris_torch.solvers.ranking import appraise, rerank
 from mfris_torch.solvers.refinement import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.retraction import settle
 from mfris_torch.solvers.rounds import Round, play_round, warm_start
-from mfris_torch.solvers.scouting import TACTICS, Plan, scout
-from mfris_torch.solvers.starts import affordable_count, harvest_beam, typical_share, whole_count
+from mfris_torch.solvers.scouting import TACTICS, Plan, scout, usual_count
+from mfris_torch.solvers.starts import harvest_beam, whole_count
 
 # Pairs of opposite perturbations of the tactics, and their standard deviation.
 _PAIRS, _EXPLORATION = 3, 0.35
@@ -41,7 +41,7 @@ def supervised_losses(
         rule = rerank(problem, refined, appraisal)
         moved, state = warm_start(problem, refined, appraisal, rule, top_modes(noisy, count))
         corrupted = Candidates.of(moved, refine(moved, state, 4))
-        usual = typical_share(problem) * affordable_count(problem, harvest_beam(problem))
+        usual = usual_count(problem, harvest_beam(problem))
         share = (alpha.sum(1) / usual.clamp_min(1)).log()
     plan = predictor.plan(problem, batch.direct_F)
     return {

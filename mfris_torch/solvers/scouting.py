@@ -24,12 +24,11 @@ from mfris_torch.solvers.starts import (
     harvest_beam,
     served_users,
     total_harvest,
-    typical_share,
     whole_count,
 )
 
 TACTICS = ("share", "lean", "budget", "mix", "density", "rebalance")
-_DEFAULTS = (1.0, 1.7, 0.35, 0.28, 6.0, 0.3)
+_DEFAULTS = (1.0, 0.9, 0.24, 0.25, 12.0, 0.55)
 _SETTLING_SHARE = 0.75
 _LEAST_SHORTLIST = 24
 # The spectral norm of the other users' beams squared, as a share of their power.
@@ -114,6 +113,11 @@ def scout(problem: Problem, plan: Plan, scouting: Scouting, draws: Draws) -> Can
     return Candidates.of(active, refine(active, start, scouting.steps))
 
 
+def usual_count(problem: Problem, beam: Tensor) -> Tensor:
+    """The number of active elements (B,) that the default tactics aim at."""
+    return affordable_count(problem, beam) * (0.29 if problem.rules.circuit.inefficiency else 0.7)
+
+
 def _survey(
     problem: Problem, score: Tensor, tactics: dict[str, Tensor], breadth: float
 ) -> _Terrain:
@@ -124,7 +128,7 @@ def _survey(
     incident = incident_power(problem.H_pairs, shaping) + circuit.thermal_noise
     harvest = total_harvest(problem, shaping)
 
-    wanted = affordable_count(problem, beam) * typical_share(problem) * tactics["share"]
+    wanted = usual_count(problem, beam) * tactics["share"]
     count = whole_count(problem, wanted)
     length = (count * breadth).round().clamp_min(_LEAST_SHORTLIST)
     index = score.sort(dim=1, descending=True, stable=True).indices[:, : int(length.max())]

@@ -1,6 +1,7 @@
 """Starting designs that need no optimisation."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -37,11 +38,16 @@ class Draws:
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniform on [0, 1)."""
-        return torch.rand(shape, generator=self._generator).to(self._device, self._dtype)
+        return self._draw(torch.rand, shape)
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal."""
-        return torch.randn(shape, generator=self._generator).to(self._device, self._dtype)
+        return self._draw(torch.randn, shape)
+
+    def _draw(self, sampler: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
+        # One dtype and device for the draw itself, so that the numbers are the same everywhere.
+        values = sampler(shape, generator=self._generator, dtype=torch.float32, device="cpu")
+        return values.to(self._device, self._dtype)
 
 
 def element_strength(problem: Problem) -> Tensor:
@@ -71,11 +77,6 @@ def affordable_count(problem: Problem, beam: Tensor) -> Tensor:
     harvest = total_harvest(problem, beam) / problem.elements
     share = (harvest - circuit.harvesting_draw) / (harvest + circuit.active_draw + TINY)
     return problem.elements * share.clamp_min(0)
-
-
-def typical_share(problem: Problem) -> float:
-    """The part of the affordable count that good designs use; amplifiers need the rest."""
-    return 0.35 if problem.rules.circuit.inefficiency else 0.7
 
 
 def whole_count(problem: Problem, count: Tensor) -> Tensor:
@@ -150,7 +151,8 @@ def first_population(
 ) -> Candidates:
     """Starts on the strongest elements: the first aligned with the direct link, others random."""
     member = torch.arange(starts, device=direct_F.device)
-    shares = typical_share(problem) * (1 + 0.3 * (2 * draws.uniform(starts) - 1) * (member > 1))
+    typical = 0.35 if problem.rules.circuit.inefficiency else 0.7
+    shares = typical * (1 + 0.3 * (2 * draws.uniform(starts) - 1) * (member > 1))
     return start_population(
         problem,
         direct_F,

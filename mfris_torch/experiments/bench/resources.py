@@ -15,6 +15,7 @@ from mfris_torch.experiments.timing import seconds_each
 from mfris_torch.scenario import BUILT_IN
 
 _ELEMENTS = (120, 300, 600, 1200)
+_MEMORY_FACTOR = 100
 
 
 def hardware(bench: Bench) -> dict[str, Any]:
@@ -43,7 +44,7 @@ def memory(bench: Bench) -> Iterator[Row]:
     """The peak memory of a new process that generates and solves many realizations."""
     fresh = Bench(**{name: value for name, value in vars(bench).items() if name != "_runs"})
     with ProcessPoolExecutor(1) as executor:
-        yield executor.submit(_solve_many, fresh, 100 * bench.fast_count).result()
+        yield executor.submit(_solve_many, fresh, _MEMORY_FACTOR * bench.fast_count).result()
 
 
 def _solve_many(bench: Bench, count: int) -> Row:

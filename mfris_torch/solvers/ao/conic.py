@@ -1,12 +1,7 @@
 """Calling conic solvers so that a failure is a status and never an exception."""
 
-import ctypes
-import os
-import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from importlib import import_module
+from contextlib import nullcontext
 from importlib.util import find_spec
 from typing import Any
 from unittest.mock import patch
@@ -15,7 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from mfris_torch.errors import InputError
+from mfris_torch.solvers.ao.sdpa_process import Helper
 
+_SDPA = Helper()
 _CLARABEL_MOST_ELEMENTS = 9
 _OPTIONS: dict[str, dict[str, Any]] = {
     "CLARABEL": {
@@ -48,7 +45,8 @@ def solve_program(program: cp.Problem, values: dict[str, Any], solver: str = "CL
         return "invalid_data"
     for name, parameter in program.param_dict.items():
         parameter.value = values[name]
-    with warnings.catch_warnings(), _quiet_sdpa() if solver == "SDPA" else nullcontext():
+    isolation = patch("sdpap.solve", _SDPA.solve) if solver == "SDPA" else nullcontext()
+    with warnings.catch_warnings(), isolation:
         warnings.simplefilter("ignore")
         try:
             # A warm start would make a result depend on the realization solved before it.
@@ -68,28 +66,3 @@ def solved(status: str) -> bool:
 def real_form(matrix: np.ndarray) -> np.ndarray:
     """[[Re, -Im], [Im, Re]] of complex matrices (..., n, n)."""
     return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-
-
-@contextmanager
-def _quiet_sdpa() -> Iterator[None]:
-    """Run SDPA without its printing and without its error report.
-
-    It prints from C even when told not to, which would corrupt `--json` output. The report, which
-    cvxpy never reads, runs ARPACK for three times as long as the solve itself.
-    """
-    report = import_module("sdpap.sdpaputils")
-    skipped: dict[str, Any] = dict.fromkeys(
-        ("get_primalerror", "get_dualerror"), lambda *arguments: 0.0
-    )
-    sys.stdout.flush()
-    saved = os.dup(1)
-    try:
-        with open(os.devnull, "w") as sink, patch.multiple(report, **skipped):
-            os.dup2(sink.fileno(), 1)
-            yield
-    finally:
-        sys.stdout.flush()
-        if os.name == "posix":
-            ctypes.CDLL(None).fflush(None)
-        os.dup2(saved, 1)
-        os.close(saved)
