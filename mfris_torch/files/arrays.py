@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import struct
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -113,8 +114,18 @@ def _open_mat(path: Path) -> Iterator[dict[str, StoredArray]]:
         array = loadmat(path, variable_names=[name], appendmat=False)[name]
         return array.toarray() if kind == "sparse" else array
 
+    _check_mat_length(path)
     listed = whosmat(path, appendmat=False)
     yield {name: StoredArray(shape, partial(read, name, kind)) for name, shape, kind in listed}
+
+
+def _check_mat_length(path: Path) -> None:
+    """SciPy lists a cut-off file's first variables as if there had been no others."""
+    with open(path, "rb") as file:
+        order = "<" if file.read(128)[126:] == b"IM" else ">"
+        while tag := file.read(8):
+            if len(tag) < 8 or file.seek(struct.unpack(f"{order}II", tag)[1], 1) > path.stat().st_size:
+                raise InputError("the file is cut off")
 
 
 @contextmanager

@@ -54,7 +54,8 @@ def infer_reading(
 ) -> Reading:
     """The only reading of the shapes of `h` (optional), `H` and `g`.
 
-    `known` sizes, by axis letter, choose among several readings.
+    `known` sizes, by axis letter, choose among several readings. Plain matrices that fit are one
+    realization, unless `known` says that there is one user.
     """
     listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
     found = [
@@ -69,7 +70,10 @@ def infer_reading(
             f"axis {where}"
         )
     fitting = [item for item in found if all(item.sizes[x] == n for x, n in (known or {}).items())]
-    readings = {_meaning(reading): reading for reading in fitting or found}
+    found = fitting or found
+    if any(item.sizes["B"] == 1 for item in found):
+        found = [item for item in found if not (item.static and item.sizes["K"] == 1)]
+    readings = {_meaning(reading): reading for reading in found}
     if len(readings) > 1:
         by_layout = len({reading.layout for reading in readings.values()}) == len(readings)
         choices = " or ".join(dict.fromkeys(x.describe(by_layout) for x in readings.values()))

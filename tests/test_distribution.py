@@ -1,0 +1,42 @@
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import PAPER, draw
+
+import mfris_torch as mfris
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_wheel_solves_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site" / "mfris_torch" / "py.typed").exists()
+    mfris.save_channels(draw(PAPER, 2), tmp_path / "c.npz")
+    code = (
+        "from mfris_torch.learning.checkpoints import shipped_checkpoint as path;"
+        "assert 'site' in path().parts, path();"
+        "from mfris_torch.cli.main import main; main('solve c.npz --out s.npz --json'.split())"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
+    assert json.loads(output)["statuses"] == {"ok": 2}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+def test_notebooks_run_and_plot(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("MFRIS_SMALL", "1")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

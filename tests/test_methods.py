@@ -1,0 +1,177 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import BLOCKED, PAPER, QUICK_AO, TINY, assert_sound, draw, no_surface, random_design
+
+import mfris_torch as mfris
+from mfris_torch.options import METHOD_SURFACES
+from mfris_torch.solvers.finalize import Design, finalize
+
+PAIRS = [(method, surface) for method, surfaces in METHOD_SURFACES.items() for surface in surfaces]
+
+
+def solve(channels, scenario, method):
+    return mfris.solve(channels, scenario, method, ao=QUICK_AO, effort=0.3)
+
+
+@pytest.mark.parametrize(("method", "surface"), PAIRS)
+def test_every_method_and_surface_in_single_precision(method, surface):
+    scenario = TINY.replace(surface=surface, weights=[1, 2])
+    channels = draw(scenario, 2, dtype=torch.complex64)
+    solution = solve(channels, scenario, method)
+    assert_sound(channels, solution)
+    assert (solution.F.dtype, solution.rates.dtype) == (torch.complex64, torch.float32)
+    torch.testing.assert_close(solution.sum_rate, solution.rates @ torch.tensor([1.0, 2.0]))
+    assert set(solution.status) == {"ok"}
+    assert bool(solution.alpha.any()) == (surface != "none")
+    if surface == "passive":
+        torch.testing.assert_close(solution.v.abs(), torch.ones(2, 8))
+
+
+@pytest.mark.parametrize("method", mfris.METHODS)
+def test_weights_steer_every_method(method):
+    channels = draw(TINY, 1)
+    for favoured, weights in enumerate(([20, 1], [1, 20])):
+        assert solve(channels, TINY.replace(weights=weights), method).rates.argmax() == favoured
+
+
+def test_no_surface_reaches_water_filling_for_orthogonal_users():
+    gains = torch.tensor([30.0, 8.0, 0.05], dtype=torch.float64)
+    h = torch.diag((gains * PAPER.noise / PAPER.power).sqrt())[None]
+    channels = mfris.Channels(h, torch.zeros(1, 1, 3), torch.zeros(1, 3, 1))
+    level = (1 + (1 / gains[:2]).sum()) / 2
+    optimum = float((level * gains[:2]).log2().sum())
+    assert float(no_surface(channels, PAPER)) == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["search", "ao"])
+def test_passive_surface_aligns_all_paths_for_one_user(method):
+    scenario = TINY.replace(surface="passive", users=1, antennas=1)
+    channels = draw(scenario, 2)
+    amplitude = channels.h.abs().flatten() + (channels.g[:, 0] * channels.H[..., 0]).abs().sum(1)
+    optimum = torch.log2(1 + scenario.power * amplitude**2 / scenario.noise)
+    torch.testing.assert_close(
+        solve(channels, scenario, method).sum_rate, optimum, rtol=1e-4, atol=0
+    )
+
+
+def _hard_case(name):
+    scenario = TINY.replace(
+        **{
+            "more users than antennas": {"users": 5},
+            "one element": {"elements": 1, "power_dbm": 50},
+            "-20 dBm": {"power_dbm": -20},
+            "60 dBm": {"power_dbm": 60, "direct_loss_db": 0},
+            "no direct link": {"direct_loss_db": math.inf},
+            "line of sight": {"rician_db": math.inf},
+            "no path loss": {"reference_loss_db": -40},
+        }.get(name, {})
+    )
+    channels = draw(scenario, 2)
+    if name == "silent user":
+        channels.h[:, 0] = channels.g[:, 0] = 0
+    if name == "identical users":
+        channels.h[:, 0], channels.g[:, 0] = channels.h[:, 1], channels.g[:, 1]
+    return channels.map(torch.zeros_like) if name == "all zero" else channels, scenario
+
+
+@pytest.mark.parametrize("method", ["learned", "learned-fast", "search", "ao", "strongest"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("more users than antennas", "one element", "-20 dBm", "60 dBm", "no direct link"),
+        *("line of sight", "no path loss", "silent user", "identical users", "all zero"),
+    ],
+)
+def test_hard_but_valid_cases(name, method):
+    channels, scenario = _hard_case(name)
+    solution = solve(channels, scenario, method)
+    assert_sound(channels, solution)
+    assert bool((solution.sum_rate > 0).all()) == (name != "all zero")
+    if name in ("no direct link", "silent user", "identical users"):
+        assert (solution.sum_rate > no_surface(channels, scenario) + 0.5).all()
+
+
+@settings(max_examples=20)
+@given(
+    st.fixed_dictionaries(
+        {
+            "antennas": st.integers(1, 4),
+            "users": st.integers(1, 4),
+            "elements": st.integers(1, 40),
+            "power_dbm": st.floats(-20, 60),
+            "direct_loss_db": st.floats(0, 80),
+            "beta_max_db": st.floats(0, 30),
+            "kappa2": st.sampled_from([0, 0, 1e-4, 0.1, 1]),
+            "uncertainty": st.sampled_from(["per-element", "paper"]),
+        }
+    )
+)
+def test_learned_fast_is_sound_in_any_scenario(changes):
+    scenario = PAPER.replace(**changes)
+    channels = draw(scenario, 2)
+    assert_sound(channels, mfris.solve(channels, scenario, "learned-fast"))
+
+
+@given(st.integers(0, 999), st.sampled_from([0, 1, 1e9, math.nan]), st.sampled_from([0, 0.01]))
+def test_any_proposal_is_repaired(seed, scale, kappa2):
+    scenario = BLOCKED.replace(kappa2=kappa2)
+    channels = draw(scenario, 2, seed)
+    F, v, alpha = random_design(channels, scenario, seed)
+    design = finalize(channels, scenario, Design.of(F, scale * v, alpha), F, torch.complex64)
+    assert mfris.check_feasibility(channels, design.F, design.v, design.alpha, scenario).ok.all()
+    assert (design.status > 0).all()
+
+
+@pytest.mark.parametrize("method", ["learned", "search", "ao"])
+def test_a_surface_that_cannot_power_itself_is_off(method):
+    scenario = TINY.replace(power_dbm=5)
+    solution = solve(draw(scenario, 2), scenario, method)
+    assert set(solution.status) == {"surface-off-unpowered"}
+    assert not solution.v.any()
+    assert not solution.alpha.any()
+
+
+@pytest.mark.parametrize("method", ["learned-fast", "search", "ao", "random"])
+@pytest.mark.parametrize(("count", "expected"), [(0, 0), (2, 2), (8, 0)])
+def test_the_number_of_active_elements_can_be_fixed(method, count, expected):
+    scenario = TINY.replace(active_elements=count)
+    assert solve(draw(scenario, 2), scenario, method).alpha.sum(1).tolist() == [expected] * 2
+
+
+def test_passive_power_can_be_charged_to_the_budget():
+    scenario = BLOCKED.replace(surface="passive", charge_passive_power=True, power_dbm=30)
+    channels = draw(scenario, 1)
+    power = solve(channels, scenario, "search").F.abs().square().sum()
+    assert float(power) == pytest.approx(1 - 120 * 1.5e-3)
+    broke = solve(channels, scenario.replace(power_dbm=20), "search")
+    assert broke.status[0] == "surface-off-unpowered"
+    assert float(broke.F.abs().square().sum()) == pytest.approx(0.1)
+
+
+def test_a_method_that_does_not_apply_names_those_that_do():
+    with pytest.raises(mfris.InputError, match="these do: ao, search"):
+        mfris.solve(draw(TINY), TINY.replace(surface="passive"), "learned")
+
+
+@pytest.mark.parametrize("method", ["learned-fast", "random"])
+def test_chunks_do_not_change_the_result(method):
+    channels = draw(PAPER, 6)
+    whole, chunked = (mfris.solve(channels, PAPER, method, chunk_size=size) for size in (6, 4))
+    assert torch.equal(whole.alpha, chunked.alpha)
+    torch.testing.assert_close(whole.sum_rate, chunked.sum_rate, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(("scenario", "target"), [(PAPER, 0.97), (BLOCKED, 0.93)])
+def test_gain_shares_on_the_built_in_scenarios(scenario, target):
+    channels = draw(scenario, 24, seed=7)
+    floor = no_surface(channels, scenario).mean()
+    gain = {
+        method: mfris.solve(channels, scenario, method).sum_rate.mean() - floor
+        for method in ("search", "learned", "learned-fast", "strongest", "random")
+    }
+    assert min(gain["learned"], gain["learned-fast"]) >= target * gain["search"]
+    assert gain["learned"] > gain["strongest"] > gain["random"] > 0.5 * gain["search"]

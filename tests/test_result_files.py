@@ -1,0 +1,72 @@
+import csv
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from support import QUICK_AO, TINY, draw
+
+import mfris_torch as mfris
+from mfris_torch.files.atomic import atomic_path
+from mfris_torch.files.tables import write_csv
+
+STORED = Path(__file__).parent / "formats"
+
+
+def test_results_in_every_format(tmp_path):
+    scenario = TINY.replace(kappa2=1e-4)
+    solution = mfris.solve(draw(scenario, 2), scenario, "ao", ao=QUICK_AO, seed=5)
+    for suffix in ("npz", "mat", "csv"):
+        mfris.save_solution(solution, tmp_path / f"s.{suffix}")
+    for name, value in vars(mfris.load_solution(tmp_path / "s.npz")).items():
+        assert np.all(np.asarray(value == getattr(solution, name))), name
+    matlab = scipy.io.loadmat(tmp_path / "s.mat", simplify_cells=True)
+    np.testing.assert_array_equal(matlab["F"], solution.F.numpy())
+    assert (list(matlab["status"]), matlab["method"], matlab["seed"]) == (["ok", "ok"], "ao", 5)
+    with open(tmp_path / "s.csv") as file:
+        certified = [float(row["worst_case_sum_rate"]) for row in csv.DictReader(file)]
+    assert certified == solution.worst_case_sum_rate.tolist()
+
+
+@pytest.mark.parametrize(
+    "name", ["=1+1", "+x", "-x", "@SUM(A1)", "\tx", " =x", "007", "1e5", "1/2"]
+)
+def test_names_stay_text_in_a_spreadsheet(tmp_path, name):
+    write_csv(tmp_path / "t.csv", [{"name": name, "plain": "learned-fast", "number": -1.5}])
+    with open(tmp_path / "t.csv") as file:
+        assert list(csv.reader(file))[1] == [f"'{name}", "learned-fast", "-1.5"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    path = tmp_path / "kept.txt"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_path(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
+
+
+def test_files_of_format_version_1_still_open_whole(tmp_path):
+    folder = shutil.copytree(STORED / "v1", tmp_path / "v1")
+    scenario = mfris.load_scenario(folder / "scenario.toml")
+    channels, labels = (
+        mfris.load_channels(folder / "labels.npz"),
+        mfris.load_solution(folder / "labels.npz"),
+    )
+    assert scenario == labels.scenario == TINY
+    assert labels.history[0]["objective"][-1] == pytest.approx(float(labels.sum_rate[0]))
+    torch.testing.assert_close(
+        mfris.sum_rate(channels.to(dtype=labels.F.dtype), labels.F, labels.v, scenario),
+        labels.sum_rate,
+    )
+    assert (
+        mfris.load_channels(folder / "channels.mat").fingerprints() == labels.fingerprints
+    ).all()
+
+    resumed = mfris.label(channels, scenario, folder / "labels.npz", ao=QUICK_AO)
+    assert resumed.seconds == labels.seconds
+    path = mfris.train(folder / "recipe.toml", folder / "run")
+    assert mfris.load_predictor(path).description["steps"] == 2
+    assert mfris.solve(channels, scenario, checkpoint=path).feasible.all()
