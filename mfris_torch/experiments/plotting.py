@@ -13,6 +13,7 @@ _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#B07A00", "#000000", "#6
 _MARKERS = "osv^DxP*"
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (6, 2)), ":", (0, (1, 3)), (0, (3, 3)))
 RATE_UNIT = "bit/s/Hz"
+MIXED_RATE_LABEL = f"Sum-rate ({RATE_UNIT})\nunder errors: certified"
 
 
 def new_figure(x_label: str, y_label: str, title: str = "") -> tuple[Figure, Axes]:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from mfris_torch.api import prepare, solve
 from mfris_torch.errors import InputError, RangeWarning, require_count
 from mfris_torch.experiments.plotting import (
+    MIXED_RATE_LABEL,
     RATE_UNIT,
     add_legend,
     line_style,
@@ -25,7 +26,7 @@ from mfris_torch.files.atomic import PathLike, check_output
 from mfris_torch.files.scenarios import ScenarioLike, load_scenario
 from mfris_torch.files.tables import write_csv
 from mfris_torch.limits import MAX_REALIZATIONS
-from mfris_torch.options import METHOD_SURFACES, Options, check_method, design_method
+from mfris_torch.options import METHOD_SURFACES, NON_ROBUST, Options, check_method, design_method
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
@@ -68,7 +69,7 @@ class Sweep:
     def figure(self, title: str = "", x_label: str | None = None) -> Figure:
         """Mean rates with their 95% bands. Curves under channel errors show the certified rate."""
         certified = any(row["certified_rate"] is not None for row in self.rows)
-        y_label = f"Sum-rate{', certified under errors' * certified} ({RATE_UNIT})"
+        y_label = MIXED_RATE_LABEL if certified else f"Sum-rate ({RATE_UNIT})"
         name, _, suffix = self.key.rpartition("_")
         plain = f"{name} ({_UNITS[suffix]})" if suffix in _UNITS else self.key
         figure, axes = new_figure(x_label or _AXIS_LABELS.get(self.key, plain), y_label, title)
@@ -82,9 +83,14 @@ class Sweep:
                 np.array([row[name] for row in rows], float)
                 for name in ("rate", "rate_low", "rate_high")
             )
-            style = line_style(index)
-            axes.plot(x, mean, label=label.replace("$", r"\$"), **style)
+            style, text = line_style(index), label.replace("$", r"\$")
+            axes.plot(x, mean, label=text, **style)
             axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+            if rows[0]["method"].startswith(NON_ROBUST) and certified:
+                # Its certified rate is often zero, which says little about the usual case.
+                sampled = [row["sampled_rate"] or row["rate"] for row in rows]
+                thin = style | {"linestyle": "-", "linewidth": 0.7, "marker": "1"}
+                axes.plot(x, sampled, label=f"{text}, mean over errors", **thin)
         if numeric and min(values) > 0 and max(values) >= 100 * min(values):
             axes.set_xscale("log")
         add_legend(figure)

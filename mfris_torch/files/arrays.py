@@ -124,7 +124,10 @@ def _check_mat_length(path: Path) -> None:
     with open(path, "rb") as file:
         order = "<" if file.read(128)[126:] == b"IM" else ">"
         while tag := file.read(8):
-            if len(tag) < 8 or file.seek(struct.unpack(f"{order}II", tag)[1], 1) > path.stat().st_size:
+            if (
+                len(tag) < 8
+                or file.seek(struct.unpack(f"{order}II", tag)[1], 1) > path.stat().st_size
+            ):
                 raise InputError("the file is cut off")
 
 

@@ -71,7 +71,8 @@ def infer_reading(
         )
     fitting = [item for item in found if all(item.sizes[x] == n for x, n in (known or {}).items())]
     found = fitting or found
-    if any(item.sizes["B"] == 1 for item in found):
+    matrices = all(len(shape) == 2 for shape in shapes.values())
+    if matrices and any(item.sizes["B"] == 1 for item in found):
         found = [item for item in found if not (item.static and item.sizes["K"] == 1)]
     readings = {_meaning(reading): reading for reading in found}
     if len(readings) > 1:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfris_torch.api import solve
-from mfris_torch.experiments.plotting import RATE_UNIT, add_legend, line_style, new_figure
+from mfris_torch.experiments.plotting import MIXED_RATE_LABEL, add_legend, line_style, new_figure
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
@@ -66,8 +66,7 @@ def convergence_rows(
 
 def convergence_figure(rows: list[dict[str, Any]], title: str) -> Figure:
     """One curve for each size and error setup."""
-    y_label = f"Sum-rate, certified under errors ({RATE_UNIT})"
-    figure, axes = new_figure("AO iteration", y_label, title)
+    figure, axes = new_figure("AO iteration", MIXED_RATE_LABEL, title)
     for index, label in enumerate(dict.fromkeys(row["curve"] for row in rows)):
         rates = [row["rate"] for row in rows if row["curve"] == label]
         axes.plot(range(1, len(rates) + 1), rates, label=label, markevery=6, **line_style(index))

@@ -12,8 +12,15 @@ from mfris_torch.solvers.ao.instance import Incumbent, Instance
 from mfris_torch.solvers.ao.modes import new_modes
 from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.subproblems import Subproblems
+from mfris_torch.solvers.candidates import top_modes
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.starts import Draws, first_population
+from mfris_torch.solvers.starts import (
+    Draws,
+    affordable_count,
+    element_strength,
+    first_population,
+    whole_count,
+)
 
 # Closed-form starts are cheap, so many are drawn and only the best are alternated.
 _DRAWN_PER_START = 8
@@ -68,7 +75,20 @@ def _starts(instance: Instance, direct_F: Tensor, count: int, seed: int) -> list
         for F, v, alpha in zip(drawn.F, drawn.v, drawn.alpha, strict=True)
     ]
     aligned, others = designs[0], sorted(designs[1:], key=lambda design: -design.value)
-    return [aligned, *others[: count - 1]]
+    if problem.radii is None or not instance.circuit.self_powered:
+        return [aligned, *others[: count - 1]]
+    # Under errors, starts with few users look best at first but may not end best: vary the number.
+    by_users = {int(design.F.any(0).sum()): design for design in reversed(others)}
+    varied = [by_users[users] for users in sorted(by_users, reverse=True)]
+    return [_best([aligned, _idle_start(instance, direct_F)]), *varied, *others][:count]
+
+
+def _idle_start(instance: Instance, direct_F: Tensor) -> Incumbent:
+    """The direct link's beamformers, with elements on at no gain: its certified rate is not 0."""
+    problem = instance.problem
+    count = whole_count(problem, affordable_count(problem, direct_F) / 2)
+    alpha = top_modes(element_strength(problem), count)[0].numpy()
+    return instance.score(direct_F[0].numpy(), np.zeros(len(alpha), complex), alpha)
 
 
 def _best(designs: Iterable[Incumbent]) -> Incumbent:
