@@ -23,7 +23,7 @@ from mfris_torch.solvers.problem import Problem, working_dtype
 from mfris_torch.solvers.starts import element_strength
 
 # Floats in all candidates of a chunk: enough to hide the cost of launching small operations.
-_CHUNK_FLOATS = {"cpu": 2**24, "cuda": 2**28}
+_CHUNK_FLOATS = {"cpu": 2**25, "cuda": 2**28}
 
 
 def chunk_size(scenario: Scenario, method: str, options: Options, device: torch.device) -> int:

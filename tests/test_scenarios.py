@@ -31,6 +31,8 @@ def test_scenario_files_as_people_save_them(tmp_path, encoding, change):
         ('power_dbm = "high"', "power_dbm must be a number"),
         ("users = 2\nUSERS = 3", "given twice"),
         ("weights = [0, 0]", "above zero"),
+        ("", "empty"),
+        ("# a comment\n", "empty"),
         ("users = ", "not valid TOML"),
         ("format_version = 2", "version 2 is unknown"),
     ],

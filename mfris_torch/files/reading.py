@@ -28,7 +28,7 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     try:
-        if kind not in ("scenario", "recipe") and not path.stat().st_size:
+        if not path.stat().st_size:
             raise InputError("the file is empty")
         yield path
     except InputError as error:

@@ -58,9 +58,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"a settings file may hold at most {MAX_SETTINGS_BYTES:,} bytes")
     text = _decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return _lower_keys(tomllib.loads(text))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"not valid TOML: {error}") from None
+    if not table:
+        raise InputError("the file is empty: it sets no key")
+    return _lower_keys(table)
 
 
 def parse_value(key: str, text: str) -> Any:

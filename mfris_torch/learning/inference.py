@@ -16,6 +16,8 @@ from mfris_torch.solvers.scouting import Plan, Scouting, scout
 from mfris_torch.solvers.starts import Draws
 
 _LAYER_STEPS = 5
+# Ranked by strength alone, the shortlist has to be longer to hold the right elements.
+_RULE_BREADTH = 16
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,10 @@ def predict_modes(
     """Each realization's modes, with the F and v at which the final refinement starts."""
     draws = Draws(seed, direct_F)
     plan = Plan.default(problem) if predictor is None else predictor.plan(problem, direct_F)
-    population = scout(problem, plan, schedule.scouting, draws)
+    scouting = schedule.scouting
+    if predictor is None:
+        scouting = replace(scouting, breadth=_RULE_BREADTH)
+    population = scout(problem, plan, scouting, draws)
     for stage in schedule.rounds:
         proposer = rerank if predictor is None else predictor.revise
         population = play_round(problem, population, proposer, stage, draws)
