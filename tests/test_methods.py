@@ -175,3 +175,12 @@ def test_gain_shares_on_the_built_in_scenarios(scenario, target):
     }
     assert min(gain["learned"], gain["learned-fast"]) >= target * gain["search"]
     assert gain["learned"] > gain["strongest"] > gain["random"] > 0.5 * gain["search"]
+
+
+@pytest.mark.parametrize("users", [3, 5, 8])
+def test_no_surface_is_as_good_as_a_long_search_with_a_dead_surface(users):
+    scenario = PAPER.replace(users=users, elements=1, direct_loss_db=25)
+    channels = draw(scenario, 12)
+    channels.g.zero_()
+    searched = mfris.solve(channels, scenario.replace(surface="passive"), "search", effort=0.3)
+    assert no_surface(channels, scenario).mean() > 0.98 * searched.sum_rate.mean()

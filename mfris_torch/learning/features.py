@@ -16,13 +16,13 @@ from mfris_torch.solvers.problem import Problem, incident_power
 from mfris_torch.solvers.ranking import Appraisal
 from mfris_torch.solvers.starts import affordable_count, harvest_beam
 
-PLAN_FEATURES = (11, 24)
-REVISION_FEATURES = (18, 31)
+PLAN_FEATURES = (11, 22)
+REVISION_FEATURES = (18, 29)
 _LIMIT = 6.0
 
 
 def plan_features(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
-    """Element (B, M, 11) and global (B, 24) features before any element is on."""
+    """Element (B, M, 11) and global (B, 22) features before any element is on."""
     amplitudes = problem.direct @ direct_F
     own = amplitudes.diagonal(dim1=1, dim2=2)
     pull = torch.diag_embed(own * problem.rules.weights / (1 + abs2(own)))
@@ -33,7 +33,7 @@ def plan_features(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
 def revision_features(
     problem: Problem, design: Candidates, appraisal: Appraisal
 ) -> tuple[Tensor, Tensor]:
-    """Element (B, M, 18) and global (B, 31) features at a design."""
+    """Element (B, M, 18) and global (B, 29) features at a design."""
     point, rules = appraisal.point, problem.rules
     elements, overall = _common(
         problem, point.combined, design.F, abs2(appraisal.slope), point.sinr
@@ -96,7 +96,6 @@ def _common(
         math.log(users / 3),
         math.log(antennas / 4),
         math.copysign(1, antennas - users) * (antennas != users),
-        float(rules.count is not None),
         *_error_levels(problem),
     ]
     overall = [
@@ -121,11 +120,11 @@ def _common(
 
 def _error_levels(problem: Problem) -> list[float]:
     if (radii := problem.radii) is None:
-        return [0.0] * 4
-    levels = [
-        math.log1p(1e4 * kappa**2) / 4 for kappa in (radii.kappa_h, radii.kappa_H, radii.kappa_g)
-    ]
-    return [*levels, float(not radii.per_element)]
+        return [0.0] * 3
+    # The paper's ball on the cascade acts like per-element errors about M / 3 times as large.
+    spread = 1 if radii.per_element else problem.elements / 3
+    kappas = (radii.kappa_h, spread * radii.kappa_H, spread * radii.kappa_g)
+    return [math.log1p(1e4 * min(kappa**2, 0.1)) / 4 for kappa in kappas]
 
 
 def _relative(values: Tensor) -> Tensor:

@@ -39,11 +39,9 @@ class Schedule:
         return cls(replace(base.scouting, starts=starts, kept=kept), rounds, base.final_steps)
 
 
-NOMINAL = Schedule(Scouting(12, 20, 3, 5, breadth=6), (Round(1, 4, 4, 2.0),), 6)
+NOMINAL = Schedule(Scouting(16, 24, 3, 4, breadth=5), (Round(1, 3, 4, 1.5),), 5)
 # The certified rate has kinks, so its refinement needs more steps.
-ROBUST = Schedule(
-    Scouting(12, 20, 4, 10, breadth=6), (Round(2, 3, 6, 2.0), Round(1, 4, 6, 2.0)), 16
-)
+ROBUST = Schedule(Scouting(16, 20, 5, 7, breadth=8), (Round(3, 2, 6, 2.0), Round(1, 4, 6, 2.0)), 12)
 
 
 def predict_modes(

@@ -1,5 +1,7 @@
 """The beamformers without a surface: a baseline, and the floor under every method."""
 
+from itertools import product
+
 import torch
 from torch import Tensor
 
@@ -11,30 +13,43 @@ from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
 from mfris_torch.solvers.refinement import Iterate
 from mfris_torch.solvers.starts import zero_forcing
 
-_MOST_STARTS = 4
+_MOST_ENUMERATED_USERS = 6
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-5
 
 
 def direct_beamformers(channels: Channels, scenario: Scenario) -> Tensor:
-    """Unit-norm F (B, N, K) for the direct link: greedy user selection, then refinement."""
+    """Unit-norm F (B, N, K) for the direct link: choose whom to serve, then refine."""
     bare = Channels(channels.h, 0 * channels.H[:, :1], 0 * channels.g[..., :1])
     problem = Problem.of(bare, scenario.replace(surface="passive"), working_dtype(bare, scenario))
     rows, users, _ = problem.direct.shape
-    idle = torch.zeros_like(problem.H_pairs[:, 0])
-    active = ActiveProblem.of(problem, idle, slots=1).repeat(users)
-    v = torch.zeros_like(active.H[..., 0])
-
-    each = torch.eye(users, dtype=idle.dtype, device=idle.device)
-    first = torch.arange(0, rows * users, users, device=idle.device)
-    served, beams = torch.zeros_like(problem.direct.real[..., 0]), []
-    for _ in range(users):
-        trials = torch.maximum(served[:, None], each).flatten(0, 1)
-        trial = evaluate(active, zero_forcing(active.direct, trials, problem.rules.weights), v)
-        choice = trial.value.view(rows, users).masked_fill(served > 0, -torch.inf).argmax(1)
-        served = trials[first + choice]
-        beams.append(trial.F[first + choice])
-
-    point = evaluate(active, torch.stack(beams, 1).flatten(0, 1), v)
-    nested = Candidates.of(active, Iterate.at(active, point))
-    screened = polish(problem, nested.best(rows, _MOST_STARTS), _SCREENING_STEPS)
+    few = users <= _MOST_ENUMERATED_USERS
+    starts = (_every_subset if few else _greedy_subsets)(problem).best(rows, users)
+    screened = polish(problem, starts, _SCREENING_STEPS)
     return polish(problem, screened.best(rows), _FINAL_STEPS, _TOLERANCE).F
+
+
+def _serving(problem: Problem, served: Tensor) -> Candidates:
+    """Regularised zero-forcing for each of P sets of users (B, P, K)."""
+    idle = torch.zeros_like(problem.H_pairs[:, 0])
+    active = ActiveProblem.of(problem, idle, slots=1).repeat(served.shape[1])
+    F = zero_forcing(active.direct, served.flatten(0, 1), problem.rules.weights)
+    point = evaluate(active, F, torch.zeros_like(active.H[..., 0]))
+    return Candidates.of(active, Iterate.at(active, point))
+
+
+def _every_subset(problem: Problem) -> Candidates:
+    rows, users, _ = problem.direct.shape
+    subsets = problem.H_pairs.new_tensor(list(product((0, 1), repeat=users))[1:])
+    return _serving(problem, subsets.expand(rows, -1, -1))
+
+
+def _greedy_subsets(problem: Problem) -> Candidates:
+    """One set of each size, grown by the user who adds the most."""
+    rows, users, _ = problem.direct.shape
+    served, nested = torch.zeros_like(problem.direct.real[..., 0]), []
+    each = torch.eye(users, dtype=served.dtype, device=served.device)
+    for _ in range(users):
+        values = _serving(problem, torch.maximum(served[:, None], each)).value.view(rows, users)
+        served = torch.maximum(served, each[values.masked_fill(served > 0, -torch.inf).argmax(1)])
+        nested.append(served)
+    return _serving(problem, torch.stack(nested, 1))

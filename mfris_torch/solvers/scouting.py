@@ -115,7 +115,11 @@ def scout(problem: Problem, plan: Plan, scouting: Scouting, draws: Draws) -> Can
 
 def usual_count(problem: Problem, beam: Tensor) -> Tensor:
     """The number of active elements (B,) that the default tactics aim at."""
-    return affordable_count(problem, beam) * (0.29 if problem.rules.circuit.inefficiency else 0.7)
+    share = 0.29 if problem.rules.circuit.inefficiency else 0.7
+    if problem.radii is not None and not problem.radii.per_element:
+        # The paper's error ball grows with ||v||, which favours more elements at a lower gain.
+        share = max(share, 0.5)
+    return affordable_count(problem, beam) * share
 
 
 def _survey(
@@ -143,13 +147,14 @@ def _survey(
     g = problem.g.gather(2, index[:, None].expand(-1, users, -1)).mT * (listed / scale)[..., None]
     exposure = None
     if (radii := problem.radii) is not None:
-        along_beam = abs2(H @ beam).sqrt()
-        error = (
-            radii.kappa_g * along_beam
-            + (1 + radii.kappa_g) * radii.H_rows.gather(1, index)[..., None]
-        )
-        exposure = abs2(g).sqrt() * error
-        g = g * (1 - error / (along_beam + TINY)).clamp_min(0.02)
+        size, along_beam = abs2(g).sqrt(), abs2(H @ beam).sqrt()
+        if radii.per_element:
+            rows = radii.H_rows.gather(1, index)[..., None]
+            exposure = size * (radii.kappa_g * along_beam + (1 + radii.kappa_g) * rows)
+        else:
+            # xi_G ||v||, with the norm of `count` like amplitudes written as their sum.
+            exposure = radii.cascade[:, None] * (listed / scale / count[:, None].sqrt())[..., None]
+        g = g * (1 - exposure / (size * along_beam + TINY)).clamp_min(0.02)
     shaping = shaping * antennas**0.5
     cascade = g[..., None] * (H @ shaping)[:, :, None]
     cascade = pairs(torch.cat([cascade, 1j * cascade], 1), 2)

@@ -180,5 +180,9 @@ def served_users(problem: Problem, snr: Tensor, draws: Draws) -> Tensor:
     most = min(users, problem.direct.shape[2])
     fewer = most - 1 - (member // every) % max(1, most - 1)
     count = torch.where(member % every == every - 1, fewer.clamp_min(1), most)
+    if problem.radii is not None:
+        # Which single user is best shows only after refinement, so these starts take turns.
+        turn = member // (every * max(1, most - 1)) % users
+        priority = torch.where((count == 1)[:, None], -(rank - turn[:, None]).abs(), priority)
     chosen = (top_modes(priority, count) > 0).expand_as(order)
     return torch.zeros_like(chosen).scatter(2, order, chosen)
