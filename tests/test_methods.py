@@ -184,3 +184,11 @@ def test_no_surface_is_as_good_as_a_long_search_with_a_dead_surface(users):
     channels.g.zero_()
     searched = mfris.solve(channels, scenario.replace(surface="passive"), "search", effort=0.3)
     assert no_surface(channels, scenario).mean() > 0.98 * searched.sum_rate.mean()
+
+
+def test_a_starved_surface_turns_the_beams_to_afford_one_more_element():
+    scenario = BLOCKED.replace(elements=200, antennas=3, power_dbm=30, surface_y=10)
+    channels = draw(scenario, 8)
+    floor = no_surface(channels, scenario)
+    fast, best = (mfris.solve(channels, scenario, x).sum_rate for x in ("learned-fast", "search"))
+    assert (fast - floor).mean() > 0.9 * (best - floor).mean()

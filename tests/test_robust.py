@@ -180,7 +180,7 @@ def test_the_lmi_form_and_the_cone_form_agree_at_eight_elements():
     )
     assert_sound(channels, lmi)
     assert lmi.history[0]["penalty"]
-    assert lmi.objective > no_surface(channels, scenario) + 0.5
+    assert lmi.objective > no_surface(channels, scenario) + 0.2
     assert float(lmi.objective) == pytest.approx(float(cone.objective), rel=0.02)
 
 

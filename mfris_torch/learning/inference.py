@@ -12,10 +12,12 @@ from mfris_torch.solvers.finalize import Design
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.ranking import rerank
 from mfris_torch.solvers.rounds import Round, play_round
-from mfris_torch.solvers.scouting import Plan, Scouting, scout
-from mfris_torch.solvers.starts import Draws
+from mfris_torch.solvers.scouting import STRAINS, Plan, Scouting, scout
+from mfris_torch.solvers.starts import Draws, affordable_count, first_population, harvest_beam
 
 _LAYER_STEPS = 5
+# A surface that can afford so few elements gets a second scouting, with strained plans.
+_STARVED = (0.7, 7.0)
 # Ranked by strength alone, the shortlist has to be longer to hold the right elements.
 _RULE_BREADTH = 16
 
@@ -35,6 +37,8 @@ class Schedule:
         starts, kept = (
             max(1, round(n * effort)) for n in (base.scouting.starts, base.scouting.kept)
         )
+        users, antennas = problem.direct.shape[1:]
+        starts *= 2 if users > antennas else 1  # There are then many more sets of users to try.
         rounds = tuple(replace(x, parents=max(1, round(x.parents * effort))) for x in base.rounds)
         return cls(replace(base.scouting, starts=starts, kept=kept), rounds, base.final_steps)
 
@@ -48,16 +52,29 @@ def predict_modes(
     problem: Problem, direct_F: Tensor, predictor: Predictor | None, schedule: Schedule, seed: int
 ) -> Candidates:
     """Each realization's modes, with the F and v at which the final refinement starts."""
-    draws = Draws(seed, direct_F)
-    plan = Plan.default(problem) if predictor is None else predictor.plan(problem, direct_F)
-    scouting = schedule.scouting
+    draws, scouting = Draws(seed, direct_F), schedule.scouting
     if predictor is None:
-        scouting = replace(scouting, breadth=_RULE_BREADTH)
-    population = scout(problem, plan, scouting, draws)
-    for stage in schedule.rounds:
-        proposer = rerank if predictor is None else predictor.revise
-        population = play_round(problem, population, proposer, stage, draws)
-    return population.best(len(problem))
+        plan, scouting = Plan.default(problem), replace(scouting, breadth=_RULE_BREADTH)
+    else:
+        plan = predictor.plan(problem, direct_F)
+    proposer = rerank if predictor is None else predictor.revise
+
+    def revised(part: Problem, population: Candidates) -> Candidates:
+        for stage in schedule.rounds:
+            population = play_round(part, population, proposer, stage, draws)
+        return population.best(len(part))
+
+    # Scouting can miss the best users to serve; the direct link's own choice covers for that.
+    aligned = first_population(problem, direct_F, draws, 1, scouting.steps)
+    best = revised(problem, scout(problem, plan, scouting, draws).joined(aligned, len(problem)))
+
+    affordable = affordable_count(problem, harvest_beam(problem))
+    starved = ((affordable > _STARVED[0]) & (affordable < _STARVED[1])).nonzero()[:, 0]
+    if not len(starved):
+        return best
+    part, patient = problem.take(starved), replace(scouting, steps=3 * scouting.steps)
+    strained = scout(part.repeat(len(STRAINS)), plan.take(starved).strained(part), patient, draws)
+    return best.put(starved, revised(part, strained.joined(best.take(starved), len(part))))
 
 
 def predict_and_refine(problem: Problem, direct_F: Tensor, method: str, options: Options) -> Design:

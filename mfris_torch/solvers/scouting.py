@@ -29,6 +29,8 @@ from mfris_torch.solvers.starts import (
 
 TACTICS = ("share", "lean", "budget", "mix", "density", "rebalance")
 _DEFAULTS = (1.0, 0.9, 0.24, 0.25, 12.0, 0.55)
+# Added elements, and a factor on the lean.
+STRAINS = ((0, 3.0), (0, 10.0), (1, 1.0), (1, 3.0), (1, 10.0))
 _SETTLING_SHARE = 0.75
 _LEAST_SHORTLIST = 24
 # The spectral norm of the other users' beams squared, as a share of their power.
@@ -55,6 +57,20 @@ class Plan(Rows):
         """The plan without a network: the strongest elements and the default tactics."""
         score = element_strength(problem)
         return cls(score, score.new_zeros(len(problem), len(TACTICS)))
+
+    def strained(self, problem: Problem) -> "Plan":
+        """A plan for each of `STRAINS`, for each realization.
+
+        When only a few elements are affordable, one more can be worth turning the beams almost
+        wholly toward the surface, which small changes to a design never find.
+        """
+        usual = usual_count(problem, harvest_beam(problem)).clamp_min(0.1)[:, None]
+        more, lean = usual.new_tensor(STRAINS).unbind(1)
+        count = (usual * self.tactics[:, :1].exp()).round().clamp_min(1) + more
+        tactics = self.tactics[:, None].repeat(1, len(STRAINS), 1)
+        tactics[..., TACTICS.index("share")] = (count / usual).log()
+        tactics[..., TACTICS.index("lean")] += lean.log()
+        return Plan(self.score.repeat_interleave(len(STRAINS), 0), tactics.flatten(0, 1))
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from mfris_torch.solvers.candidates import Candidates, polish
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.ranking import rerank
 from mfris_torch.solvers.rounds import Round, play_round
-from mfris_torch.solvers.scouting import TACTICS, Plan, Scouting, scout
+from mfris_torch.solvers.scouting import STRAINS, TACTICS, Plan, Scouting, scout
 from mfris_torch.solvers.starts import Draws, first_population
 
-_PLANS, _TACTIC_SPREAD = 14, 0.35
+_PLANS, _TACTIC_SPREAD = 12, 0.35
 _SCOUTING = Scouting(starts=16, iterations=32, kept=3, steps=10, breadth=20)
 _PLAIN_STARTS = 12
 # Parents at unit effort, and the children of each.
@@ -35,6 +35,9 @@ def search(problem: Problem, direct_F: Tensor, seed: int, effort: float = 1.0) -
     plain = first_population(problem, direct_F, draws, _scaled(_PLAIN_STARTS, effort), steps=15)
     population = scout(repeated, plan, _SCOUTING, draws).joined(plain, rows)
     if problem.rules.circuit.self_powered:
+        strains = Plan.default(problem).strained(problem)
+        strained = scout(problem.repeat(len(STRAINS)), strains, _SCOUTING, draws)
+        population = population.joined(strained, rows)
         for parents, children in _ROUNDS:
             stage = Round(_scaled(parents, effort), children, _ROUND_STEPS, _TEMPERATURE)
             population = play_round(problem, population, rerank, stage, draws)

@@ -33,6 +33,9 @@ RANGE = {
     "N=2, K=4": _BLOCKED.replace(antennas=2, users=4),
     "N=4, K=4": _BLOCKED.replace(users=4),
     "N=8, K=6": _BLOCKED.replace(antennas=8, users=6),
+    "barely powered": _BLOCKED.replace(
+        elements=64, antennas=5, users=5, direct_loss_db=20, surface_y=20
+    ),
 }
 _ABLATED = {"paper": BUILT_IN["paper"], "blocked": _BLOCKED} | {
     x: RANGE[x] for x in ("M=32", "N=8, K=6")
