@@ -37,7 +37,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 def add_legend(figure: Figure) -> None:
     """A legend under the axes, where it hides no curve."""
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, handlelength=3.5)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, handlelength=3, fontsize=9)
 
 
 def save_figure(figure: Figure, stem: PathLike, formats: Sequence[str] = ("png", "pdf")) -> None:
