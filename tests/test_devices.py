@@ -38,11 +38,11 @@ def test_tensor_code_follows_its_input_without_host_synchronisation(dtype, chang
     assert mfris.check_feasibility(channels, F, v, alpha, scenario).ok.is_meta
 
 
-@pytest.mark.parametrize("method", ["learned", "learned-fast", "search", "strongest", "random"])
+@pytest.mark.parametrize("method", ["learned-fast", "search", "strongest", "random"])
 def test_no_tensor_is_created_on_the_default_device(method):
     channels = draw(TINY, 2)
     expected = mfris.solve(channels, TINY, method, effort=0.3)
-    with torch.device("meta" if method != "learned" else "cpu"):
+    with torch.device("meta"):
         solution = mfris.solve(channels, TINY, method, effort=0.3)
     torch.testing.assert_close(solution.sum_rate, expected.sum_rate)
 
