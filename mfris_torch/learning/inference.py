@@ -18,6 +18,7 @@ from mfris_torch.solvers.starts import Draws, affordable_count, first_population
 _LAYER_STEPS = 5
 # A surface that can afford so few elements gets a second scouting, with strained plans.
 _STARVED = (0.7, 7.0)
+_STARVED_ROUND = Round(8, 2, 8, 1.5)
 # Ranked by strength alone, the shortlist has to be longer to hold the right elements.
 _RULE_BREADTH = 16
 
@@ -74,7 +75,10 @@ def predict_modes(
         return best
     part, patient = problem.take(starved), replace(scouting, steps=3 * scouting.steps)
     strained = scout(part.repeat(len(STRAINS)), plan.take(starved).strained(part), patient, draws)
-    return best.put(starved, revised(part, strained.joined(best.take(starved), len(part))))
+    population = strained.joined(best.take(starved), len(part))
+    if problem.radii is None:  # The robust schedule already revises several designs.
+        population = play_round(part, population, proposer, _STARVED_ROUND, draws)
+    return best.put(starved, revised(part, population))
 
 
 def predict_and_refine(problem: Problem, direct_F: Tensor, method: str, options: Options) -> Design:
