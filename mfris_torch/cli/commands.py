@@ -19,13 +19,15 @@ Report = tuple[dict[str, Any], str]
 
 
 def solve(arguments: Namespace) -> Report:
-    scenario, options = scenario_of(arguments), solver_options(arguments)
-    check_method(arguments.method, scenario.surface)
-    check_output(arguments.out, (".npz", ".mat", ".csv"), [arguments.channels])
-    cores = available_cores() if arguments.workers is None else arguments.workers
-    require_count("workers", cores)
     import torch
 
+    from mfris_torch.files.results import RESULT_SUFFIXES
+
+    scenario, options = scenario_of(arguments), solver_options(arguments)
+    check_method(arguments.method, scenario.surface)
+    check_output(arguments.out, RESULT_SUFFIXES, [arguments.channels])
+    cores = available_cores() if arguments.workers is None else arguments.workers
+    require_count("workers", cores)
     options |= {"workers": cores if arguments.method == "ao" else 1, "dtype": torch.complex128}
     channels = channels_of(arguments, scenario)
     if arguments.warm_start:
@@ -39,10 +41,12 @@ def solve(arguments: Namespace) -> Report:
 
 
 def generate(arguments: Namespace) -> Report:
-    scenario = scenario_of(arguments)
-    check_output(arguments.out, (".npz", ".mat"))
     import torch
 
+    from mfris_torch.files.channels import CHANNEL_SUFFIXES
+
+    scenario = scenario_of(arguments)
+    check_output(arguments.out, CHANNEL_SUFFIXES)
     dtype = getattr(torch, arguments.dtype)
     channels = mfris.generate_channels(scenario, arguments.count, arguments.seed, dtype=dtype)
     mfris.save_channels(channels, arguments.out)

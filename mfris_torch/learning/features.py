@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.candidates import Candidates
-from mfris_torch.solvers.local_model import TINY, element_slopes
+from mfris_torch.solvers.local_model import TINY
 from mfris_torch.solvers.problem import Problem, incident_power
 from mfris_torch.solvers.ranking import Appraisal
-from mfris_torch.solvers.starts import affordable_count, harvest_beam
+from mfris_torch.solvers.starts import affordable_count, direct_slopes, harvest_beam
 
 PLAN_FEATURES = (11, 22)
 REVISION_FEATURES = (18, 29)
@@ -23,11 +23,8 @@ _LIMIT = 6.0
 
 def plan_features(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
     """Element (B, M, 11) and global (B, 22) features before any element is on."""
-    amplitudes = problem.direct @ direct_F
-    own = amplitudes.diagonal(dim1=1, dim2=2)
-    pull = torch.diag_embed(own * problem.rules.weights / (1 + abs2(own)))
-    slope = element_slopes(problem.g, problem.H @ direct_F, pull)
-    return _stacked(*_common(problem, problem.direct, direct_F, abs2(slope), abs2(own)))
+    slope, snr = direct_slopes(problem, direct_F)
+    return _stacked(*_common(problem, problem.direct, direct_F, abs2(slope), snr))
 
 
 def revision_features(

@@ -15,7 +15,6 @@ from mfris_torch.solvers.rounds import Round, play_round
 from mfris_torch.solvers.scouting import STRAINS, Plan, Scouting, scout
 from mfris_torch.solvers.starts import Draws, affordable_count, first_population, harvest_beam
 
-_LAYER_STEPS = 5
 # A surface that can afford so few elements gets a second scouting, with strained plans.
 _STARVED = (0.7, 7.0)
 _STARVED_ROUND = Round(8, 2, 8, 1.5)
@@ -94,7 +93,6 @@ def predict_and_refine(problem: Problem, direct_F: Tensor, method: str, options:
     from mfris_torch.solvers.convex_layer import LayerStepper
 
     layer = LayerStepper()
-    steps = _LAYER_STEPS if problem.radii is None else schedule.final_steps
-    best = polish(problem, best, steps, stepper=layer)
+    best = polish(problem, best, schedule.final_steps, stepper=layer)
     assert layer.solved is not None
     return Design.of(best.F, best.v, best.alpha).flagged(~layer.solved, "solver-failed")

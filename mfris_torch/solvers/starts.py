@@ -94,6 +94,14 @@ def zero_forcing(combined: Tensor, served: Tensor, weights: Tensor) -> Tensor:
     return unit_power(F * (weights / (abs2(F).sum(1) + TINY**2)).sqrt()[:, None])
 
 
+def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
+    """With the surface off and no interference: the rate's slope in v (B, M), and SNRs (B, K)."""
+    own = (problem.direct @ direct_F).diagonal(dim1=1, dim2=2)
+    snr = abs2(own)
+    pull = torch.diag_embed(own * problem.rules.weights / (1 + snr))
+    return element_slopes(problem.g, problem.H @ direct_F, pull), snr
+
+
 def start_population(
     problem: Problem,
     direct_F: Tensor,
@@ -122,10 +130,8 @@ def start_population(
     angles = 2 * math.pi * draws.uniform(size, problem.elements).repeat(len(problem), 1)
     v = torch.exp(1j * torch.empty_like(angles).scatter(1, order, angles))
 
-    own = (problem.direct @ direct_F).diagonal(dim1=1, dim2=2)
-    pull = torch.diag_embed(own * problem.rules.weights / (1 + abs2(own)))
-    reinforcing = element_slopes(problem.g, problem.H @ direct_F, pull)
-    heard = abs2(own) > 1e-3 * abs2(own).amax(-1, keepdim=True)
+    reinforcing, snr = direct_slopes(problem, direct_F)
+    heard = snr > 1e-3 * snr.amax(-1, keepdim=True)
     keeps = (aligned & (abs2(reinforcing).amax(-1, keepdim=True) > 0)).flatten()[:, None]
     v = torch.where(keeps, reinforcing.sgn().repeat_interleave(size, 0), v)
 
