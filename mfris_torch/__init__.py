@@ -18,11 +18,11 @@ _EXPORTS = {
     "files.channels": ("load_channels", "save_channels"),
     "files.results": ("load_solution", "save_solution"),
     "files.scenarios": ("load_scenario", "save_scenario"),
-    "learning.checkpoints": ("load_predictor", "save_predictor"),
-    "learning.labels": ("label",),
-    "learning.predictor": ("Predictor",),
-    "learning.recipe": ("Family", "Recipe"),
-    "learning.training": ("train",),
+    "network.checkpoints": ("load_predictor", "save_predictor"),
+    "training.labels": ("label",),
+    "network.predictor": ("Predictor",),
+    "training.recipe": ("Family", "Recipe"),
+    "training.run": ("train",),
     "options": ("METHODS",),
     "physics.certificate": ("certify",),
     "physics.channels": ("Channels",),
@@ -34,12 +34,13 @@ _EXPORTS = {
     "physics.uncertainty": ("sample_channels",),
     "scenario": ("Scenario",),
     "solution": ("Solution",),
-    "solvers.ao.settings": ("AOSettings",),
+    "ao_settings": ("AOSettings",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 if TYPE_CHECKING:
     from mfris_torch.analysis.single_user import SingleUser, analyze
+    from mfris_torch.ao_settings import AOSettings
     from mfris_torch.api import solve
     from mfris_torch.errors import DataWarning, InputError, RangeWarning, WorkerError
     from mfris_torch.experiments.compare import Comparison, compare
@@ -48,11 +49,8 @@ if TYPE_CHECKING:
     from mfris_torch.files.channels import load_channels, save_channels
     from mfris_torch.files.results import load_solution, save_solution
     from mfris_torch.files.scenarios import load_scenario, save_scenario
-    from mfris_torch.learning.checkpoints import load_predictor, save_predictor
-    from mfris_torch.learning.labels import label
-    from mfris_torch.learning.predictor import Predictor
-    from mfris_torch.learning.recipe import Family, Recipe
-    from mfris_torch.learning.training import train
+    from mfris_torch.network.checkpoints import load_predictor, save_predictor
+    from mfris_torch.network.predictor import Predictor
     from mfris_torch.options import METHODS
     from mfris_torch.physics.certificate import certify
     from mfris_torch.physics.channels import Channels
@@ -64,7 +62,9 @@ if TYPE_CHECKING:
     from mfris_torch.physics.uncertainty import sample_channels
     from mfris_torch.scenario import Scenario
     from mfris_torch.solution import Solution
-    from mfris_torch.solvers.ao.settings import AOSettings
+    from mfris_torch.training.labels import label
+    from mfris_torch.training.recipe import Family, Recipe
+    from mfris_torch.training.run import train
 
 __all__ = [
     "METHODS",

@@ -8,21 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from mfris_torch import limits, methods
+from mfris_torch import limits
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.devices import resolve_device
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.files.atomic import PathLike
 from mfris_torch.files.scenarios import ScenarioLike, load_scenario
+from mfris_torch.methods import chunk as methods
 from mfris_torch.options import LEARNED_METHODS, Options, check_method
 from mfris_torch.physics.channels import Channels
 from mfris_torch.runs.pool import available_cores, run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
-from mfris_torch.solvers.ao.settings import AOSettings
 
 if TYPE_CHECKING:
-    from mfris_torch.learning.predictor import Predictor
+    from mfris_torch.network.predictor import Predictor
 
 
 def solve(
@@ -135,7 +136,7 @@ def prepare(
         )
     channels.check_finite()
     if method in LEARNED_METHODS:
-        from mfris_torch.learning.checkpoints import predictor_for
+        from mfris_torch.network.checkpoints import predictor_for
 
         options = replace(options, predictor=predictor_for(checkpoint, scenario))
     return scenario, options

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.errors import InputError, unknown
 from mfris_torch.limits import MAX_EFFORT, check_seed
 from mfris_torch.scenario import SURFACES, Scenario
-from mfris_torch.solvers.ao.settings import AOSettings
 
 if TYPE_CHECKING:
-    from mfris_torch.learning.predictor import Predictor
+    from mfris_torch.network.predictor import Predictor
 
 METHOD_SURFACES = {
     "learned": ("mf",),

@@ -14,10 +14,10 @@ from mfris_torch.solvers.ao.instance import Instance
 from mfris_torch.solvers.ao.srocr import principal, srocr
 from mfris_torch.solvers.ao.surface import surface_data
 from mfris_torch.solvers.ao.surface_sdp import solve_surface_sdp
-from mfris_torch.solvers.direct import direct_beamformers
+from mfris_torch.solvers.modes.direct import direct_beamformers
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement import Iterate, refine
-from mfris_torch.solvers.retraction import settle
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.retraction import settle
 
 
 def test_full_size_run_moves_the_modes_and_keeps_its_history():

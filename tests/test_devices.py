@@ -3,11 +3,11 @@ import torch
 from support import BLOCKED, TINY, assert_sound, draw, random_design
 
 import mfris_torch as mfris
-from mfris_torch.solvers.candidates import Candidates
+from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.ranking import appraise
-from mfris_torch.solvers.refinement import Iterate, refine
-from mfris_torch.solvers.retraction import settle
+from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.retraction import settle
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

@@ -23,7 +23,7 @@ def test_the_wheel_solves_outside_the_checkout(tmp_path):
     assert (tmp_path / "site" / "mfris_torch" / "py.typed").exists()
     mfris.save_channels(draw(PAPER, 2), tmp_path / "c.npz")
     code = (
-        "from mfris_torch.learning.checkpoints import shipped_checkpoint as path;"
+        "from mfris_torch.network.checkpoints import shipped_checkpoint as path;"
         "assert 'site' in path().parts, path();"
         "from mfris_torch.cli.main import main; main('solve c.npz --out s.npz --json'.split())"
     )

@@ -11,12 +11,12 @@ from support import BLOCKED, PAPER, TINY, assert_sound, draw
 from test_refinement import start
 
 import mfris_torch as mfris
-from mfris_torch.learning.checkpoints import shipped_checkpoint
-from mfris_torch.learning.losses import refined_rate
-from mfris_torch.learning.recipe import load_recipe
-from mfris_torch.solvers.convex_layer import LayerStepper
+from mfris_torch.network.checkpoints import shipped_checkpoint
+from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.ranking import appraise
+from mfris_torch.solvers.refinement.layer import LayerStepper
+from mfris_torch.training.losses import refined_rate
+from mfris_torch.training.recipe import load_recipe
 
 ROOT = Path(__file__).parents[1]
 

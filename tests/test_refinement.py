@@ -2,12 +2,12 @@ import pytest
 import torch
 from support import BLOCKED, PAPER, TINY, draw
 
-from mfris_torch.solvers.candidates import polish
-from mfris_torch.solvers.convex_layer import LayerStepper
-from mfris_torch.solvers.direct import direct_beamformers
-from mfris_torch.solvers.objective import evaluate, slopes_at
+from mfris_torch.solvers.modes.direct import direct_beamformers
+from mfris_torch.solvers.modes.starts import Draws, first_population
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.starts import Draws, first_population
+from mfris_torch.solvers.refinement.candidates import polish
+from mfris_torch.solvers.refinement.layer import LayerStepper
+from mfris_torch.solvers.refinement.point import evaluate, slopes_at
 
 
 def start(scenario, count=4, steps=2):

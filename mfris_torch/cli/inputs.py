@@ -6,10 +6,10 @@ from dataclasses import fields
 from typing import Any
 
 import mfris_torch as mfris
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.errors import InputError, unknown
 from mfris_torch.files.scenarios import load_scenario, parse_settings, parse_value, split_setting
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.ao.settings import AOSettings
 
 
 def scenario_of(arguments: Namespace) -> Scenario:

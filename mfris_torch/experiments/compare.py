@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api import prepare, solve
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.experiments.plotting import (
@@ -31,7 +32,6 @@ from mfris_torch.runs.pool import available_cores
 from mfris_torch.runs.store import describe_differences
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
-from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.version import __version__
 
 _DEFAULT_METHODS = ("learned", "learned-fast", "ao", "search", "strongest", "random")

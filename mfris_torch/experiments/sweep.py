@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api import prepare, solve
 from mfris_torch.errors import InputError, RangeWarning, require_count
 from mfris_torch.experiments.plotting import (
@@ -32,7 +33,6 @@ from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.store import PartStore
 from mfris_torch.scenario import Scenario, scenario_key
-from mfris_torch.solvers.ao.settings import AOSettings
 
 _PART_SIZES = {"ao": 1, "learned-fast": 256}
 _PART_SIZE, _SAMPLES = 32, 32

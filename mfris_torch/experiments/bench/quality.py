@@ -11,8 +11,8 @@ from mfris_torch.experiments.scoring import score
 from mfris_torch.experiments.statistics import gain_share, interval
 from mfris_torch.experiments.timing import seconds_each, timed_solve
 from mfris_torch.files.atomic import PathLike
-from mfris_torch.learning.checkpoints import shipped_checkpoint
-from mfris_torch.learning.predictor import Predictor
+from mfris_torch.network.checkpoints import shipped_checkpoint
+from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.physics.stress import worst_found

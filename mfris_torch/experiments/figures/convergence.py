@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api import solve
 from mfris_torch.experiments.plotting import MIXED_RATE_LABEL, add_legend, line_style, new_figure
 from mfris_torch.physics.generation import generate_channels
@@ -15,7 +16,6 @@ from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.store import PartStore
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.ao.settings import AOSettings
 
 _SETTINGS = AOSettings(starts=1, mode_passes=1, final_rounds=40)
 

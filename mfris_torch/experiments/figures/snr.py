@@ -11,10 +11,10 @@ from mfris_torch.experiments.plotting import add_legend, line_style, new_figure
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.objective import supply_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement import Iterate, refine
-from mfris_torch.solvers.retraction import settle
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.point import supply_of
+from mfris_torch.solvers.refinement.retraction import settle
 
 _FADINGS = {"line of sight": math.inf, "Rician": 3.0, "Rayleigh": -math.inf}
 _SURFACES = {"mf": "MF-RIS", "self-sustaining": "Self-sustaining"}

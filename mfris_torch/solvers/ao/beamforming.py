@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.solvers.ao.conic import real_form, solve_program, solved
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
-from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.srocr import srocr
 
 

@@ -6,21 +6,21 @@ from collections.abc import Iterable
 import numpy as np
 from torch import Tensor
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.solvers.ao.alternation import alternate
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
 from mfris_torch.solvers.ao.modes import new_modes
-from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.subproblems import Subproblems
-from mfris_torch.solvers.candidates import top_modes
-from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.starts import (
+from mfris_torch.solvers.modes.starts import (
     Draws,
     affordable_count,
     element_strength,
     first_population,
     whole_count,
 )
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import top_modes
 
 # Closed-form starts are cheap, so many are drawn and only the best are alternated.
 _DRAWN_PER_START = 8

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from mfris_torch.solvers.objective import Point, supply_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.retraction import fit_budget, limit_amplitudes, settle
+from mfris_torch.solvers.refinement.point import Point, supply_of
+from mfris_torch.solvers.refinement.retraction import fit_budget, limit_amplitudes, settle
 
 _LEAST_SINR_SHARE = 1e-5
 

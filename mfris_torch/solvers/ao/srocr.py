@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.solvers.ao.history import History
-from mfris_torch.solvers.ao.settings import AOSettings
 
 # Given cuts R_k, which demand Tr(R_k X_k) >= 0, or None: the matrices X (K, n, n), or None.
 Relaxation = Callable[[np.ndarray | None], np.ndarray | None]

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.solvers.ao.beamforming import beamforming_step
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
 from mfris_torch.solvers.ao.robust import steps as robust
-from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.surface import RelaxedSurface, surface_step
 
 

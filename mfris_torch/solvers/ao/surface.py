@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.solvers.ao.conic import surface_solver
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
-from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.srocr import srocr
 from mfris_torch.solvers.ao.surface_sdp import SurfaceData, solve_surface_sdp
 

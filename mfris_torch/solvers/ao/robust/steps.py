@@ -5,13 +5,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.limits import MAX_AO_ELEMENTS
 from mfris_torch.solvers.ao.conic import solve_program, solved, surface_solver
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
 from mfris_torch.solvers.ao.robust import cone_form, lmi_form
 from mfris_torch.solvers.ao.robust.setting import Bounds, Expression, Setting
-from mfris_torch.solvers.ao.settings import AOSettings
 from mfris_torch.solvers.ao.surface import RelaxedSurface
 
 _FORMS: dict[str, Any] = {"cone": cone_form, "lmi": lmi_form}

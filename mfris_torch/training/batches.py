@@ -11,14 +11,14 @@ from mfris_torch.errors import InputError
 from mfris_torch.files.atomic import PathLike
 from mfris_torch.files.channels import load_channels
 from mfris_torch.files.results import load_solution
-from mfris_torch.learning.recipe import Family
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
-from mfris_torch.solvers.direct import direct_beamformers
+from mfris_torch.solvers.modes.direct import direct_beamformers
+from mfris_torch.solvers.modes.starts import Draws, affordable_count, harvest_beam
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.starts import Draws, affordable_count, harvest_beam
+from mfris_torch.training.recipe import Family
 
 _MOST_REDRAWS = 20
 

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.candidates import Candidates, top_modes
-from mfris_torch.solvers.local_model import TINY, element_slopes
-from mfris_torch.solvers.objective import supply_of
-from mfris_torch.solvers.problem import ActiveProblem, Problem, weighted_gram
-from mfris_torch.solvers.refinement import Iterate, refine
-from mfris_torch.solvers.retraction import (
+from mfris_torch.solvers.algebra import TINY, unit_power, weighted_gram
+from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.model import element_slopes
+from mfris_torch.solvers.refinement.point import supply_of
+from mfris_torch.solvers.refinement.retraction import (
     fit_budget,
     limit_amplitudes,
     regularised_inverse,
     settle,
-    unit_power,
 )
 
 _POWER_ITERATIONS = 3

@@ -8,7 +8,8 @@ from torch import Tensor
 from mfris_torch.physics import certificate
 from mfris_torch.physics.rates import abs2, off_diagonal, split_received
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.problem import ActiveProblem, incident_power, weighted_gram
+from mfris_torch.solvers.algebra import incident_power, weighted_gram
+from mfris_torch.solvers.problem import ActiveProblem
 
 # The bounds have kinks where an interference or a gain is zero. Slopes are taken just beside them.
 _KINK_OFFSET = 1e-4

@@ -4,12 +4,12 @@ import math
 
 from torch import Tensor
 
-from mfris_torch.solvers.candidates import Candidates, polish
+from mfris_torch.solvers.modes.ranking import rerank
+from mfris_torch.solvers.modes.rounds import Round, play_round
+from mfris_torch.solvers.modes.scouting import STRAINS, TACTICS, Plan, Scouting, scout
+from mfris_torch.solvers.modes.starts import Draws, first_population
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.ranking import rerank
-from mfris_torch.solvers.rounds import Round, play_round
-from mfris_torch.solvers.scouting import STRAINS, TACTICS, Plan, Scouting, scout
-from mfris_torch.solvers.starts import Draws, first_population
+from mfris_torch.solvers.refinement.candidates import Candidates, polish
 
 _PLANS, _TACTIC_SPREAD = 12, 0.35
 _SCOUTING = Scouting(starts=16, iterations=32, kept=3, steps=10, breadth=20)

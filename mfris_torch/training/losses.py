@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from mfris_torch.learning.batches import Batch
-from mfris_torch.learning.inference import Schedule
-from mfris_torch.learning.predictor import Predictor
+from mfris_torch.methods.learned import Schedule
+from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.candidates import Candidates, polish, top_modes
-from mfris_torch.solvers.convex_layer import LayerStepper
+from mfris_torch.solvers.modes.ranking import appraise, rerank
+from mfris_torch.solvers.modes.rounds import Round, play_round, warm_start
+from mfris_torch.solvers.modes.scouting import TACTICS, Plan, scout, usual_count
+from mfris_torch.solvers.modes.starts import harvest_beam, whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.ranking import appraise, rerank
-from mfris_torch.solvers.refinement import Iterate, Stepper, advance, refine
-from mfris_torch.solvers.retraction import settle
-from mfris_torch.solvers.rounds import Round, play_round, warm_start
-from mfris_torch.solvers.scouting import TACTICS, Plan, scout, usual_count
-from mfris_torch.solvers.starts import harvest_beam, whole_count
+from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_modes
+from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
+from mfris_torch.solvers.refinement.layer import LayerStepper
+from mfris_torch.solvers.refinement.retraction import settle
+from mfris_torch.training.batches import Batch
 
 # Pairs of opposite perturbations of the tactics, and their standard deviation.
 _PAIRS, _EXPLORATION = 3, 0.35

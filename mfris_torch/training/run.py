@@ -20,11 +20,11 @@ from mfris_torch.devices import resolve_device
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.files.atomic import PathLike, atomic_path, check_output
 from mfris_torch.files.reading import reading
-from mfris_torch.learning.batches import LabelSet
-from mfris_torch.learning.module import TrainingModule
-from mfris_torch.learning.recipe import Recipe, load_recipe
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.store import claim_folder
+from mfris_torch.training.batches import LabelSet
+from mfris_torch.training.module import TrainingModule
+from mfris_torch.training.recipe import Recipe, load_recipe
 
 
 def train(

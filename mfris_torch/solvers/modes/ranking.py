@@ -8,11 +8,12 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.candidates import Candidates
-from mfris_torch.solvers.local_model import TINY, element_slopes
-from mfris_torch.solvers.objective import Point, evaluate, slopes_at
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.starts import whole_count
+from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.refinement.model import element_slopes
+from mfris_torch.solvers.refinement.point import Point, evaluate, slopes_at
 
 # Puts the rule's scores on the scale of the predictor's logits, so one noise level suits both.
 _SCORE_SCALE = 5.0

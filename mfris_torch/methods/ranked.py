@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
-from mfris_torch.solvers.candidates import Candidates, polish
+from mfris_torch.solvers.modes.starts import Draws, start_population
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.starts import Draws, start_population
+from mfris_torch.solvers.refinement.candidates import Candidates, polish
 
 _COUNTS, _FINALISTS = 16, 4
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.candidates import Candidates
-from mfris_torch.solvers.local_model import TINY
-from mfris_torch.solvers.problem import Problem, incident_power
-from mfris_torch.solvers.ranking import Appraisal
-from mfris_torch.solvers.starts import affordable_count, direct_slopes, harvest_beam
+from mfris_torch.solvers.algebra import TINY, incident_power
+from mfris_torch.solvers.modes.ranking import Appraisal
+from mfris_torch.solvers.modes.starts import affordable_count, direct_slopes, harvest_beam
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import Candidates
 
 PLAN_FEATURES = (11, 22)
 REVISION_FEATURES = (18, 29)

@@ -13,8 +13,8 @@ from safetensors.torch import save
 from mfris_torch.errors import InputError, RangeWarning
 from mfris_torch.files.atomic import PathLike, atomic_path, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
-from mfris_torch.learning.predictor import Predictor
 from mfris_torch.limits import MAX_CHECKPOINT_BYTES
+from mfris_torch.network.predictor import Predictor
 from mfris_torch.scenario import Scenario
 from mfris_torch.version import __version__
 

@@ -12,12 +12,8 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.candidates import Candidates
-from mfris_torch.solvers.local_model import TINY, from_pairs, pairs
-from mfris_torch.solvers.problem import ActiveProblem, Problem, incident_power
-from mfris_torch.solvers.refinement import Iterate, refine
-from mfris_torch.solvers.retraction import limit_amplitudes, settle, unit_power
-from mfris_torch.solvers.starts import (
+from mfris_torch.solvers.algebra import TINY, from_pairs, incident_power, pairs, unit_power
+from mfris_torch.solvers.modes.starts import (
     Draws,
     affordable_count,
     element_strength,
@@ -26,6 +22,10 @@ from mfris_torch.solvers.starts import (
     total_harvest,
     whole_count,
 )
+from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
 TACTICS = ("share", "lean", "budget", "mix", "density", "rebalance")
 _DEFAULTS = (1.0, 0.9, 0.24, 0.25, 12.0, 0.55)

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import torch
 
+from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api import prepare
 from mfris_torch.errors import InputError
 from mfris_torch.files.atomic import PathLike, check_output
 from mfris_torch.files.results import save_solution, solution_arrays, solution_from_arrays
 from mfris_torch.files.scenarios import ScenarioLike
-from mfris_torch.methods import solve_chunk
+from mfris_torch.methods.chunk import solve_chunk
 from mfris_torch.physics.channels import Channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.store import PartStore
 from mfris_torch.solution import Solution
-from mfris_torch.solvers.ao.settings import AOSettings
 
 _PART_SIZES = {"ao": 1, "search": 16}
 

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfris_torch.methods import ranked as baselines
+from mfris_torch.methods import search
 from mfris_torch.options import Options
 from mfris_torch.physics.certificate import certify
 from mfris_torch.physics.channels import Channels
@@ -16,11 +18,10 @@ from mfris_torch.physics.feasibility import check_feasibility
 from mfris_torch.physics.rates import user_rates, weighted_sum
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES, Solution
-from mfris_torch.solvers import baselines, search
-from mfris_torch.solvers.direct import direct_beamformers
 from mfris_torch.solvers.finalize import Design, finalize, transmit_power
+from mfris_torch.solvers.modes.direct import direct_beamformers
+from mfris_torch.solvers.modes.starts import element_strength
 from mfris_torch.solvers.problem import Problem, working_dtype
-from mfris_torch.solvers.starts import element_strength
 
 # Floats in all candidates of a chunk: enough to hide the cost of launching small operations.
 _CHUNK_FLOATS = {"cpu": 2**25, "cuda": 2**28}
@@ -112,7 +113,7 @@ def _optimise(
             ranking = baselines.random_ranking(channels, options.seed).to(ranking)
         best = baselines.best_count(problem, direct_F, ranking, options.seed, options.effort)
     else:
-        from mfris_torch.learning.inference import predict_and_refine
+        from mfris_torch.methods.learned import predict_and_refine
 
         return predict_and_refine(problem, direct_F, method, options)
     return Design.of(best.F, best.v, best.alpha)

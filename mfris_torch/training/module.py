@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format
-from mfris_torch.learning.batches import Batch, LabelSet, fresh_channels, labelled_batch
-from mfris_torch.learning.checkpoints import save_predictor
-from mfris_torch.learning.losses import improvement_losses, supervised_losses
-from mfris_torch.learning.predictor import Predictor
-from mfris_torch.learning.recipe import Family, Recipe, trained_range
-from mfris_torch.methods import solve_chunk
+from mfris_torch.methods.chunk import solve_chunk
+from mfris_torch.network.checkpoints import save_predictor
+from mfris_torch.network.predictor import Predictor
 from mfris_torch.options import Options
 from mfris_torch.physics.generation import TRAINING, VALIDATION
+from mfris_torch.training.batches import Batch, LabelSet, fresh_channels, labelled_batch
+from mfris_torch.training.losses import improvement_losses, supervised_losses
+from mfris_torch.training.recipe import Family, Recipe, trained_range
 
 _WARMUP_STEPS = 20
 # The supervised stage has no rollouts to pay for, so it can afford larger batches.

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from mfris_torch.errors import require_count
-from mfris_torch.learning.features import (
+from mfris_torch.network.features import (
     PLAN_FEATURES,
     REVISION_FEATURES,
     plan_features,
     revision_features,
 )
-from mfris_torch.solvers.candidates import Candidates
+from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
+from mfris_torch.solvers.modes.scouting import TACTICS, Plan
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.ranking import Appraisal, Proposal
-from mfris_torch.solvers.scouting import TACTICS, Plan
+from mfris_torch.solvers.refinement.candidates import Candidates
 
 _MOST_WIDTH, _MOST_DEPTH = 1024, 16
 _TACTIC_RANGE = 2.0

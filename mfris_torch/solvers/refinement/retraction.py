@@ -4,19 +4,14 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, off_diagonal
-from mfris_torch.solvers.local_model import TINY, inner
-from mfris_torch.solvers.objective import Point, Supply, amplifier_draw, evaluate, supply_of
+from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.problem import ActiveProblem
+from mfris_torch.solvers.refinement.point import Point, Supply, amplifier_draw, evaluate, supply_of
 
 # A design in deficit keeps this much gain, relative to one element's draw, to keep its phases.
 _LEAST_DRAW = 1e-3
 # Rounding must not turn a balanced design into one that pays the deficit penalty.
 _ROUNDING_MARGIN = 8
-
-
-def unit_power(F: Tensor) -> Tensor:
-    """F scaled to a Frobenius norm of 1."""
-    return F * (inner(F, F) + TINY**2).rsqrt()[:, None, None]
 
 
 def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from mfris_torch.learning.predictor import Predictor
+from mfris_torch.network.predictor import Predictor
 from mfris_torch.options import Options
-from mfris_torch.solvers.candidates import Candidates, polish
 from mfris_torch.solvers.finalize import Design
+from mfris_torch.solvers.modes.ranking import rerank
+from mfris_torch.solvers.modes.rounds import Round, play_round
+from mfris_torch.solvers.modes.scouting import STRAINS, Plan, Scouting, scout
+from mfris_torch.solvers.modes.starts import Draws, affordable_count, first_population, harvest_beam
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.ranking import rerank
-from mfris_torch.solvers.rounds import Round, play_round
-from mfris_torch.solvers.scouting import STRAINS, Plan, Scouting, scout
-from mfris_torch.solvers.starts import Draws, affordable_count, first_population, harvest_beam
+from mfris_torch.solvers.refinement.candidates import Candidates, polish
 
 # A surface that can afford so few elements gets a second scouting, with strained plans.
 _STARVED = (0.7, 7.0)
@@ -90,7 +90,7 @@ def predict_and_refine(problem: Problem, direct_F: Tensor, method: str, options:
         best = polish(problem, best, schedule.final_steps)
         return Design.of(best.F, best.v, best.alpha)
 
-    from mfris_torch.solvers.convex_layer import LayerStepper
+    from mfris_torch.solvers.refinement.layer import LayerStepper
 
     layer = LayerStepper()
     best = polish(problem, best, schedule.final_steps, stepper=layer)

@@ -15,10 +15,9 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, off_diagonal
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.objective import Point, Slopes, slopes_at
+from mfris_torch.solvers.algebra import TINY, inner, pairs
 from mfris_torch.solvers.problem import ActiveProblem
-
-TINY = 1e-18
+from mfris_torch.solvers.refinement.point import Point, Slopes, slopes_at
 
 
 @dataclass
@@ -68,21 +67,6 @@ class Step:
     dv: Tensor
     dF: Tensor
     prices: Prices
-
-
-def pairs(x: Tensor, start: int) -> Tensor:
-    """A complex tensor as real pairs, flattened from axis `start`."""
-    return torch.view_as_real(x.resolve_conj()).flatten(start)
-
-
-def from_pairs(x: Tensor, *shape: int) -> Tensor:
-    """The inverse of `pairs` for a last axis that stands for `shape`."""
-    return torch.view_as_complex(x.unflatten(-1, (*shape, 2)).contiguous())
-
-
-def inner(a: Tensor, b: Tensor) -> Tensor:
-    """Re <a, b> (B,) over all other axes."""
-    return (pairs(a, 1) * pairs(b, 1)).sum(-1)
 
 
 def first_prices(active: ActiveProblem, point: Point) -> Prices:

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import off_diagonal
-from mfris_torch.solvers.candidates import Candidates, modes_by_rank
+from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, appraise
+from mfris_torch.solvers.modes.starts import Draws, whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.ranking import Appraisal, Proposal, Proposer, appraise
-from mfris_torch.solvers.refinement import Iterate, refine
-from mfris_torch.solvers.retraction import retract
-from mfris_torch.solvers.starts import Draws, whole_count
+from mfris_torch.solvers.refinement.candidates import Candidates, modes_by_rank
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.retraction import retract
 
 _COUNT_SHIFTS = (0, 1, -1, 0, 0, 2, 0, -2)
 _COUNT_STEP = 0.08

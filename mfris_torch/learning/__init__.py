@@ -1,1 +1,0 @@
-"""The mode predictor: features, network, labels, training and checkpoints."""

@@ -1,0 +1,1 @@
+"""The mode predictor: its features, its layers and its checkpoints."""

@@ -1,0 +1,40 @@
+"""Small batched operations that all solvers share."""
+
+import torch
+from torch import Tensor
+
+TINY = 1e-18
+
+
+def pairs(x: Tensor, start: int) -> Tensor:
+    """A complex tensor as real pairs, flattened from axis `start`."""
+    return torch.view_as_real(x.resolve_conj()).flatten(start)
+
+
+def from_pairs(x: Tensor, *shape: int) -> Tensor:
+    """The inverse of `pairs` for a last axis that stands for `shape`."""
+    return torch.view_as_complex(x.unflatten(-1, (*shape, 2)).contiguous())
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re <a, b> (B,) over all other axes."""
+    return (pairs(a, 1) * pairs(b, 1)).sum(-1)
+
+
+def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
+    """||H_m F||^2 (B, M), in real arithmetic with M innermost, which vectorises well."""
+    real, imag = F.real.mT, F.imag.mT
+    beams = torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1)
+    return (beams @ H_pairs).square().sum(1)
+
+
+def weighted_gram(H_pairs: Tensor, weights: Tensor) -> Tensor:
+    """H^H diag(weights) H (B, N, N) for real weights (B, M)."""
+    n = H_pairs.shape[1] // 2
+    gram = (H_pairs * weights[:, None]) @ H_pairs.mT
+    return torch.complex(gram[:, :n, :n] + gram[:, n:, n:], gram[:, :n, n:] - gram[:, n:, :n])
+
+
+def unit_power(F: Tensor) -> Tensor:
+    """F scaled to a Frobenius norm of 1."""
+    return F * (inner(F, F) + TINY**2).rsqrt()[:, None, None]

@@ -1,0 +1,1 @@
+"""Choosing modes: starts, scouting, and rounds of revision."""

@@ -1,0 +1,1 @@
+"""Refining F and v together while the modes stay fixed."""

@@ -1,0 +1,1 @@
+"""Labels, recipes, losses and the Lightning run."""
