@@ -4,10 +4,10 @@ from support import BLOCKED, PAPER, TINY, draw
 
 from mfris_torch.solvers.modes.direct import direct_beamformers
 from mfris_torch.solvers.modes.starts import Draws, first_population
+from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import polish
 from mfris_torch.solvers.refinement.layer import LayerStepper
-from mfris_torch.solvers.refinement.point import evaluate, slopes_at
 
 
 def start(scenario, count=4, steps=2):
@@ -23,7 +23,9 @@ def test_closed_form_slopes_equal_autograd():
     slopes = []
     for view in (problem, Problem.of(channels, scenario.replace(kappa2=1e-30))):
         active = ActiveProblem.of(view, design.alpha)
-        slopes.append(slopes_at(active, evaluate(active, design.F, active.gather(design.v))))
+        slopes.append(
+            active.objective.slopes(active, evaluate(active, design.F, active.gather(design.v)))
+        )
     for name, expected in vars(slopes[1]).items():
         torch.testing.assert_close(getattr(slopes[0], name), expected, rtol=1e-3, atol=1e-8)
 

@@ -12,6 +12,8 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.objectives.certified import Certified
+from mfris_torch.solvers.objectives.nominal import Objective
 
 MILLIWATT = 1e-3
 
@@ -50,14 +52,13 @@ class Problem(Rows):
         H: (B, M, N), such that ||H_m F||^2 is in mW.
         H_pairs: (B, 2N, M) the real and the imaginary part of H^T, for the loops over all M.
         g: (B, K, M) conj(g).
-        radii: the error set, or None with perfect channel knowledge.
     """
 
     direct: Tensor
     H: Tensor
     H_pairs: Tensor
     g: Tensor
-    radii: Radii | None
+    objective: Objective
     rules: Rules
 
     @classmethod
@@ -83,12 +84,19 @@ class Problem(Rows):
             H=H,
             H_pairs=torch.cat([H.real.mT, H.imag.mT], 1),
             g=g.conj_physical(),
-            radii=Radii.of(Channels(h, H, g), scenario) if scenario.robust else None,
+            objective=Certified(Radii.of(Channels(h, H, g), scenario))
+            if scenario.robust
+            else Objective(),
             rules=Rules(circuit, weights / weights.max(), count),
         )
 
     def __len__(self) -> int:
         return len(self.direct)
+
+    @property
+    def radii(self) -> Radii | None:
+        """The error set, or None with perfect channel knowledge."""
+        return self.objective.radii if isinstance(self.objective, Certified) else None
 
     @property
     def elements(self) -> int:
@@ -116,7 +124,7 @@ class ActiveProblem(Rows):
     used: Tensor
     harvesting: Tensor
     static: Tensor
-    radii: Radii | None
+    objective: Objective
     rules: Rules
     balanced: bool
 
@@ -147,7 +155,7 @@ class ActiveProblem(Rows):
             used=torch.ones_like(alpha),
             harvesting=1 - alpha,
             static=problem.rules.circuit.static_draw(alpha),
-            radii=problem.radii,
+            objective=problem.objective,
             rules=problem.rules,
             balanced=problem.rules.circuit.self_powered,
         )

@@ -8,10 +8,10 @@ from torch import Tensor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.modes.starts import zero_forcing
+from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, polish
 from mfris_torch.solvers.refinement.iteration import Iterate
-from mfris_torch.solvers.refinement.point import evaluate
 
 _MOST_ENUMERATED_USERS = 6
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-5

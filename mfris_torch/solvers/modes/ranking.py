@@ -10,10 +10,10 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.starts import whole_count
+from mfris_torch.solvers.point import Point, evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 from mfris_torch.solvers.refinement.model import element_slopes
-from mfris_torch.solvers.refinement.point import Point, evaluate, slopes_at
 
 # Puts the rule's scores on the scale of the predictor's logits, so one noise level suits both.
 _SCORE_SCALE = 5.0
@@ -65,7 +65,7 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     """Appraise every element at one design for each row of `problem`."""
     circuit, whole = problem.rules.circuit, ActiveProblem.whole(problem, design.alpha)
     point = evaluate(whole, design.F, design.v)
-    slopes = slopes_at(whole, point)
+    slopes = whole.objective.slopes(whole, point)
     relayed = problem.H @ design.F
     slope = element_slopes(problem.g, relayed, design.prices.amplitudes)
     size = abs2(slope).sqrt()

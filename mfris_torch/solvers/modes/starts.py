@@ -12,7 +12,6 @@ from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 from mfris_torch.solvers.refinement.iteration import Iterate, refine
 from mfris_torch.solvers.refinement.model import element_slopes
-from mfris_torch.solvers.refinement.point import supply_of
 from mfris_torch.solvers.refinement.retraction import (
     fit_budget,
     limit_amplitudes,
@@ -68,7 +67,7 @@ def harvest_beam(problem: Problem) -> Tensor:
 def total_harvest(problem: Problem, F: Tensor) -> Tensor:
     """The mW (B,) that F guarantees to a surface on which every element harvests."""
     idle = ActiveProblem.whole(problem, torch.zeros_like(problem.H_pairs[:, 0]))
-    return supply_of(idle, F).spare + idle.static
+    return idle.objective.supply(idle, F).spare + idle.static
 
 
 def affordable_count(problem: Problem, beam: Tensor) -> Tensor:
@@ -140,7 +139,7 @@ def start_population(
     beam = beam.repeat_interleave(size, 0)
     v = limit_amplitudes(active, active.gather(v) * problem.rules.circuit.max_amplitude)
     if active.balanced:
-        v = fit_budget(active, supply_of(active, 0.85 * beam), v)
+        v = fit_budget(active, active.objective.supply(active, 0.85 * beam), v)
     combined = active.combined(v)
     served = served_users(problem, abs2(combined).sum(-1).unflatten(0, (-1, size)), draws)
     served = served.flatten(0, 1)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, refine
 from mfris_torch.solvers.refinement.model import Prices
 from mfris_torch.solvers.refinement.newton import newton_step
-from mfris_torch.solvers.refinement.point import evaluate
 
 
 @dataclass

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import off_diagonal
 from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step, first_prices, local_model
 from mfris_torch.solvers.refinement.newton import newton_step
-from mfris_torch.solvers.refinement.point import Point
 from mfris_torch.solvers.refinement.retraction import retract
 
 Stepper = Callable[[ActiveProblem, Point, LocalModel, Tensor], Step]

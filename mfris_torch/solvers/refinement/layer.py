@@ -18,9 +18,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mfris_torch.solvers.algebra import TINY, from_pairs, pairs
+from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Step
-from mfris_torch.solvers.refinement.point import Point
 
 # Slots are padded to a multiple of this, so that few sizes are ever compiled.
 _SLOT_MULTIPLE = 4

@@ -16,8 +16,8 @@ from torch import Tensor
 from mfris_torch.physics.rates import abs2, off_diagonal
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, inner, pairs
+from mfris_torch.solvers.point import Point, Slopes
 from mfris_torch.solvers.problem import ActiveProblem
-from mfris_torch.solvers.refinement.point import Point, Slopes, slopes_at
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Step:
 
 def first_prices(active: ActiveProblem, point: Point) -> Prices:
     """Prices for a point that no step has visited, from the scale of its slopes."""
-    slopes = slopes_at(active, point)
+    slopes = active.objective.slopes(active, point)
     pull = slopes.received * point.amplitudes
     growth = (active.rules.weights * point.sinr / (1 + point.sinr)).sum(-1)
     by_element = element_slopes(active.g, active.H @ point.F, pull)
@@ -89,7 +89,7 @@ def element_slopes(g: Tensor, relayed: Tensor, pull: Tensor) -> Tensor:
 
 def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalModel:
     """Build the model at a point."""
-    slopes, limit = slopes_at(active, point), active.rules.circuit.max_amplitude
+    slopes, limit = active.objective.slopes(active, point), active.rules.circuit.max_amplitude
     others = off_diagonal(point.F.shape[2], point.F)
     saturation = (point.sinr / (1 + point.sinr))[..., None]
     stiffness = slopes.received.abs() * (others + (1 - others) * saturation) + TINY

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY, from_pairs, pairs
+from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step
-from mfris_torch.solvers.refinement.point import Point
 
 # A surface without amplifiers has no gain to shrink afterwards, so it aims inside the limit.
 _STATIC_MARGIN = 1e-3

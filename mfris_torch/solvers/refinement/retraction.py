@@ -5,8 +5,8 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, off_diagonal
 from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.point import Point, Supply, evaluate
 from mfris_torch.solvers.problem import ActiveProblem
-from mfris_torch.solvers.refinement.point import Point, Supply, amplifier_draw, evaluate, supply_of
 
 # A design in deficit keeps this much gain, relative to one element's draw, to keep its phases.
 _LEAST_DRAW = 1e-3
@@ -30,7 +30,7 @@ def fit_budget(
     rounding = _ROUNDING_MARGIN * torch.finfo(supply.spare.dtype).eps
     budget = supply.spare - rounding * (supply.spare + active.static)
     budget = budget.clamp_min(_LEAST_DRAW * active.rules.energy_scale)
-    scale = (budget / (amplifier_draw(active, supply, abs2(v)) + TINY)).sqrt()
+    scale = (budget / (active.objective.draw(active, supply, abs2(v)) + TINY)).sqrt()
     return v * scale.clamp_max(most)[:, None]
 
 
@@ -39,7 +39,7 @@ def settle(active: ActiveProblem, F: Tensor, v: Tensor) -> Point:
     F = unit_power(F)
     if not active.balanced:
         return evaluate(active, F, v)
-    supply = supply_of(active, F)
+    supply = active.objective.supply(active, F)
     return evaluate(active, F, fit_budget(active, supply, v), supply)
 
 
@@ -64,7 +64,7 @@ def retract(
     """
     v = limit_amplitudes(active, v)
     if active.balanced and active.rules.circuit.inefficiency:
-        supply = supply_of(active, unit_power(F))
+        supply = active.objective.supply(active, unit_power(F))
         v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
     combined = active.combined(v)
     missed = (amplitudes - combined @ F) * off_diagonal(F.shape[2], F)
