@@ -3,13 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 from mfris_torch import limits
 from mfris_torch.errors import InputError, require_count, unknown
 
-SURFACES = ("mf", "self-sustaining", "passive", "none")
+SURFACES = ("mf", "self-sustaining", "active", "passive", "none")
+HARVESTERS = ("logistic", "linear", "curve")
+OBJECTIVES = ("sum-rate", "max-min")
 UNCERTAINTY_MODELS = ("per-element", "paper")
 Position = tuple[float, float, float]
 
@@ -18,14 +21,22 @@ _COUNTS = {
     "antennas": limits.MAX_ANTENNAS,
     "users": limits.MAX_USERS,
     "active_elements": limits.MAX_ELEMENTS,
+    "phase_bits": 8,
+    "scattering_paths": 1000,
 }
-_CHOICES = {"surface": SURFACES, "uncertainty": UNCERTAINTY_MODELS}
+_CHOICES = {
+    "surface": SURFACES,
+    "uncertainty": UNCERTAINTY_MODELS,
+    "harvester": HARVESTERS,
+    "objective": OBJECTIVES,
+}
 _POSITIONS = ("bs_position", "surface_position", "user_center")
 _SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
 _PROPAGATION = (
     *_POSITIONS,
     *("user_radius", "reference_loss_db", "direct_loss_db", "rician_db"),
     *("exponent_direct", "exponent_bs_surface", "exponent_surface_user"),
+    *("rician_bs_surface_db", "scattering_paths", "shadowing_db"),
 )
 _SCALARS = (
     *("elements", "antennas", "users", "power_dbm", "noise_dbm", "direct_loss_db", "beta_max_db"),
@@ -44,6 +55,10 @@ _RANGES = {
     "exponent_bs_surface": (0, 10),
     "exponent_surface_user": (0, 10),
     "rician_db": (-math.inf, math.inf),
+    "rician_bs_surface_db": (-math.inf, math.inf),
+    "shadowing_db": (0, 40),
+    "supply_mw": (0, 1e9),
+    "harvest_efficiency": (0, 1),
     "amplifier_inefficiency": (1, 1e3),
     "phase_shifter_mw": (0, 1e6),
     "bias_mw": (0, 1e6),
@@ -107,11 +122,29 @@ class Scenario:
     kappa2_bs_surface: float | None = None
     kappa2_surface_user: float | None = None
 
+    supply_mw: float = 0.0
+    phase_bits: int | None = None
+    harvester: str = "logistic"
+    harvest_efficiency: float = 0.5
+    harvest_curve: tuple[tuple[float, float], ...] | None = None
+    objective: str = "sum-rate"
+    min_rate: float | tuple[float, ...] | None = None
+
+    rician_bs_surface_db: float | None = None
+    scattering_paths: int | None = None
+    shadowing_db: float = 0.0
+
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, _checked(field.name, value))
+        if self.harvester == "curve" and self.harvest_curve is None:
+            raise InputError(
+                "harvester 'curve' needs harvest_curve, as [input, output] pairs in mW"
+            )
+        if self.harvester == "linear" and self.harvest_curve is not None:
+            raise InputError("give either harvester 'linear' or a harvest_curve, not both")
 
     @property
     def power(self) -> float:
@@ -136,6 +169,20 @@ class Scenario:
     def robust(self) -> bool:
         """Whether any channel is uncertain."""
         return any(self.kappas)
+
+    @property
+    def fair(self) -> bool:
+        """Whether the least rate, or a floor on the rates, is asked for."""
+        floors = self.min_rate if isinstance(self.min_rate, tuple) else (self.min_rate,)
+        return self.objective == "max-min" or any(floors)
+
+    def rate_floors(self, users: int) -> tuple[float, ...]:
+        """One floor in bit/s/Hz for each of `users` users; zero where there is none."""
+        if not isinstance(self.min_rate, tuple):
+            return (self.min_rate or 0.0,) * users
+        if len(self.min_rate) != users:
+            raise InputError(f"min_rate has {len(self.min_rate)} entries for {users} users")
+        return self.min_rate
 
     def user_weights(self, users: int) -> tuple[float, ...]:
         """One weight for each of `users` users."""
@@ -220,11 +267,48 @@ def _checked(key: str, value: Any) -> Any:
         if not any(weights):
             raise InputError("weights must hold at least one number above zero")
         return weights
+    if key == "min_rate":
+        if not isinstance(value, list | tuple):
+            return _number(key, value, 0, 1e3)
+        floors = tuple(_number("each of min_rate", item, 0, 1e3) for item in value)
+        return floors[0] if len(floors) == 1 else floors
+    if key == "harvest_curve":
+        return _curve(value)
     if key == "charge_passive_power":
         if not isinstance(value, bool):
             raise InputError(f"{key} must be true or false, not {value!r}")
         return value
     return _number(key, value, *_RANGES[key])
+
+
+def _curve(value: Any) -> tuple[tuple[float, float], ...]:
+    """Measured points, sorted by their input."""
+    rows = value if isinstance(value, list | tuple) else ()
+    rows = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+    if not rows or not all(isinstance(row, list | tuple) and len(row) == 2 for row in rows):
+        raise InputError(
+            "harvest_curve must be [input, output] pairs in mW, such as [[1,0.3],[10,5]], "
+            f"not {str(value)[:80]}"
+        )
+    name = "each power of harvest_curve (in mW, not dBm)"
+    points = sorted({(_number(name, x, 0, 1e9), _number(name, y, 0, 1e9)) for x, y in rows})
+    for received, harvested in points:
+        if harvested > received:
+            raise InputError(
+                f"harvest_curve gives out more than it takes in: {harvested:g} mW for "
+                f"{received:g} mW"
+            )
+    for (before, low), (after, high) in pairwise(points):
+        if after == before:
+            raise InputError(f"harvest_curve has two outputs for an input of {after:g} mW")
+        if high < low:
+            raise InputError(
+                f"harvest_curve falls from {low:g} to {high:g} mW between inputs of {before:g} "
+                f"and {after:g} mW"
+            )
+    if not points[-1][0]:
+        raise InputError("harvest_curve needs a point with an input above zero")
+    return tuple(points)
 
 
 def _number(key: str, value: Any, low: float, high: float) -> float:

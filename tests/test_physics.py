@@ -53,10 +53,10 @@ def test_zero_forcing_leaves_no_interference():
 def test_harvest_starts_at_zero_saturates_and_has_the_stated_slope():
     circuit = Circuit.of(PAPER)
     power = torch.tensor([0, 1e-3, 0.014, 1.0], dtype=torch.float64, requires_grad=True)
-    harvest = circuit.harvest(power)
+    harvest = circuit.harvester.output(power)
     assert harvest[[0, 3]].tolist() == pytest.approx([0, 0.024])
     torch.testing.assert_close(
-        torch.autograd.grad(harvest.sum(), power)[0], circuit.harvest_slope(power)
+        torch.autograd.grad(harvest.sum(), power)[0], circuit.harvester.slope(power)
     )
 
 

@@ -34,7 +34,7 @@ def search(problem: Problem, direct_F: Tensor, seed: int, effort: float = 1.0) -
     plan = Plan(Plan.default(repeated).score, tactics.repeat(rows, 1))
     plain = first_population(problem, direct_F, draws, _scaled(_PLAIN_STARTS, effort), steps=15)
     population = scout(repeated, plan, _SCOUTING, draws).joined(plain, rows)
-    if problem.rules.circuit.self_powered:
+    if problem.rules.circuit.has_modes:
         strains = Plan.default(problem).strained(problem)
         strained = scout(problem.repeat(len(STRAINS)), strains, _SCOUTING, draws)
         population = population.joined(strained, rows)

@@ -99,7 +99,7 @@ def _common(
         torch.log1p(affordable) - 2,
         (affordable + 0.1).reciprocal().clamp_max(2),
         (gain / circuit.max_amplitude**2).log() / 2,
-        circuit.harvest_slope(along_beam.mean(1)),
+        circuit.harvester.slope(along_beam.mean(1)),
         along_beam.sum(1) / (first_hop.sum(1) + TINY) * 4 - 3,
         incident.sum(1) / (along_beam.sum(1) + TINY) * 2 - 1,
         direct.mean(1) / 4 - 1,

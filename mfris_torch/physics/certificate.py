@@ -69,7 +69,7 @@ def certify(
     alpha, incident = alpha.to(gain.dtype), relayed.sum(-1)
     reach = spectral_bound(F.mH @ F)
     energy = EnergyBalance(
-        harvested=worst_harvest(radii, circuit, incident, 1 - alpha, reach),
+        harvested=worst_harvest(radii, circuit, incident, 1 - alpha, reach) + circuit.supply,
         static=circuit.static_draw(alpha),
         amplifier=worst_amplifier_draw(radii, circuit, incident, gain, radii.H_rows, reach),
     )
@@ -149,14 +149,14 @@ def worst_harvest(
     """
     if radii.per_element:
         least = (root(incident) - radii.H_rows * reach[:, None]).clamp_min(0).square()
-        return (harvesting * circuit.harvest(least + circuit.thermal_noise)).sum(-1)
-    nominal = (harvesting * circuit.harvest(incident + circuit.thermal_noise)).sum(-1)
+        return (harvesting * circuit.harvester.output(least + circuit.thermal_noise)).sum(-1)
+    nominal = (harvesting * circuit.harvester.output(incident + circuit.thermal_noise)).sum(-1)
     if not radii.kappa_H:
         return nominal
     # The rows share one Frobenius ball. Every multiplier gives a valid Lagrange bound on the
     # loss; this one is the best when all slopes are equal.
     tiny = torch.finfo(incident.dtype).tiny ** 0.5
-    slope = circuit.harvest_slope((incident + circuit.thermal_noise).clamp_max(circuit.threshold))
+    slope = circuit.harvester.steepest_below(incident + circuit.thermal_noise)
     pull = harvesting * slope.square() * incident
     radius = (radii.H * reach).clamp_min(tiny)
     mean_slope = (pull * slope).sum(-1) / pull.sum(-1).clamp_min(tiny)

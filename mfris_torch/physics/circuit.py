@@ -1,17 +1,19 @@
-"""The hardware of a surface. The four kinds of surface differ only in these numbers."""
+"""The hardware of a surface. The kinds of surface differ only in these numbers."""
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.harvesters import Harvester, harvester_of
 from mfris_torch.scenario import Scenario, dbm_to_watts
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """Constants of one element, with all powers in one unit.
+    """Constants of a surface, with all powers in one unit.
 
     Attributes:
         max_amplitude: the limit on |v|.
@@ -19,8 +21,10 @@ class Circuit:
         harvesting_draw: static power of an element with alpha = 0.
         inefficiency: xi, the power drawn for each unit of output. Zero without an amplifier.
         thermal_noise: sigma_1^2 at an element's input.
-        self_powered: whether the energy balance applies.
-        saturation, steepness, threshold: Z, a and q of the logistic harvester.
+        has_modes: whether elements are switched to keep an energy balance.
+        harvester: of an element with alpha = 0.
+        supply: external power, which adds to the harvest.
+        phase_step: the spacing of the possible phases in radians; zero if they are continuous.
     """
 
     max_amplitude: float
@@ -28,28 +32,29 @@ class Circuit:
     harvesting_draw: float
     inefficiency: float
     thermal_noise: float
-    self_powered: bool
-    saturation: float
-    steepness: float
-    threshold: float
+    has_modes: bool
+    harvester: Harvester
+    supply: float
+    phase_step: float
 
-    @classmethod
-    def of(cls, scenario: Scenario, unit: float = 1.0) -> "Circuit":
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def of(scenario: Scenario, unit: float = 1.0) -> "Circuit":
         """The circuit of the scenario's surface, with powers in multiples of `unit` watts."""
-        amplifies = scenario.surface == "mf"
+        amplifies = scenario.surface in ("mf", "active")
         milliwatt = 1e-3 / unit
         noise_dbm = scenario.surface_noise_dbm
-        limits = {"mf": 10 ** (scenario.beta_max_db / 20), "none": 0.0}
-        return cls(
-            max_amplitude=limits.get(scenario.surface, 1.0),
+        reflection = float(scenario.surface != "none")
+        return Circuit(
+            max_amplitude=10 ** (scenario.beta_max_db / 20) if amplifies else reflection,
             active_draw=(scenario.phase_shifter_mw + amplifies * scenario.bias_mw) * milliwatt,
-            harvesting_draw=scenario.converter_mw * milliwatt,
+            harvesting_draw=scenario.converter_mw * milliwatt * (scenario.surface != "active"),
             inefficiency=amplifies * scenario.amplifier_inefficiency,
             thermal_noise=(scenario.noise if noise_dbm is None else dbm_to_watts(noise_dbm)) / unit,
-            self_powered=scenario.surface in ("mf", "self-sustaining"),
-            saturation=scenario.harvest_max_mw * milliwatt,
-            steepness=scenario.harvest_steepness * unit,
-            threshold=scenario.harvest_threshold_mw * milliwatt,
+            has_modes=scenario.surface not in ("passive", "none"),
+            harvester=harvester_of(scenario, milliwatt),
+            supply=scenario.supply_mw * milliwatt,
+            phase_step=2 * math.pi / 2**scenario.phase_bits if scenario.phase_bits else 0.0,
         )
 
     @property
@@ -57,20 +62,14 @@ class Circuit:
         """The noise power that an active element forwards, before its gain."""
         return self.thermal_noise if self.inefficiency else 0.0
 
-    def harvest(self, incident: Tensor) -> Tensor:
-        """(Z sigmoid(a (p - q)) - Z Omega) / (1 - Omega) for incident power p, elementwise."""
-        # The factored form does not cancel at small p, which single precision needs.
-        exponent = self.steepness * incident
-        logistic = torch.sigmoid(exponent - self.steepness * self.threshold)
-        return -self.saturation * logistic * torch.expm1(-exponent)
-
-    def harvest_slope(self, incident: Tensor) -> Tensor:
-        """The derivative of `harvest`."""
-        logistic = torch.sigmoid(self.steepness * (incident - self.threshold))
-        scale = self.saturation * self.steepness * (1 + math.exp(-self.steepness * self.threshold))
-        return scale * logistic * (1 - logistic)
-
     def static_draw(self, alpha: Tensor) -> Tensor:
         """The static power (B,) of a surface with modes `alpha` (B, M)."""
         active = alpha.sum(-1)
         return active * self.active_draw + (alpha.shape[-1] - active) * self.harvesting_draw
+
+    def snap(self, v: Tensor) -> Tensor:
+        """v turned to the nearest possible phases."""
+        if not self.phase_step:
+            return v
+        nearest = (v.detach().angle() / self.phase_step).round() * self.phase_step
+        return v.abs() * torch.complex(nearest.cos(), nearest.sin())

@@ -12,7 +12,10 @@ from mfris_torch.scenario import Scenario
 
 @dataclass
 class EnergyBalance:
-    """What a surface harvests, and draws for its circuits and its amplifiers: (B,) in watts."""
+    """What a surface harvests, and draws for its circuits and its amplifiers: (B,) in watts.
+
+    `harvested` includes the external supply.
+    """
 
     harvested: Tensor
     static: Tensor
@@ -32,7 +35,7 @@ class EnergyBalance:
 def energy_balance(
     channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
 ) -> EnergyBalance:
-    """The terms of static(alpha) + xi sum_m |v_m|^2 p_m <= sum_m harvest((1 - alpha_m) p_m).
+    """The terms of static + xi sum_m |v_m|^2 p_m <= supply + sum_m harvest((1 - alpha_m) p_m).
 
     Args:
         channels: the realizations; p_m = ||H_m F||^2 + sigma_1^2 is the incident power.
@@ -45,7 +48,7 @@ def energy_balance(
     incident = abs2(channels.H @ F).sum(-1) + circuit.thermal_noise
     alpha = alpha.to(incident.dtype)
     return EnergyBalance(
-        harvested=circuit.harvest((1 - alpha) * incident).sum(-1),
+        harvested=circuit.harvester.output((1 - alpha) * incident).sum(-1) + circuit.supply,
         static=circuit.static_draw(alpha),
         amplifier=circuit.inefficiency * (abs2(v) * incident).sum(-1),
     )

@@ -9,7 +9,7 @@ from mfris_torch.physics.certificate import certify
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.energy import EnergyBalance, energy_balance
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, user_rates
 from mfris_torch.scenario import Scenario
 
 TOLERANCE = 1e-6
@@ -23,11 +23,13 @@ class Feasibility:
     gains: Tensor
     power: Tensor
     energy: Tensor
+    phases: Tensor
+    min_rate: Tensor
 
     @property
     def ok(self) -> Tensor:
         """Which realizations meet all of them."""
-        return self.modes & self.gains & self.power & self.energy
+        return self.modes & self.gains & self.power & self.energy & self.phases & self.min_rate
 
 
 def charged_draw(scenario: Scenario) -> float:
@@ -58,6 +60,7 @@ def check_feasibility(
         v: (B, M) surface coefficients.
         alpha: (B, M) modes.
         scenario: gives the limits. With kappa2 above zero the energy must balance for every error.
+            A `min_rate` counts as a constraint.
     """
     channels = channels.to(dtype=torch.complex128)
     F, v, alpha = F.to(torch.complex128), v.to(torch.complex128), alpha.double()
@@ -65,7 +68,7 @@ def check_feasibility(
     active = alpha.sum(-1)
     modes = ((alpha == 0) | (alpha == 1)).all(-1)
     energy = torch.ones_like(modes)
-    if circuit.self_powered:
+    if circuit.has_modes:
         balance = guaranteed_balance(channels, F, v, alpha, scenario)
         energy = (balance.consumed <= balance.harvested * allowance) | (active == 0)
         if scenario.active_elements is not None:
@@ -76,4 +79,29 @@ def check_feasibility(
         gains=(abs2(v) <= alpha * circuit.max_amplitude**2 * allowance).all(-1),
         power=power <= scenario.power * allowance,
         energy=energy,
+        phases=(abs2(v - circuit.snap(v)) <= TOLERANCE**2 * abs2(v)).all(-1),
+        min_rate=_meets_floor(channels, F, v, alpha, scenario),
     )
+
+
+def guaranteed_rates(
+    channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
+) -> Tensor:
+    """The rates (B, K) that count: the certified ones when channels are uncertain."""
+    if scenario.robust:
+        return certify(channels, F, v, alpha, scenario).rates
+    return user_rates(channels, F, v, scenario)
+
+
+def floor_share(rates: Tensor, scenario: Scenario) -> Tensor:
+    """The least rate over its floor (B,), capped at 1, which means that every floor is met."""
+    floors = rates.new_tensor(scenario.rate_floors(rates.shape[-1])) * (1 - TOLERANCE)
+    return torch.where(floors > 0, rates / floors, 1).amin(-1).clamp_max(1)
+
+
+def _meets_floor(
+    channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
+) -> Tensor:
+    if scenario.min_rate is None:
+        return torch.ones_like(alpha[:, 0], dtype=torch.bool)
+    return floor_share(guaranteed_rates(channels, F, v, alpha, scenario), scenario) == 1

@@ -1,6 +1,7 @@
 """Random channels from a scenario's geometry, path loss and Rician fading."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,11 +26,14 @@ def generate_channels(
     stream: int = EVALUATION,
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.complex64,
+    surface_position: Tensor | None = None,
 ) -> Channels:
     """Draw realizations `first` to `first + count - 1` of a seed.
 
     Realization i depends on the seed, the stream and i alone, not on the batch or the device.
     Scenarios that differ only in size share their users and fading as far as they overlap in M.
+    `surface_position` (3,), in metres, replaces the scenario's; the channels are differentiable
+    in it, with the fading held fixed.
     """
     N, K, M = scenario.antennas, scenario.users, scenario.elements
     check_sizes(count, N, K, M)
@@ -37,12 +41,13 @@ def generate_channels(
     require_count("first", first, low=0)
     if dtype not in (torch.complex64, torch.complex128):
         raise InputError(f"dtype must be complex64 or complex128, not {dtype}")
+    surface = _position(scenario.surface_position if surface_position is None else surface_position)
     shapes = ((K, N), (M, N), (K, M))
     arrays = [torch.empty(count, *shape, dtype=dtype, device=device) for shape in shapes]
     block = max(1, _BLOCK_ENTRIES // (K * N + M * (N + K)))
     for start in range(0, count, block):
         rows = range(first + start, first + min(start + block, count))
-        drawn = _draw(scenario, [np.random.default_rng([stream, row, seed]) for row in rows])
+        drawn = _draw(scenario, [[stream, row, seed] for row in rows], surface)
         for array, values in zip(arrays, drawn, strict=True):
             array[start : start + block] = values
     return Channels(*arrays)
@@ -58,16 +63,25 @@ def grid_columns(elements: int) -> int:
     return math.ceil(math.sqrt(elements))
 
 
-def _draw(scenario: Scenario, generators: list[np.random.Generator]) -> tuple[Tensor, ...]:
+def _position(value: Any) -> Tensor:
+    try:
+        position = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        position = torch.empty(0)
+    if position.shape != (3,) or not position.isfinite().all():
+        raise InputError(f"surface_position must be three numbers [x, y, z], not {value!r}")
+    return position
+
+
+def _draw(scenario: Scenario, keys: list[list[int]], surface: Tensor) -> tuple[Tensor, ...]:
+    generators = [np.random.default_rng(key) for key in keys]
     N, K, M = scenario.antennas, scenario.users, scenario.elements
     uniform = torch.from_numpy(np.stack([rng.random((K, 2)) for rng in generators]))
     normal = np.stack([rng.standard_normal(2 * (K * N + M * (N + K))) for rng in generators])
     scatter = torch.from_numpy(normal.view(np.complex128)) / math.sqrt(2)
     by_element = scatter[:, K * N :].unflatten(1, (M, N + K))
 
-    bs, surface, center = uniform.new_tensor(
-        [scenario.bs_position, scenario.surface_position, scenario.user_center]
-    )
+    bs, center = uniform.new_tensor([scenario.bs_position, scenario.user_center])
     radius, angle = scenario.user_radius * uniform[..., 0].sqrt(), 2 * math.pi * uniform[..., 1]
     users = center + torch.stack([radius * angle.cos(), radius * angle.sin(), 0 * angle], -1)
     line = uniform.new_tensor([[n, 0, 0] for n in range(N)])
@@ -80,12 +94,36 @@ def _draw(scenario: Scenario, generators: list[np.random.Generator]) -> tuple[Te
     direct_gain = direct_gain * 10 ** (-scenario.direct_loss_db / 20)
     first_hop = steering(grid, -to_surface)[:, None] * steering(line, to_surface)
 
-    log_factor = uniform.new_tensor(scenario.rician_db * math.log(10) / 10)
-    sight, diffuse = log_factor.sigmoid().sqrt(), (-log_factor).sigmoid().sqrt()
-    h = sight * steering(line, to_user).conj() + diffuse * scatter[:, : K * N].unflatten(1, (K, N))
-    H = sight * first_hop + diffuse * by_element[..., :N]
-    g = sight * steering(grid, onward).conj() + diffuse * by_element[..., N:].mT
-    return direct_gain * h, first_gain * H, second_gain * g
+    h, H, g = scatter[:, : K * N].unflatten(1, (K, N)), by_element[..., :N], by_element[..., N:].mT
+    if paths := scenario.scattering_paths:
+        h = _rays(generators, K, paths, line[:1], line)[:, :, 0]
+        H = _rays(generators, 1, paths, grid, line)[:, 0]
+        g = _rays(generators, K, paths, grid[:1], grid)[:, :, 0]
+    if scenario.shadowing_db:
+        shadows = torch.from_numpy(np.stack([rng.standard_normal((K, 2)) for rng in generators]))
+        factors = 10 ** (scenario.shadowing_db / 20 * shadows)
+        direct_gain, second_gain = direct_gain * factors[..., :1], second_gain * factors[..., 1:]
+    first_db = scenario.rician_bs_surface_db
+    return (
+        direct_gain * _rician(scenario.rician_db, steering(line, to_user).conj(), h),
+        first_gain * _rician(scenario.rician_db if first_db is None else first_db, first_hop, H),
+        second_gain * _rician(scenario.rician_db, steering(grid, onward).conj(), g),
+    )
+
+
+def _rician(factor_db: float, sight: Tensor, diffuse: Tensor) -> Tensor:
+    log_factor = diffuse.real.new_tensor(factor_db * math.log(10) / 10)
+    return log_factor.sigmoid().sqrt() * sight + (-log_factor).sigmoid().sqrt() * diffuse
+
+
+def _rays(
+    generators: list[np.random.Generator], links: int, paths: int, rows: Tensor, columns: Tensor
+) -> Tensor:
+    """(B, links, rows, columns) of unit mean power: paths with Gaussian gains in any direction."""
+    normal = torch.from_numpy(np.stack([x.standard_normal((links, paths, 8)) for x in generators]))
+    arrival, departure = (x / x.norm(dim=-1, keepdim=True) for x in normal[..., :6].chunk(2, -1))
+    gains = torch.complex(normal[..., 6:7], normal[..., 7:]) / math.sqrt(2 * paths)
+    return (gains * steering(rows, arrival)).mT @ steering(columns, departure)
 
 
 def _link(scenario: Scenario, offset: Tensor, exponent: float) -> tuple[Tensor, Tensor]:

@@ -57,3 +57,8 @@ def weighted_sum(rates: Tensor, scenario: Scenario) -> Tensor:
 def sum_rate(channels: Channels, F: Tensor, v: Tensor, scenario: Scenario) -> Tensor:
     """The weighted sum (B,) of `user_rates`, in bit/s/Hz."""
     return weighted_sum(user_rates(channels, F, v, scenario), scenario)
+
+
+def objective_value(rates: Tensor, scenario: Scenario) -> Tensor:
+    """What the scenario maximises (B,): the least of rates (B, K), or their weighted sum."""
+    return rates.amin(-1) if scenario.objective == "max-min" else weighted_sum(rates, scenario)

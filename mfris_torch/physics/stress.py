@@ -46,7 +46,7 @@ def sampled_outcomes(
     """Evaluate a design under errors drawn uniformly inside the set, or on its edge."""
     require_count("samples", samples)
     generator = torch.Generator(channels.h.device).manual_seed(seed)
-    needs_energy = (alpha.sum(-1) > 0) & Circuit.of(scenario).self_powered
+    needs_energy = (alpha.sum(-1) > 0) & Circuit.of(scenario).has_modes
     drawn = []
     for _ in range(samples):
         true = sample_channels(channels, scenario, on_edge=on_edge, generator=generator)

@@ -89,7 +89,7 @@ def _repair(channels: Channels, scenario: Scenario, found: Design, margin: float
     F, alpha = _at_power(found.F, power * margin), ((found.alpha > 0.5) & (power > 0)).double()
     v = _finite(found.v) * alpha
     v = v * (circuit.max_amplitude * margin / abs2(v).sqrt().clamp_min(1e-300)).clamp_max(1)
-    if not circuit.self_powered:
+    if not circuit.has_modes:
         return Design(F, v, alpha, found.status)
 
     dropped = torch.zeros_like(found.status, dtype=torch.bool)

@@ -78,7 +78,7 @@ class Problem(Rows):
         )
         weights = h.real.new_tensor(scenario.user_weights(h.shape[1]))
         circuit = Circuit.of(scenario, MILLIWATT)
-        count = scenario.active_elements if circuit.self_powered else H.shape[1]
+        count = scenario.active_elements if circuit.has_modes else H.shape[1]
         return cls(
             direct=h.conj_physical(),
             H=H,
@@ -157,7 +157,7 @@ class ActiveProblem(Rows):
             static=problem.rules.circuit.static_draw(alpha),
             objective=problem.objective,
             rules=problem.rules,
-            balanced=problem.rules.circuit.self_powered,
+            balanced=problem.rules.circuit.has_modes,
         )
 
     def combined(self, v: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from mfris_torch.ao_settings import AOSettings
+from mfris_torch.physics.harvesters import Logistic
 from mfris_torch.solvers.ao.conic import real_form, solve_program, solved
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
@@ -70,8 +71,10 @@ def _energy_terms(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The balance as Tr(gram sum_k F_k) - sum_m decay_m exp(shift_m - exponent_m x) >= need."""
     circuit, H = instance.circuit, instance.H
-    if not circuit.self_powered or not design.alpha.any():
+    if not circuit.has_modes or not design.alpha.any():
         return np.zeros((H.shape[1],) * 2), {"need": -1.0}
+    logistic = circuit.harvester
+    assert isinstance(logistic, Logistic)
     incident, harvesting = instance.incident(design.F), 1 - design.alpha
     radiated = incident - circuit.thermal_noise
     slope = harvesting * instance.harvest_slope(incident)
@@ -79,17 +82,17 @@ def _energy_terms(
     need = instance.static(design.alpha) + drain.sum() * circuit.thermal_noise
     scale = 1 / max(need, 1e-2)
     need -= harvesting @ instance.harvest(incident)
-    if (np.abs(H) ** 2).sum(1).max() <= circuit.threshold:
+    if (np.abs(H) ** 2).sum(1).max() <= logistic.threshold:
         # The logistic curve is convex here, so its tangent is a bound, and tighter than the cone.
         gram = (H.conj().T * (slope - drain)) @ H
         return scale * gram, {"need": scale * (need + slope @ radiated)}
-    decay = slope / circuit.steepness
+    decay = slope / logistic.steepness
     exponent = np.einsum("ma,kiab,mb->mki", H, lifted, H.conj(), optimize=True).real
     return -scale * (H.conj().T * drain) @ H, {
         "need": scale * (need - decay.sum()),
         "decay": scale * decay,
-        "shift": circuit.steepness * radiated * harvesting,
-        "exponent": circuit.steepness * exponent.reshape(len(H), -1) * harvesting[:, None],
+        "shift": logistic.steepness * radiated * harvesting,
+        "exponent": logistic.steepness * exponent.reshape(len(H), -1) * harvesting[:, None],
     }
 
 

@@ -52,7 +52,7 @@ def run_ao(
     design = _best(alternate(steps, start, settings.trial_rounds) for start in starts)
     steps.history.start_modes = np.flatnonzero(design.alpha).tolist()
 
-    has_modes = problem.rules.circuit.self_powered and design.alpha.any()
+    has_modes = problem.rules.circuit.has_modes and design.alpha.any()
     for _ in range(settings.mode_passes if has_modes else 0):
         trials = [alternate(steps, new, settings.trial_rounds) for new in new_modes(steps, design)]
         if (best := _best([design, *trials])) is design:
@@ -75,7 +75,7 @@ def _starts(instance: Instance, direct_F: Tensor, count: int, seed: int) -> list
         for F, v, alpha in zip(drawn.F, drawn.v, drawn.alpha, strict=True)
     ]
     aligned, others = designs[0], sorted(designs[1:], key=lambda design: -design.value)
-    if problem.radii is None or not instance.circuit.self_powered:
+    if problem.radii is None or not instance.circuit.has_modes:
         return [aligned, *others[: count - 1]]
     # Under errors, starts with few users look best at first but may not end best: vary the number.
     by_users = {int(design.F.any(0).sum()): design for design in reversed(others)}

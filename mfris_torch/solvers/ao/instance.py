@@ -46,11 +46,11 @@ class Instance:
 
     def harvest(self, incident: np.ndarray) -> np.ndarray:
         """The harvested power of each element, in mW."""
-        return self.circuit.harvest(torch.from_numpy(incident)).numpy()
+        return self.circuit.harvester.output(torch.from_numpy(incident)).numpy()
 
     def harvest_slope(self, incident: np.ndarray) -> np.ndarray:
         """The derivative of `harvest`."""
-        return self.circuit.harvest_slope(torch.from_numpy(incident)).numpy()
+        return self.circuit.harvester.slope(torch.from_numpy(incident)).numpy()
 
     def static(self, alpha: np.ndarray) -> float:
         """The static draw in mW."""

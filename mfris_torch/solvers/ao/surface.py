@@ -37,7 +37,7 @@ def surface_data(
     forwarded = circuit.amplifier_noise * worth @ np.abs(g) ** 2
 
     switch_cost, gain_cost, budget = np.zeros(len(elements)), np.zeros(len(elements)), 1.0
-    if circuit.self_powered:
+    if circuit.has_modes:
         incident = instance.incident(design.F)
         harvest = instance.harvest(incident) - circuit.harvesting_draw
         scale = 1 / max(harvest.sum(), 1e-9)

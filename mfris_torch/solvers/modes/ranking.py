@@ -72,7 +72,7 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     harm = slopes.gain_harm * (abs2(design.v) + 1e-8).sqrt()
     urge = torch.maximum(size - harm, 1e-2 * size) + TINY
 
-    harvest = circuit.harvest(point.incident)
+    harvest = circuit.harvester.output(point.incident)
     switch_cost = (harvest + circuit.active_draw - circuit.harvesting_draw).clamp_min(1e-9)
     least_price = 1e-2 * circuit.max_amplitude * (urge / switch_cost).mean(-1)
     price = torch.maximum(design.prices.energy, least_price)

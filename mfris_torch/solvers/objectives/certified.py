@@ -46,7 +46,7 @@ class Certified(Objective):
         circuit, incident = active.rules.circuit, incident_power(active.H_pairs, F)
         reach = certificate.spectral_bound(F.mH @ F)
         harvest = certificate.worst_harvest(self.radii, circuit, incident, active.harvesting, reach)
-        return Supply(incident, harvest - active.static, reach)
+        return Supply(incident, harvest + (circuit.supply - active.static), reach)
 
     def draw(self, active: ActiveProblem, supply: Supply, gain: Tensor) -> Tensor:
         incident, rows = active.gather(supply.incident), active.gather(self.radii.H_rows)

@@ -36,8 +36,12 @@ class Objective(Rows):
     def supply(self, active: ActiveProblem, F: Tensor) -> Supply:
         """The energy that F delivers."""
         circuit, incident = active.rules.circuit, incident_power(active.H_pairs, F)
-        harvest = (active.harvesting * circuit.harvest(incident + circuit.thermal_noise)).sum(-1)
-        return Supply(incident, harvest - active.static, torch.ones_like(harvest))
+        harvest = (
+            active.harvesting * circuit.harvester.output(incident + circuit.thermal_noise)
+        ).sum(-1)
+        return Supply(
+            incident, harvest + (circuit.supply - active.static), torch.ones_like(harvest)
+        )
 
     def draw(self, active: ActiveProblem, supply: Supply, gain: Tensor) -> Tensor:
         """The mW (B,) that amplifiers with power gains (B, A) draw; linear in a common scale."""
@@ -56,7 +60,7 @@ class Objective(Rows):
         if not active.balanced:
             return Slopes(received, gain_harm, zero, torch.zeros_like(gain_harm), zero)
         incident = point.incident + circuit.thermal_noise
-        yields = (active.harvesting * circuit.harvest_slope(incident)).scatter_add(
+        yields = (active.harvesting * circuit.harvester.slope(incident)).scatter_add(
             1, active.index, -circuit.inefficiency * abs2(point.v)
         )
         gain_cost = circuit.inefficiency * active.gather(incident)

@@ -30,7 +30,7 @@ def beamforming_step(
     beams = cp.Variable(setting.F.shape, complex=True)
     bounds = form.bounds(setting, beams, cp.Constant(v[elements]))
     bounds.constraints.append(cp.norm(cp.vec(beams, order="C")) <= 1)
-    if instance.circuit.self_powered and len(active):
+    if instance.circuit.has_modes and len(active):
         harvest, conditions = form.harvest(setting, beams)
         static = instance.static(design.alpha)
         bounds.constraints += [*conditions, (bounds.draw + static - harvest) / (static + 1e-2) <= 0]
@@ -57,7 +57,7 @@ def surface_step(
     modes = cp.Constant(np.ones(len(elements))) if penalty is None else cp.Variable(len(elements))
     bounds = _FORMS[settings.robust_form].bounds(setting, cp.Constant(setting.F), slots)
     bounds.constraints += [cp.square(cp.abs(slots) / circuit.max_amplitude) <= modes, modes <= 1]
-    if circuit.self_powered:
+    if circuit.has_modes:
         # Each element's harvest is discounted alike, which is exact at the current modes.
         certified, nominal = setting.harvest()[0], instance.harvest(instance.incident(design.F))
         each = nominal * certified / max(nominal @ (1 - design.alpha), 1e-12)
