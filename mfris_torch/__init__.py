@@ -10,56 +10,74 @@ from mfris_torch.version import __version__ as __version__
 
 _EXPORTS = {
     "analysis.single_user": ("SingleUser", "analyze"),
-    "api": ("solve",),
-    "errors": ("DataWarning", "InputError", "RangeWarning", "WorkerError"),
+    "ao_settings": ("AOSettings",),
+    "api.modes": ("choose_modes", "element_features", "policy_loss", "predict_modes"),
+    "api.optimum": ("optimal_rate",),
+    "api.physics": (
+        "certify",
+        "check_feasibility",
+        "energy_balance",
+        "generate_channels",
+        "sample_channels",
+        "sampled_outcomes",
+        "sum_rate",
+        "user_rates",
+        "worst_found",
+    ),
+    "api.refinement": ("Refinement",),
+    "api.solving": ("solve",),
+    "errors": ("DataWarning", "InputError", "OptionWarning", "RangeWarning", "WorkerError"),
     "experiments.compare": ("Comparison", "compare"),
+    "experiments.figures.design": ("design_figure",),
     "experiments.sweep": ("Curve", "Sweep", "sweep"),
     "files.adapters": ("from_deepmimo", "from_sionna"),
     "files.channels": ("load_channels", "save_channels"),
-    "files.results": ("load_solution", "save_solution"),
+    "files.inspection": ("inspect_files",),
+    "files.results": ("load_modes", "load_solution", "save_solution"),
     "files.scenarios": ("load_scenario", "save_scenario"),
+    "methods.registry": ("METHODS",),
     "network.checkpoints": ("load_predictor", "save_predictor"),
-    "training.labels": ("label",),
     "network.predictor": ("Predictor",),
-    "training.recipe": ("Family", "Recipe"),
-    "training.run": ("train",),
-    "options": ("METHODS",),
-    "physics.certificate": ("certify",),
     "physics.channels": ("Channels",),
-    "physics.energy": ("energy_balance",),
-    "physics.feasibility": ("check_feasibility",),
-    "physics.generation": ("generate_channels",),
-    "physics.rates": ("sum_rate", "user_rates"),
-    "physics.stress": ("sampled_outcomes", "worst_found"),
-    "physics.uncertainty": ("sample_channels",),
     "scenario": ("Scenario",),
     "solution": ("Solution",),
-    "ao_settings": ("AOSettings",),
+    "training.labels": ("label",),
+    "training.recipe": ("Family", "Recipe"),
+    "training.run": ("train",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 if TYPE_CHECKING:
     from mfris_torch.analysis.single_user import SingleUser, analyze
     from mfris_torch.ao_settings import AOSettings
-    from mfris_torch.api import solve
-    from mfris_torch.errors import DataWarning, InputError, RangeWarning, WorkerError
+    from mfris_torch.api.modes import choose_modes, element_features, policy_loss, predict_modes
+    from mfris_torch.api.optimum import optimal_rate
+    from mfris_torch.api.physics import (
+        certify,
+        check_feasibility,
+        energy_balance,
+        generate_channels,
+        sample_channels,
+        sampled_outcomes,
+        sum_rate,
+        user_rates,
+        worst_found,
+    )
+    from mfris_torch.api.refinement import Refinement
+    from mfris_torch.api.solving import solve
+    from mfris_torch.errors import DataWarning, InputError, OptionWarning, RangeWarning, WorkerError
     from mfris_torch.experiments.compare import Comparison, compare
+    from mfris_torch.experiments.figures.design import design_figure
     from mfris_torch.experiments.sweep import Curve, Sweep, sweep
     from mfris_torch.files.adapters import from_deepmimo, from_sionna
     from mfris_torch.files.channels import load_channels, save_channels
-    from mfris_torch.files.results import load_solution, save_solution
+    from mfris_torch.files.inspection import inspect_files
+    from mfris_torch.files.results import load_modes, load_solution, save_solution
     from mfris_torch.files.scenarios import load_scenario, save_scenario
+    from mfris_torch.methods.registry import METHODS
     from mfris_torch.network.checkpoints import load_predictor, save_predictor
     from mfris_torch.network.predictor import Predictor
-    from mfris_torch.options import METHODS
-    from mfris_torch.physics.certificate import certify
     from mfris_torch.physics.channels import Channels
-    from mfris_torch.physics.energy import energy_balance
-    from mfris_torch.physics.feasibility import check_feasibility
-    from mfris_torch.physics.generation import generate_channels
-    from mfris_torch.physics.rates import sum_rate, user_rates
-    from mfris_torch.physics.stress import sampled_outcomes, worst_found
-    from mfris_torch.physics.uncertainty import sample_channels
     from mfris_torch.scenario import Scenario
     from mfris_torch.solution import Solution
     from mfris_torch.training.labels import label
@@ -75,9 +93,11 @@ __all__ = [
     "DataWarning",
     "Family",
     "InputError",
+    "OptionWarning",
     "Predictor",
     "RangeWarning",
     "Recipe",
+    "Refinement",
     "Scenario",
     "SingleUser",
     "Solution",
@@ -86,16 +106,24 @@ __all__ = [
     "analyze",
     "certify",
     "check_feasibility",
+    "choose_modes",
     "compare",
+    "design_figure",
+    "element_features",
     "energy_balance",
     "from_deepmimo",
     "from_sionna",
     "generate_channels",
+    "inspect_files",
     "label",
     "load_channels",
+    "load_modes",
     "load_predictor",
     "load_scenario",
     "load_solution",
+    "optimal_rate",
+    "policy_loss",
+    "predict_modes",
     "sample_channels",
     "sampled_outcomes",
     "save_channels",

@@ -1,6 +1,7 @@
 """The package's errors and warnings."""
 
 import difflib
+import signal
 from collections.abc import Iterable
 
 
@@ -12,12 +13,23 @@ class WorkerError(RuntimeError):
     """A run lost its workers. Finished work is stored, and the same call resumes it."""
 
 
+class Terminated(SystemExit):
+    """A run was asked to stop by SIGTERM before it had finished. The same call resumes it."""
+
+    def __init__(self) -> None:
+        super().__init__(128 + signal.SIGTERM)
+
+
 class DataWarning(UserWarning):
     """Channels that can be solved but look wrong."""
 
 
 class RangeWarning(UserWarning):
     """A scenario outside the range on which the checkpoint was trained."""
+
+
+class OptionWarning(UserWarning):
+    """An option or a key that has no effect."""
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:

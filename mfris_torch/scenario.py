@@ -146,6 +146,10 @@ class Scenario:
         if self.harvester == "linear" and self.harvest_curve is not None:
             raise InputError("give either harvester 'linear' or a harvest_curve, not both")
 
+    def __repr__(self) -> str:
+        changed = (x.name for x in fields(self) if getattr(self, x.name) != x.default)
+        return f"Scenario({', '.join(f'{key}={getattr(self, key)!r}' for key in changed)})"
+
     @property
     def power(self) -> float:
         """The power budget in watts."""
@@ -261,6 +265,7 @@ def _checked(key: str, value: Any) -> Any:
             raise InputError(f"{key} must be three numbers [x, y, z], not {value!r}")
         return tuple(_number(key, item, -1e6, 1e6) for item in value)
     if key == "weights":
+        value = [value] if isinstance(value, Real) else value
         if not isinstance(value, list | tuple):
             raise InputError(f"weights must be a list such as [1,2,1], not {value!r}")
         weights = tuple(_number("each of weights", item, 0, 1e9) for item in value)

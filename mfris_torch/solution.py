@@ -1,16 +1,22 @@
 """The result of every method."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from mfris_torch.physics.channels import row_index
 from mfris_torch.scenario import Scenario
 from mfris_torch.version import __version__
 
-STATUSES = ("ok", "repaired", "solver-failed", "surface-off-unpowered", "surface-off-no-gain")
+STATUSES = (
+    *("ok", "repaired", "solver-failed", "surface-off-unpowered", "surface-off-no-gain"),
+    *("min-rate-missed", "infeasible"),
+)
 STATUS_TEXT = np.array(STATUSES).dtype
 TENSOR_FIELDS = ("F", "v", "alpha", "rates", "sum_rate", "feasible", "worst_case_sum_rate")
 
@@ -54,16 +60,39 @@ class Solution:
     def __len__(self) -> int:
         return len(self.sum_rate)
 
+    def __getitem__(self, rows: Any) -> "Solution":
+        return self.take(row_index(rows, len(self)))
+
+    def __repr__(self) -> str:
+        sizes = f"B={len(self)}, N={self.F.shape[1]}, K={self.F.shape[2]}, M={self.v.shape[1]}"
+        lines = [f"Solution({self.method!r}, {sizes}, {self.seconds:.3g} s)"]
+        rates = {"sum-rate": self.sum_rate, "certified": self.worst_case_sum_rate}
+        rates["least rate"] = self.rates.amin(1) if self.scenario.fair else None
+        for name, values in rates.items():
+            if values is not None and len(values):
+                low, mean, high = (
+                    float(f(values.detach())) for f in (torch.min, torch.mean, torch.max)
+                )
+                lines.append(f"  {name:<10} {mean:.2f} bit/s/Hz (from {low:.2f} to {high:.2f})")
+        counts = Counter(self.status.tolist()).most_common()
+        lines.append(f"  {'feasible':<10} {int(self.feasible.sum())} of {len(self)}")
+        lines.append(f"  {'status':<10} {', '.join(f'{n} {name}' for name, n in counts)}")
+        return "\n".join(lines)
+
     @property
     def objective(self) -> Tensor:
-        """What the method maximised (B,): the certified rate if there is one, else `sum_rate`."""
+        """What the method maximised (B,): the least rate, the certified rate, or `sum_rate`."""
+        if self.scenario.objective == "max-min":
+            return self.rates.amin(1)
         return self.sum_rate if self.worst_case_sum_rate is None else self.worst_case_sum_rate
 
-    def take(self, rows: slice) -> "Solution":
-        """Some of the realizations, with their share of the time."""
-        fields: dict[str, Any] = {name: values[rows] for name, values in self._by_row().items()}
-        seconds = self.seconds * len(fields["F"]) / len(self)
-        return replace(self, **fields, history=self.history[rows], seconds=seconds)
+    def take(self, rows: slice | Tensor) -> "Solution":
+        """The realizations at a slice or an index tensor, with their share of the time."""
+        index = rows if isinstance(rows, slice) else rows.tolist()
+        fields: dict[str, Any] = {name: values[index] for name, values in self._by_row().items()}
+        history = [self.history[row] for row in np.arange(len(self))[index]] if self.history else []
+        seconds = self.seconds * len(fields["F"]) / max(1, len(self))
+        return replace(self, **fields, history=history, seconds=seconds)
 
     @staticmethod
     def assemble(parts: Iterable[tuple[int, "Solution"]], count: int) -> "Solution":

@@ -12,7 +12,7 @@ from mfris_torch.errors import InputError, require_count
 from mfris_torch.files.atomic import check_output
 from mfris_torch.files.scenarios import load_scenario, parse_settings
 from mfris_torch.options import BENCH_PARTS, FIGURES, check_method
-from mfris_torch.runs.pool import available_cores, limited_threads
+from mfris_torch.runs.threads import available_cores, limited_threads
 from mfris_torch.scenario import BUILT_IN, scenario_key
 
 Report = tuple[dict[str, Any], str]

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
-from mfris_torch.api import prepare, solve
+from mfris_torch.api.solving import prepare, solve
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.experiments.plotting import (
     RATE_UNIT,
@@ -28,8 +28,8 @@ from mfris_torch.files.scenarios import ScenarioLike, load_scenario
 from mfris_torch.files.tables import write_csv
 from mfris_torch.options import METHOD_SURFACES, NON_ROBUST, design_method
 from mfris_torch.physics.channels import Channels
-from mfris_torch.runs.pool import available_cores
 from mfris_torch.runs.store import describe_differences
+from mfris_torch.runs.threads import available_cores
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
 from mfris_torch.version import __version__

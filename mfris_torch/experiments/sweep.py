@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
-from mfris_torch.api import prepare, solve
+from mfris_torch.api.solving import prepare, solve
 from mfris_torch.errors import InputError, RangeWarning, require_count
 from mfris_torch.experiments.plotting import (
     MIXED_RATE_LABEL,

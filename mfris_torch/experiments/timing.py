@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from mfris_torch.api import solve
+from mfris_torch.api.solving import solve
 from mfris_torch.physics.channels import Channels
-from mfris_torch.runs.pool import limited_threads
+from mfris_torch.runs.threads import limited_threads
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
 

@@ -128,3 +128,7 @@ def _check_gains(channels: Channels, names: Mapping[str, str], path: PathLike) -
 
 def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def load_channel_sets(paths, **k):
+    return [load_channels(x, **k) for x in paths]

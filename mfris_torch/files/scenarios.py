@@ -2,8 +2,9 @@
 
 import codecs
 import json
+import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,24 @@ from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
 from mfris_torch.limits import MAX_SETTINGS_BYTES
 from mfris_torch.scenario import BUILT_IN, Scenario, scenario_key
 
-ScenarioLike = Scenario | PathLike
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+_LISTS = ("weights", "min_rate", "bs_position", "surface_position", "user_center")
 
 
 def load_scenario(source: ScenarioLike = "paper", /, **changes: Any) -> Scenario:
-    """A built-in scenario by name, or the one in a TOML file, with some keys changed."""
+    """A built-in scenario by name, or the one in a TOML file or a dict, with some keys changed."""
     if isinstance(source, Scenario):
         return source.replace(**changes) if changes else source
+    if isinstance(source, Mapping) and all(isinstance(key, str) for key in source):
+        return scenario_from_table(source).replace(**changes)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "a scenario must be a Scenario, a built-in name, a TOML file or a dict of keys, "
+            f"not {type(source).__name__}"
+        )
     name = str(source).strip().lower()
     if name in BUILT_IN:
-        return BUILT_IN[name].replace(**changes)
+        return load_scenario(BUILT_IN[name], **changes)
     if not Path(source).suffix and not Path(source).exists():
         raise unknown("scenario", str(source), BUILT_IN)
     with reading(source, "scenario") as path:
@@ -41,9 +50,9 @@ def scenario_from_table(table: Mapping[str, Any]) -> Scenario:
     return BUILT_IN[base].replace(**settings)
 
 
-def save_scenario(scenario: Scenario, path: PathLike) -> None:
+def save_scenario(scenario: ScenarioLike, path: PathLike) -> None:
     """Write a TOML file that `load_scenario` reads back."""
-    settings = {"format_version": FORMAT_VERSIONS["scenario"]} | scenario.to_dict()
+    settings = {"format_version": FORMAT_VERSIONS["scenario"]} | load_scenario(scenario).to_dict()
     lines = (
         f"{key} = {json.dumps(value).replace('Infinity', 'inf')}\n"
         for key, value in settings.items()
@@ -52,8 +61,11 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
     write_text(path, "".join(lines))
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends, and its keys in lower case."""
+def read_toml(path: Path, keep_case: Collection[str] = ()) -> dict[str, Any]:
+    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends, and its keys in lower case.
+
+    The tables named in `keep_case` keep the case of theirs, as h and H differ.
+    """
     if path.stat().st_size > MAX_SETTINGS_BYTES:
         raise InputError(f"a settings file may hold at most {MAX_SETTINGS_BYTES:,} bytes")
     text = _decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
@@ -63,7 +75,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}") from None
     if not table:
         raise InputError("the file is empty: it sets no key")
-    return _lower_keys(table)
+    return _lower_keys(table, keep_case)
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -74,10 +86,13 @@ def parse_value(key: str, text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text.lower()}")["value"]
     except tomllib.TOMLDecodeError:
-        try:
-            return float(text)
-        except ValueError:
-            return text
+        pass
+    if key in _LISTS and not text.startswith("["):
+        return [parse_value("", item) for item in text.strip("()").split(",") if item.strip()]
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def split_setting(item: str) -> tuple[str, str]:
@@ -108,14 +123,14 @@ def _decode(raw: bytes) -> str:
     return raw.decode("utf-8-sig", errors="replace")
 
 
-def _lower_keys(value: Any) -> Any:
+def _lower_keys(value: Any, keep_case: Collection[str]) -> Any:
     if isinstance(value, list):
-        return [_lower_keys(item) for item in value]
+        return [_lower_keys(item, keep_case) for item in value]
     if not isinstance(value, dict):
         return value
     lowered: dict[str, Any] = {}
     for key, item in value.items():
         if key.lower() in lowered:
             raise InputError(f"key '{key.lower()}' is given twice")
-        lowered[key.lower()] = _lower_keys(item)
+        lowered[key.lower()] = item if key.lower() in keep_case else _lower_keys(item, keep_case)
     return lowered

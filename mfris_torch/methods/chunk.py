@@ -1,46 +1,33 @@
 """One chunk of realizations through one method, the common repair, and the common scoring."""
 
-import math
 import time
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfris_torch.methods import ranked as baselines
-from mfris_torch.methods import search
-from mfris_torch.options import Options
+from mfris_torch.methods.registry import REGISTRY
+from mfris_torch.methods.task import Options, Task
 from mfris_torch.physics.certificate import certify
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.feasibility import check_feasibility
 from mfris_torch.physics.rates import user_rates, weighted_sum
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES, Solution
-from mfris_torch.solvers.finalize import Design, finalize, transmit_power
-from mfris_torch.solvers.modes.direct import direct_beamformers
-from mfris_torch.solvers.modes.starts import element_strength
-from mfris_torch.solvers.problem import Problem, working_dtype
-
-# Floats in all candidates of a chunk: enough to hide the cost of launching small operations.
-_CHUNK_FLOATS = {"cpu": 2**25, "cuda": 2**28}
+from mfris_torch.solvers.finalize import Design, finalize, standing
 
 
-def chunk_size(scenario: Scenario, method: str, options: Options, device: torch.device) -> int:
-    """How many realizations to solve at once, for a working set that does not grow with B."""
-    if method == "ao":
-        return 1
-    N, K, M = scenario.antennas, scenario.users, scenario.elements
-    widths = {
-        "search": search.search_width(options.effort),
-        "strongest": baselines.ranked_width(options.effort),
-        "random": baselines.ranked_width(options.effort),
-    }
-    active = M if scenario.surface == "passive" else M // 4
-    floats = M * (4 * N + 4 * K + 16) + 8 * active * K**2 + 8 * K**4 + 4 * N**2
-    width = max(widths.get(method, math.ceil(5 * options.effort)), K)
-    return max(1, _CHUNK_FLOATS[device.type] // (width * floats))
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend the caller's autocast: interference nulls do not survive half precision."""
+    if not torch.amp.is_autocast_available(device.type):
+        yield
+        return
+    with torch.autocast("cpu", enabled=False), torch.autocast(device.type, enabled=False):
+        yield
 
 
 @torch.inference_mode(False)
@@ -53,95 +40,87 @@ def solve_chunk(
     *,
     device: torch.device | None = None,
     dtype: torch.dtype = torch.complex128,
+    modes: Tensor | None = None,
     warm_start: Solution | None = None,
 ) -> Solution:
     """Solve on `device`, and return the solution in `dtype` on the device of the channels."""
-    started, home = time.perf_counter(), channels.h.device
-    exact = channels.to(device, torch.complex128).map(torch.detach)
-    direct_F = direct_beamformers(exact, scenario)
-    power = transmit_power(scenario, scenario.elements)
-    history: list[dict[str, Any]] = []
-    if power <= 0 or _is_idle(scenario, method):
-        idle = torch.zeros_like(exact.g[:, 0])
-        found = Design.of(direct_F, idle, idle.real)
-    elif method == "ao":
-        problem = Problem.of(exact, scenario, power=power)
-        found, history = _alternate(problem, direct_F, scenario, options, warm_start)
-    else:
-        problem = Problem.of(exact, scenario, working_dtype(exact, scenario), power)
-        found = _optimise(problem, direct_F.to(problem.H.dtype), exact, method, options)
-    design = finalize(exact, scenario, found, direct_F, dtype)
+    started, given = time.perf_counter(), channels.map(torch.detach).to(device)
+    with full_precision(given.h.device):
+        exact = given.to(dtype=torch.complex128)
+        modes = None if modes is None else modes.to(exact.h.device)
+        task = Task(exact, scenario, options, modes, warm_start)
+        design = finalize(exact, scenario, _found(task, method), dtype)
+        if modes is not None:
+            design = design.flagged(~modes.any(1), "ok")
+        if modes is not None or (REGISTRY[method].batched and "modes" in REGISTRY[method].options):
+            design = _after_repair(task, method, design, dtype)
+        solution = scored(channels, exact, scenario, design, method, options.seed)
+    return replace(solution, history=task.history, seconds=time.perf_counter() - started)
 
-    F, v, real = design.F.to(torch.complex128), design.v.to(torch.complex128), dtype.to_real()
+
+def scored(
+    channels: Channels, exact: Channels, scenario: Scenario, design: Design, method: str, seed: int
+) -> Solution:
+    """Check and score a design as it stands, on the device of `channels`.
+
+    `exact` holds the same channels in double precision, on the design's device.
+    """
+    home, real = channels.h.device, design.F.dtype.to_real()
+    F, v = design.F.to(torch.complex128), design.v.to(torch.complex128)
     rates, certified = user_rates(exact, F, v, scenario), None
     if scenario.robust:
         # Rounding to the result's precision must not lift a lower bound.
         bound = certify(exact, F, v, design.alpha, scenario).sum_rate
         certified = (bound * (1 - torch.finfo(real).eps)).to(home, real)
+    with torch.no_grad():
+        check = check_feasibility(exact, F, v, design.alpha, scenario)
+    design = design.flagged(~check.min_rate, "min-rate-missed").flagged(
+        ~check.physical, "infeasible"
+    )
     return Solution(
         F=design.F.to(home),
         v=design.v.to(home),
         alpha=design.alpha.to(home, torch.int8),
         rates=rates.to(home, real),
         sum_rate=weighted_sum(rates, scenario).to(home, real),
-        feasible=check_feasibility(exact, F, v, design.alpha, scenario).ok.to(home),
+        feasible=check.ok.to(home),
         status=np.array(STATUSES)[design.status.numpy(force=True)],
         scenario=scenario,
         method=method,
-        seed=options.seed,
+        seed=seed,
         fingerprints=channels.fingerprints(),
         worst_case_sum_rate=certified,
-        history=history,
-        seconds=time.perf_counter() - started,
     )
 
 
-def _is_idle(scenario: Scenario, method: str) -> bool:
-    """Whether the beamformers without a surface are already the answer."""
+def _found(task: Task, method: str) -> Design:
+    record, scenario = REGISTRY[method], task.scenario
     fixed_off = scenario.active_elements == 0 and scenario.surface != "passive"
-    return method != "ao" and (scenario.surface == "none" or fixed_off)
+    # The AO solves the direct link by its own method.
+    own_way = not record.batched and scenario.surface == "none"
+    if not own_way and (not task.can_run or (fixed_off and record.batched)):
+        # `finalize` finds the beamformers without a surface.
+        v = torch.zeros_like(task.channels.g[:, 0])
+        return Design.of(torch.zeros_like(task.channels.h.mT), v, v.real)
+    if scenario.robust or not record.batched or task.options.compile:
+        return record.code.design(task)
+    # Without autograd's bookkeeping, each small operation starts sooner.
+    with torch.inference_mode():
+        return record.code.design(task)
 
 
-def _optimise(
-    problem: Problem, direct_F: Tensor, channels: Channels, method: str, options: Options
-) -> Design:
-    if method == "search":
-        best = search.search(problem, direct_F, options.seed, options.effort)
-    elif method in ("strongest", "random"):
-        ranking = element_strength(problem)
-        if method == "random":
-            ranking = baselines.random_ranking(channels, options.seed).to(ranking)
-        best = baselines.best_count(problem, direct_F, ranking, options.seed, options.effort)
-    else:
-        from mfris_torch.methods.learned import predict_and_refine
-
-        return predict_and_refine(problem, direct_F, method, options)
-    return Design.of(best.F, best.v, best.alpha)
+def _after_repair(task: Task, method: str, design: Design, dtype: torch.dtype) -> Design:
+    """Refine again where the repair dropped elements, and with them the interference nulls."""
+    rows = (design.status == STATUSES.index("repaired")).nonzero()[:, 0]
+    if not len(rows):
+        return design
+    part, first = task.channels.take(rows), design.take(rows)
+    again = _found(Task(part, task.scenario, task.options, first.alpha), method)
+    again = finalize(part, task.scenario, again, dtype)
+    values = [standing(part, task.scenario, x.map(_widened)) for x in (again, first)]
+    again = again.flagged(again.alpha.any(1), "repaired")
+    return design.put(rows, again.where(values[0] > values[1], first))
 
 
-def _alternate(
-    problem: Problem,
-    direct_F: Tensor,
-    scenario: Scenario,
-    options: Options,
-    warm_start: Solution | None,
-) -> tuple[Design, list[dict[str, Any]]]:
-    from mfris_torch.solvers.ao.driver import run_ao
-
-    designs, records = [], []
-    for row in range(len(problem)):
-        rows, start = slice(row, row + 1), None
-        if warm_start is not None:
-            start = (
-                warm_start.F[row].numpy(force=True).astype(complex),
-                warm_start.v[row].numpy(force=True).astype(complex),
-                (warm_start.alpha[row].numpy(force=True) > 0.5).astype(float),
-            )
-        beams = direct_F[rows].to(torch.complex128)
-        best, history = run_ao(problem.take(rows), beams, options.ao, options.seed, start)
-        F, v, alpha = (torch.from_numpy(x)[None] for x in (best.F, best.v, best.alpha))
-        designs.append(Design.of(F, v, alpha, "solver-failed" if history.failed else "ok"))
-        largest_weight = max(scenario.user_weights(scenario.users))
-        history.objective = [largest_weight * value for value in history.objective]
-        records.append(asdict(history))
-    return Design.cat(designs), records
+def _widened(x: Tensor) -> Tensor:
+    return x.to(torch.complex128) if x.is_complex() else x

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import warnings
 from functools import lru_cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from mfris_torch.files.atomic import PathLike, atomic_path, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
 from mfris_torch.limits import MAX_CHECKPOINT_BYTES
 from mfris_torch.network.predictor import Predictor
+from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario
 from mfris_torch.version import __version__
 
@@ -32,7 +34,9 @@ def shipped_checkpoint(name: str = "predictor") -> Path:
 
 def save_predictor(predictor: Predictor, path: PathLike) -> None:
     """Write the weights, and beside them a .json copy of the description for people to read."""
-    weights = {name: x.detach().cpu().contiguous() for name, x in predictor.state_dict().items()}
+    if not isinstance(predictor, Predictor):
+        raise InputError(f"predictor must be a Predictor, not {type(predictor).__name__}")
+    weights = _weights(predictor)
     description = predictor.description | {
         "format_version": FORMAT_VERSIONS["checkpoint"],
         "version": __version__,
@@ -69,6 +73,10 @@ def predictor_for(checkpoint: PathLike | Predictor | None, scenario: Scenario) -
     """The predictor that `checkpoint` stands for, with a warning if `scenario` is new to it."""
     if isinstance(checkpoint, Predictor):
         predictor = checkpoint
+    elif not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(
+            f"checkpoint must be a file or a Predictor, not {type(checkpoint).__name__}"
+        )
     else:
         predictor = _shipped() if checkpoint is None else load_predictor(checkpoint)
     values = scenario.scalars()
@@ -77,7 +85,7 @@ def predictor_for(checkpoint: PathLike | Predictor | None, scenario: Scenario) -
         for key, (low, high) in predictor.description.get("trained_range", {}).items()
         if key in values and not low - 1e-9 <= values[key] <= high + 1e-9
     ]
-    if outside:
+    if outside and Circuit.of(scenario).has_modes:
         message = (
             f"outside the checkpoint's training range: {', '.join(outside)}; designs stay "
             "feasible, but check their rate against method 'search'"
@@ -89,6 +97,15 @@ def predictor_for(checkpoint: PathLike | Predictor | None, scenario: Scenario) -
 @lru_cache(maxsize=1)
 def _shipped() -> Predictor:
     return load_predictor()
+
+
+def weights_digest(predictor: Predictor) -> str:
+    """The checksum of a predictor's present weights."""
+    return _digest(_weights(predictor))
+
+
+def _weights(predictor: Predictor) -> dict[str, torch.Tensor]:
+    return {name: x.detach().cpu().contiguous() for name, x in predictor.state_dict().items()}
 
 
 def _digest(weights: dict[str, torch.Tensor]) -> str:

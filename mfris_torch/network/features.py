@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, incident_power
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import Appraisal
-from mfris_torch.solvers.modes.starts import affordable_count, direct_slopes, harvest_beam
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
@@ -21,19 +21,19 @@ REVISION_FEATURES = (18, 29)
 _LIMIT = 6.0
 
 
-def plan_features(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
+def plan_features(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
     """Element (B, M, 11) and global (B, 22) features before any element is on."""
-    slope, snr = direct_slopes(problem, direct_F)
-    return _stacked(*_common(problem, problem.direct, direct_F, abs2(slope), snr))
+    slope = abs2(link.direct_slope)
+    return _stacked(*_common(problem, link, problem.direct, link.direct_F, slope, link.direct_snr))
 
 
 def revision_features(
-    problem: Problem, design: Candidates, appraisal: Appraisal
+    problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
 ) -> tuple[Tensor, Tensor]:
     """Element (B, M, 18) and global (B, 29) features at a design."""
     point, rules = appraisal.point, problem.rules
     elements, overall = _common(
-        problem, point.combined, design.F, abs2(appraisal.slope), point.sinr
+        problem, link, point.combined, design.F, abs2(appraisal.slope), point.sinr
     )
     gain, active = abs2(design.v), design.alpha.sum(1)
     draw = gain * appraisal.gain_cost
@@ -59,12 +59,12 @@ def revision_features(
 
 
 def _common(
-    problem: Problem, combined: Tensor, F: Tensor, urge: Tensor, sinr: Tensor
+    problem: Problem, link: LinkBudget, combined: Tensor, F: Tensor, pull_size: Tensor, sinr: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:
     rules, (_, users, antennas) = problem.rules, combined.shape
-    circuit, beam = rules.circuit, harvest_beam(problem)
+    circuit = rules.circuit
     second_hop, first_hop = abs2(problem.g), problem.H_pairs.square().sum(1)
-    strength, along_beam = second_hop.sum(1), incident_power(problem.H_pairs, beam)
+    strength, along_beam = second_hop.sum(1), link.along
     incident = incident_power(problem.H_pairs, F)
     g, H = problem.g.mT.conj(), problem.H
     elements = [
@@ -74,15 +74,15 @@ def _common(
         _relative(first_hop),
         2 * along_beam / (first_hop + TINY) - 1,
         _relative(incident),
-        _relative(urge) / 2,
+        _relative(pull_size) / 2,
         # Elements that point where few others do, or where the channel is weak, add rank.
-        _relative(_leverage(g, g.mH @ g, 1e-3)),
-        _relative(_leverage(H, H.mH @ H, 1e-3)),
-        _relative(_leverage(g, combined @ combined.mH, 1e-5, noise=users)),
-        _relative(_leverage(H, combined.mH @ combined, 1e-5, noise=users)),
+        _relative(leverage(g, g.mH @ g, 1e-3)),
+        _relative(leverage(H, H.mH @ H, 1e-3)),
+        _relative(leverage(g, combined @ combined.mH, 1e-5, noise=users)),
+        _relative(leverage(H, combined.mH @ combined, 1e-5, noise=users)),
     ]
 
-    affordable = affordable_count(problem, beam)
+    affordable = link.affordable.clamp_max(problem.elements)
     direct = torch.log1p(abs2(problem.direct).sum(-1))
     # The SNR of the affordable elements added in phase, with the amplifiers at their budget.
     gain = (rules.energy_scale / (along_beam.mean(1) + TINY)).clamp_max(circuit.max_amplitude**2)
@@ -129,7 +129,7 @@ def _relative(values: Tensor) -> Tensor:
     return (values / (values.mean(1, keepdim=True) + TINY**2) + 1e-3).log()
 
 
-def _leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
+def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
     """x (gram + shift I)^-1 x^H (B, M) for each row x of `rows` (B, M, n)."""
     trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + noise + TINY
     identity = torch.eye(gram.shape[1], dtype=trace.dtype, device=trace.device)

@@ -1,5 +1,6 @@
 """The mode predictor: two set networks, for any number of elements, antennas and users."""
 
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -12,8 +13,10 @@ from mfris_torch.network.features import (
     plan_features,
     revision_features,
 )
+from mfris_torch.solvers.compiling import fused
+from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.plan import TACTICS, Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
-from mfris_torch.solvers.modes.scouting import TACTICS, Plan
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
@@ -67,24 +70,37 @@ class Predictor(nn.Module):
         for parameter in self.tactician[-1].parameters():
             nn.init.zeros_(parameter)
 
-    def plan(self, problem: Problem, direct_F: Tensor) -> Plan:
-        """Mode logits (B, M) and tactics, from the channels and the direct link's beamformers."""
-        elements, overall = (x.to(self._like) for x in plan_features(problem, direct_F))
-        logits = self.planner(elements, overall, elements[..., 0].exp())[..., 0]
+    def plan(self, problem: Problem, link: LinkBudget) -> Plan:
+        """Mode logits (B, M) and tactics, from the channels and their link budget."""
+        elements, overall = (x.to(self._like) for x in plan_features(problem, link))
+        planner = fused(
+            score_elements, problem.rules.compiled and not torch.is_grad_enabled(), {"1": 1}
+        )
+        logits = planner(self.planner, elements, overall)
         tactics = _TACTIC_RANGE * torch.tanh(self.tactician(overall) / _TACTIC_RANGE)
-        return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs))
+        return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs), calibrated=True)
 
-    def revise(self, problem: Problem, design: Candidates, appraisal: Appraisal) -> Proposal:
+    def revise(
+        self, problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
+    ) -> Proposal:
         """A `Proposer`: mode logits, their expected count, and warm-start amplitudes."""
-        inputs = (*revision_features(problem, design, appraisal), design.alpha)
+        inputs = (*revision_features(problem, link, design, appraisal), design.alpha)
         outputs = self.reviser(*(x.to(self._like) for x in inputs)).to(problem.H_pairs)
         logits, correction = outputs.unbind(2)
         amplitude = appraisal.amplitude * torch.tanh(correction / 4).exp()
         return Proposal(logits, logits.sigmoid().sum(1), amplitude)
 
+    def on(self, device: torch.device) -> "Predictor":
+        """This predictor, or a copy of it if it is on another device."""
+        return self if self._like.device == device else deepcopy(self).to(device)
+
     @property
     def _like(self) -> Tensor:
         return self.planner.head.weight
+
+
+def score_elements(planner: SetNetwork, elements: Tensor, overall: Tensor) -> Tensor:
+    return planner(elements, overall, elements[..., 0].exp())[..., 0]
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -1,7 +1,7 @@
 """A batch of channel realizations."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,9 +33,11 @@ class Channels(Rows):
     h: Tensor
     H: Tensor
     g: Tensor
+    # Whether `warn_if_implausible` has seen them.
+    vetted = False
 
     def __post_init__(self) -> None:
-        h, H, g = (_as_tensor(name, getattr(self, name)) for name in "hHg")
+        h, H, g = (_three_axes(name, getattr(self, name)) for name in "hHg")
         if H.shape[::2] != h.shape[::2] or g.shape != (*h.shape[:2], H.shape[1]):
             raise InputError(
                 f"shapes h {tuple(h.shape)}, H {tuple(H.shape)} and g {tuple(g.shape)} do not "
@@ -51,11 +53,14 @@ class Channels(Rows):
     def __len__(self) -> int:
         return len(self.h)
 
-    def __getitem__(self, rows: slice | int) -> "Channels":
-        if isinstance(rows, slice):
-            return self.take(rows)
-        row = range(len(self))[rows]
-        return self.take(slice(row, row + 1))
+    def __getitem__(self, rows: Any) -> "Channels":
+        index = row_index(rows, len(self))
+        return self.take(index if isinstance(index, slice) else index.to(self.h.device))
+
+    def __repr__(self) -> str:
+        B, K, N = self.h.shape
+        dtype = str(self.h.dtype).removeprefix("torch.")
+        return f"Channels(B={B}, N={N}, K={K}, M={self.H.shape[1]}, {dtype}, {self.h.device})"
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -108,14 +113,55 @@ class Channels(Rows):
                     )
 
 
-def _as_tensor(name: str, value: Any) -> Tensor:
-    if not isinstance(value, Tensor):
+ChannelsLike = Channels | Sequence[Any] | Mapping[str, Any]
+
+
+def as_channels(value: ChannelsLike) -> Channels:
+    """A `Channels` from itself, from (h, H, g), or from a mapping with those keys."""
+    if isinstance(value, Channels):
+        return value
+    if isinstance(value, Mapping) and all(name in value for name in "hHg"):
+        return Channels(*(value[name] for name in "hHg"))
+    if isinstance(value, tuple | list) and len(value) == 3:
+        return Channels(*value)
+    raise InputError(
+        f"channels must be a Channels or the arrays (h, H, g), not {type(value).__name__}; "
+        "load_channels reads a file"
+    )
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor as it is; other numbers as one of at least single precision."""
+    if isinstance(value, Tensor):
+        return value
+    try:
         array = np.asarray(value)
-        if array.dtype.kind not in "iufc":
-            raise InputError(f"array '{name}' holds {array.dtype} values, not numbers")
-        single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
-        dtype = np.complex64 if single else np.complex128
-        value = torch.from_numpy(np.require(array, dtype, ["C", "W", "A"]))
-    if value.dim() != 3:
-        raise InputError(f"array '{name}' must have three axes, not shape {tuple(value.shape)}")
-    return value
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"array '{name}' is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"array '{name}' holds {array.dtype} values, not numbers")
+    single = array.dtype.itemsize <= (8 if array.dtype.kind == "c" else 4)
+    dtype = ("F" if single else "D") if array.dtype.kind == "c" else ("f" if single else "d")
+    return torch.from_numpy(np.require(array, dtype, ["C", "W", "A"]))
+
+
+def _three_axes(name: str, value: Any) -> Tensor:
+    tensor = as_tensor(name, value)
+    if tensor.dim() != 3:
+        raise InputError(f"array '{name}' must have three axes, not shape {tuple(tensor.shape)}")
+    return tensor
+
+
+def row_index(rows: Any, count: int) -> slice | Tensor:
+    """What `x[rows]` selects of `count` realizations: one, a slice, several, or a mask."""
+    if isinstance(rows, slice):
+        return rows
+    index = np.asarray(rows.numpy(force=True) if isinstance(rows, Tensor) else rows)
+    if index.dtype.kind not in "biu" or index.ndim > 1:
+        raise InputError(
+            f"realizations are chosen by an index, a slice, indices or a mask, not {rows!r}"
+        )
+    if index.ndim:
+        return torch.from_numpy(np.arange(count)[index])
+    row = range(count)[int(index)]
+    return slice(row, row + 1)

@@ -27,9 +27,14 @@ class Feasibility:
     min_rate: Tensor
 
     @property
+    def physical(self) -> Tensor:
+        """Which designs the hardware can run: all constraints but the floor on the rates."""
+        return self.modes & self.gains & self.power & self.energy & self.phases
+
+    @property
     def ok(self) -> Tensor:
         """Which realizations meet all of them."""
-        return self.modes & self.gains & self.power & self.energy & self.phases & self.min_rate
+        return self.physical & self.min_rate
 
 
 def charged_draw(scenario: Scenario) -> float:

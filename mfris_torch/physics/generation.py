@@ -50,7 +50,9 @@ def generate_channels(
         drawn = _draw(scenario, [[stream, row, seed] for row in rows], surface)
         for array, values in zip(arrays, drawn, strict=True):
             array[start : start + block] = values
-    return Channels(*arrays)
+    channels = Channels(*arrays)
+    channels.vetted = True
+    return channels
 
 
 def steering(positions: Tensor, direction: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from mfris_torch.scenario import Scenario
 
 def abs2(x: Tensor) -> Tensor:
     """|x|^2 of a complex tensor, with a finite gradient at zero."""
-    return (x * x.conj()).real
+    return (x * x.conj_physical()).real
 
 
 def off_diagonal(users: int, like: Tensor) -> Tensor:

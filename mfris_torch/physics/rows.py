@@ -1,7 +1,6 @@
 """Row-wise operations on dataclasses whose tensors share a leading batch axis."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Self
 
 import torch
@@ -13,7 +12,8 @@ class Rows:
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, together with its counterparts in `others`."""
-        result = copy(self)
+        result = object.__new__(type(self))
+        vars(result).update(vars(self))
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 vars(result)[name] = function(value, *(vars(other)[name] for other in others))

@@ -6,11 +6,11 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from mfris_torch.errors import InputError, WorkerError, require_count
+from mfris_torch.runs.threads import available_cores, limited_threads
 
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
@@ -18,28 +18,6 @@ Result = TypeVar("Result")
 _MOST_RESTARTS = 3
 _DASK_IN_FLIGHT = 2048
 _TASK_LOCK = threading.RLock()
-
-
-def available_cores() -> int:
-    """The cores that this process may use, within affinity and container limits."""
-    from loky import cpu_count
-
-    return int(cpu_count())
-
-
-@contextmanager
-def limited_threads(threads: int) -> Iterator[None]:
-    """Hold torch and the BLAS libraries to `threads` threads."""
-    import torch
-    from threadpoolctl import threadpool_limits
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        with threadpool_limits(threads, user_api="blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def run_tasks(

@@ -25,13 +25,13 @@ def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
     """||H_m F||^2 (B, M), in real arithmetic with M innermost, which vectorises well."""
     real, imag = F.real.mT, F.imag.mT
     beams = torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1)
-    return (beams @ H_pairs).square().sum(1)
+    return beams.bmm(H_pairs).square().sum(1)
 
 
 def weighted_gram(H_pairs: Tensor, weights: Tensor) -> Tensor:
     """H^H diag(weights) H (B, N, N) for real weights (B, M)."""
     n = H_pairs.shape[1] // 2
-    gram = (H_pairs * weights[:, None]) @ H_pairs.mT
+    gram = (H_pairs * weights[:, None]).bmm(H_pairs.mT)
     return torch.complex(gram[:, :n, :n] + gram[:, n:, n:], gram[:, :n, n:] - gram[:, n:, :n])
 
 

@@ -1,19 +1,25 @@
 """From whatever a method found to a feasible design that is no worse than having no surface."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.certificate import certify
+from mfris_torch.physics.certificate import root
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
-from mfris_torch.physics.feasibility import charged_draw, guaranteed_balance
-from mfris_torch.physics.rates import abs2, sum_rate
+from mfris_torch.physics.feasibility import (
+    charged_draw,
+    floor_share,
+    guaranteed_balance,
+    guaranteed_rates,
+)
+from mfris_torch.physics.rates import abs2, objective_value
 from mfris_torch.physics.rows import Rows
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES
+from mfris_torch.solvers.modes.direct import direct_beamformers, direct_bound
 
 
 @dataclass
@@ -32,8 +38,7 @@ class Design(Rows):
 
     def flagged(self, rows: Tensor, status: str) -> "Design":
         """The same design with another status in `rows` (B,)."""
-        codes = self.status.masked_fill(rows, STATUSES.index(status))
-        return Design(self.F, self.v, self.alpha, codes)
+        return replace(self, status=self.status.masked_fill(rows, STATUSES.index(status)))
 
 
 def transmit_power(scenario: Scenario, elements: int) -> float:
@@ -41,54 +46,72 @@ def transmit_power(scenario: Scenario, elements: int) -> float:
     return scenario.power - charged_draw(scenario) * elements
 
 
-def finalize(
-    channels: Channels, scenario: Scenario, found: Design, direct_F: Tensor, dtype: torch.dtype
-) -> Design:
+def finalize(channels: Channels, scenario: Scenario, found: Design, dtype: torch.dtype) -> Design:
     """Repair a design in double precision, and switch the surface off where that is better.
 
     Args:
         channels: complex128 realizations.
         scenario: the constraints.
         found: a method's result, with F of any scale. It may hold anything, even NaN.
-        direct_F: (B, N, K) the beamformers without a surface, of any scale.
         dtype: the precision of the result. The design stays feasible when rounded to it.
     """
     margin = 1 - 16 * torch.finfo(dtype).eps
     design = _repair(channels, scenario, found, margin)
-    idle = torch.zeros_like(design.v)
-    off, other = (
-        Design.of(_at_power(F, scenario.power * margin), idle, idle.real, "surface-off-no-gain")
-        for F in (direct_F, design.F)
+    with torch.no_grad():
+        value = standing(channels, scenario, design).masked_fill(~design.alpha.any(1), -torch.inf)
+        # The direct link is solved only where a bound does not already show that it loses.
+        doubtful = ~(value > direct_bound(channels, scenario)) | scenario.fair
+    if len(rows := doubtful.nonzero()[:, 0]):
+        part = _or_off(channels.take(rows), scenario, design.take(rows), value[rows], margin)
+        design = design.put(rows, part)
+    return replace(design, F=design.F.to(dtype), v=design.v.to(dtype))
+
+
+def standing(channels: Channels, scenario: Scenario, design: Design) -> Tensor:
+    """The objective (B,). Below zero where a floor is missed, and higher the fairer that is."""
+    rates = guaranteed_rates(channels, design.F, design.v, design.alpha, scenario)
+    value = objective_value(rates, scenario)
+    if scenario.min_rate is None:
+        return value
+    share = floor_share(rates, scenario)
+    return torch.where(share == 1, value, share - 1)
+
+
+@torch.no_grad()
+def _best_off(channels: Channels, scenario: Scenario, F: Tensor, power: float) -> Design:
+    """The better of the direct link's own beamformers and F, with the surface off."""
+    idle = torch.zeros_like(channels.g[:, 0])
+    own, other = (
+        Design.of(_at_power(x, power), idle, idle.real, "surface-off-no-gain")
+        for x in (direct_beamformers(channels, scenario), F)
     )
-    rate, off_rate, other_rate = (_value(channels, scenario, x) for x in (design, off, other))
-    powered = design.alpha.sum(-1) > 0
-    off = other.where(other_rate > off_rate, off)
-    off = off.flagged(~powered, "ok" if scenario.surface == "none" else "surface-off-unpowered")
-    result = design.where(powered & (rate > torch.maximum(off_rate, other_rate)), off)
-    return Design(result.F.to(dtype), result.v.to(dtype), result.alpha, result.status)
+    return other.where(standing(channels, scenario, other) > standing(channels, scenario, own), own)
 
 
-def _value(channels: Channels, scenario: Scenario, design: Design) -> Tensor:
-    if scenario.robust:
-        return certify(channels, design.F, design.v, design.alpha, scenario).sum_rate
-    return sum_rate(channels, design.F, design.v, scenario)
+def _or_off(
+    channels: Channels, scenario: Scenario, design: Design, value: Tensor, margin: float
+) -> Design:
+    off = _best_off(channels, scenario, design.F, scenario.power * margin)
+    reason = "ok" if scenario.surface == "none" else "surface-off-unpowered"
+    off = off.flagged(~design.alpha.any(1), reason)
+    return design.where(value > standing(channels, scenario, off), off)
 
 
 def _finite(x: Tensor) -> Tensor:
-    return torch.where(x.isfinite(), x, 0).to(torch.complex128)
+    return torch.view_as_complex(torch.view_as_real(x.resolve_conj()).nan_to_num(0, 0, 0).double())
 
 
 def _at_power(F: Tensor, power: float) -> Tensor:
     F = _finite(F)
-    norm = abs2(F).sum((1, 2), keepdim=True).sqrt()
-    return F * torch.where(norm > 0, math.sqrt(max(power, 0)) / norm, 0)
+    norm = abs2(F).sum((1, 2), keepdim=True)
+    return F * (math.sqrt(max(power, 0)) * (norm > 0) / root(norm))
 
 
 def _repair(channels: Channels, scenario: Scenario, found: Design, margin: float) -> Design:
     circuit, power = Circuit.of(scenario), transmit_power(scenario, found.v.shape[1])
     F, alpha = _at_power(found.F, power * margin), ((found.alpha > 0.5) & (power > 0)).double()
-    v = _finite(found.v) * alpha
-    v = v * (circuit.max_amplitude * margin / abs2(v).sqrt().clamp_min(1e-300)).clamp_max(1)
+    v, limit = circuit.snap(_finite(found.v)), circuit.max_amplitude * margin
+    v = v * (alpha * limit * abs2(v).clamp_min(limit**2 + 1e-300).rsqrt())
     if not circuit.has_modes:
         return Design(F, v, alpha, found.status)
 
@@ -104,7 +127,8 @@ def _repair(channels: Channels, scenario: Scenario, found: Design, margin: float
             break
         dropped |= short
         alpha = _drop_weakest(channels, scenario, v, alpha, short)
-    scale = (spare.clamp_min(0) / balance.amplifier).nan_to_num(1.0).clamp_max(1).sqrt()
+    over = balance.amplifier > spare.clamp_min(0)
+    scale = root(torch.where(over, spare, 1) / torch.where(over, balance.amplifier, 1))
     return Design(F, v * scale[:, None], alpha, found.status).flagged(dropped, "repaired")
 
 

@@ -20,7 +20,7 @@ class Supply(Rows):
     Attributes:
         incident: (B, M) ||H_m F||^2 in mW.
         spare: (B,) harvest minus static draw: what the amplifiers may use.
-        reach: (B,) a bound on ||F||_2, which only the certified balance reads.
+        reach: (B,) a bound on ||F||_2, which only the certified balance sets and reads.
     """
 
     incident: Tensor
@@ -76,7 +76,7 @@ class Slopes:
 def evaluate(active: "ActiveProblem", F: Tensor, v: Tensor, supply: Supply | None = None) -> Point:
     """Score a design as it stands. Pass `supply` if it is already known for this F."""
     objective, combined, gain = active.objective, active.combined(v), abs2(v)
-    amplitudes = combined @ F
+    amplitudes = combined.bmm(F)
     signal, noise = objective.powers(active, abs2(amplitudes), gain, F)
     sinr = signal / noise
     value = objective.value(active, torch.log1p(sinr))

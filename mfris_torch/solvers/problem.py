@@ -13,6 +13,7 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.objectives.certified import Certified
+from mfris_torch.solvers.objectives.fair import Fair
 from mfris_torch.solvers.objectives.nominal import Objective
 
 MILLIWATT = 1e-3
@@ -26,11 +27,13 @@ class Rules:
         circuit: the surface, in mW.
         weights: (K,) user weights, scaled to a largest value of 1.
         count: the required number of active elements, if it is fixed.
+        compiled: whether the inner steps go through `torch.compile`.
     """
 
     circuit: Circuit
     weights: Tensor
     count: int | None
+    compiled: bool = False
 
     @property
     def energy_scale(self) -> float:
@@ -68,6 +71,7 @@ class Problem(Rows):
         scenario: Scenario,
         dtype: torch.dtype | None = None,
         power: float | None = None,
+        compiled: bool = False,
     ) -> "Problem":
         """Scale `channels` for a transmit power of `power` watts (default: the whole budget)."""
         power, dtype = power or scenario.power, dtype or channels.h.dtype
@@ -77,6 +81,8 @@ class Problem(Rows):
             for x, scale in zip((channels.h, channels.H, channels.g), scales, strict=True)
         )
         weights = h.real.new_tensor(scenario.user_weights(h.shape[1]))
+        if scenario.objective == "max-min":
+            weights = torch.ones_like(weights)
         circuit = Circuit.of(scenario, MILLIWATT)
         count = scenario.active_elements if circuit.has_modes else H.shape[1]
         return cls(
@@ -84,10 +90,8 @@ class Problem(Rows):
             H=H,
             H_pairs=torch.cat([H.real.mT, H.imag.mT], 1),
             g=g.conj_physical(),
-            objective=Certified(Radii.of(Channels(h, H, g), scenario))
-            if scenario.robust
-            else Objective(),
-            rules=Rules(circuit, weights / weights.max(), count),
+            objective=_objective(Channels(h, H, g), scenario),
+            rules=Rules(circuit, weights / weights.max(), count, compiled),
         )
 
     def __len__(self) -> int:
@@ -162,7 +166,7 @@ class ActiveProblem(Rows):
 
     def combined(self, v: Tensor) -> Tensor:
         """The combined channel (B, K, N) for coefficients v (B, A)."""
-        return self.direct + (self.g * v[:, None]) @ self.H
+        return torch.baddbmm(self.direct, self.g * v[:, None], self.H)
 
     def gather(self, values: Tensor) -> Tensor:
         """Values (B, M) by slot (B, A), zero in padding."""
@@ -171,6 +175,15 @@ class ActiveProblem(Rows):
     def scatter(self, values: Tensor) -> Tensor:
         """Values (B, A) by element (B, M), zero for harvesting elements."""
         return values.new_zeros(self.harvesting.shape).scatter(1, self.index, values * self.used)
+
+
+def _objective(scaled: Channels, scenario: Scenario) -> Objective:
+    if scenario.robust:
+        return Certified(Radii.of(scaled, scenario))
+    if scenario.fair:
+        floors = tuple(math.log(2) * x for x in scenario.rate_floors(scaled.h.shape[1]))
+        return Fair(floors, scenario.objective == "max-min")
+    return Objective()
 
 
 def working_dtype(channels: Channels, scenario: Scenario) -> torch.dtype:

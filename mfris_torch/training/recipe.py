@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,16 @@ import numpy as np
 from mfris_torch.errors import InputError, require_count, unknown
 from mfris_torch.files.atomic import PathLike
 from mfris_torch.files.reading import check_format, reading
-from mfris_torch.files.scenarios import read_toml, scenario_from_table
+from mfris_torch.files.scenarios import load_scenario, read_toml, scenario_from_table
 from mfris_torch.limits import check_seed
-from mfris_torch.options import check_method
+from mfris_torch.methods.registry import check_method
+from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario, scenario_key
 
-_WHOLE_KEYS = ("elements", "antennas", "users")
-_LOGARITHMIC_KEYS = ("elements", "surface_y", "kappa2")
+SHIPPED = "shipped"
+_WHOLE_KEYS = ("elements", "antennas", "users", "scattering_paths", "phase_bits")
+_LOGARITHMIC_KEYS = ("elements", "surface_y", "kappa2", "supply_mw")
+_READING_KEYS = ("names", "layout", "axes", "conjugated", "gain_db", "direct", "sizes", "limit")
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,10 @@ class Family:
     weighted: float = 0.0
 
     def __post_init__(self) -> None:
-        check_method("learned", self.scenario.surface)
+        object.__setattr__(self, "scenario", load_scenario(self.scenario))
+        check_method("learned", self.scenario)
+        if not Circuit.of(self.scenario).has_modes:
+            raise InputError(f"surface '{self.scenario.surface}' has no modes to learn")
         if not self.share > 0 or not 0 <= self.weighted <= 1:
             raise InputError("a family's share must be above 0, and weighted from 0 to 1")
         for key, bounds in self.vary.items():
@@ -41,8 +47,15 @@ class Family:
             for bound in bounds:
                 self.scenario.replace(**{key: bound})
 
-    def draw(self, rng: np.random.Generator) -> Scenario:
-        """One scenario of the family."""
+    def sized(self, sizes: Mapping[str, int]) -> "Family":
+        """The family with N, K and M fixed."""
+        vary = {key: bounds for key, bounds in self.vary.items() if key not in sizes}
+        return replace(self, scenario=self.scenario.replace(**sizes), vary=vary)
+
+    def draw(self, rng: np.random.Generator, sizes: Mapping[str, int] | None = None) -> Scenario:
+        """One scenario of the family, with these `sizes` if given."""
+        if sizes:
+            return self.sized(sizes).draw(rng)
         changes: dict[str, Any] = {}
         for key, bounds in self.vary.items():
             low, high = min(bounds), max(bounds) + (key in _WHOLE_KEYS)
@@ -73,6 +86,10 @@ class Recipe:
     validate_every: int = 100
     validation_scenarios: int = 12
     validation_size: int = 32
+    checkpoint: str | None = None
+    channels: tuple[str, ...] = ()
+    reading: dict[str, Any] = field(default_factory=dict)
+    held_out: float = 0.2
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
@@ -82,6 +99,11 @@ class Recipe:
             require_count(name, getattr(self, name), high=100_000)
         if not isinstance(self.learning_rate, int | float) or not 0 < self.learning_rate < 1:
             raise InputError(f"learning_rate must be between 0 and 1, not {self.learning_rate!r}")
+        if not isinstance(self.held_out, int | float) or not 0 < self.held_out < 1:
+            raise InputError(f"held_out must be between 0 and 1, not {self.held_out!r}")
+        for key in self.reading:
+            if key not in _READING_KEYS:
+                raise unknown("reading key", key, _READING_KEYS)
         if not self.steps:
             raise InputError("supervised_steps and improvement_steps are both 0")
         if self.supervised_steps and not self.labels:
@@ -95,25 +117,44 @@ class Recipe:
         return self.supervised_steps + self.improvement_steps
 
 
-def load_recipe(path: PathLike) -> Recipe:
-    """Read a recipe. Label files are relative to it."""
+def fine_tuning_recipe() -> Recipe:
+    """Few and small steps from the shipped weights, with no labels."""
+    return Recipe(
+        scenarios=(Family(Scenario()),),
+        checkpoint=SHIPPED,
+        supervised_steps=0,
+        improvement_steps=400,
+        learning_rate=1e-3,
+        validate_every=50,
+    )
+
+
+def load_recipe(path: PathLike, **changes: Any) -> Recipe:
+    """Read a recipe, with some keys changed. The files that it names are relative to it."""
     with reading(path, "recipe") as source:
-        table = read_toml(source)
+        table = read_toml(source, keep_case=("names", "axes", "gain_db"))
         check_format("recipe", table.pop("format_version", 1))
         keys = [item.name for item in fields(Recipe)]
         for key in table:
             if key not in keys:
                 raise unknown("recipe key", key, keys)
-        labels = table.get("labels", [])
-        labels = [labels] if isinstance(labels, str) else labels
-        table["labels"] = tuple(str(source.parent / name) for name in labels)
+        for key in ("labels", "channels"):
+            names = table.get(key, [])
+            names = [names] if isinstance(names, str) else names
+            table[key] = tuple(str(source.parent / name) for name in names)
+        if table.get("checkpoint", SHIPPED) != SHIPPED:
+            table["checkpoint"] = str(source.parent / table["checkpoint"])
+        if not table["labels"] and (table["channels"] or "checkpoint" in table):
+            table.setdefault("supervised_steps", 0)
         table["scenarios"] = tuple(map(_family, table.get("scenarios", ())))
-        return Recipe(**table)
+        return Recipe(**table | changes)
 
 
-def trained_range(families: list[Family]) -> dict[str, list[float]]:
-    """The least and the greatest value of each scalar key over the families."""
-    seen: dict[str, list[float]] = {}
+def trained_range(
+    families: list[Family], before: Mapping[str, list[float]]
+) -> dict[str, list[float]]:
+    """The least and the greatest value of each scalar key, over the families and the range `before`."""
+    seen = {key: list(bounds) for key, bounds in before.items()}
     for family in families:
         for key, value in family.scenario.scalars().items():
             seen.setdefault(key, []).extend(family.vary.get(key, [value]))

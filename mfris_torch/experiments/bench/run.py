@@ -12,7 +12,7 @@ from mfris_torch.files.atomic import PathLike, check_output, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS
 from mfris_torch.files.tables import write_csv
 from mfris_torch.options import BENCH_PARTS
-from mfris_torch.runs.pool import available_cores
+from mfris_torch.runs.threads import available_cores
 from mfris_torch.version import __version__
 
 _PARTS = {

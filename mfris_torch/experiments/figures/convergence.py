@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
-from mfris_torch.api import solve
+from mfris_torch.api.solving import solve
 from mfris_torch.experiments.plotting import MIXED_RATE_LABEL, add_legend, line_style, new_figure
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks

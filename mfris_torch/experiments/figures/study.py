@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mfris_torch.api import solve
+from mfris_torch.api.solving import solve
 from mfris_torch.errors import RangeWarning, require_count, unknown
 from mfris_torch.experiments.figures.convergence import convergence_figure, convergence_rows
 from mfris_torch.experiments.figures.design import design_figure

@@ -9,6 +9,7 @@ from torch import Tensor
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.point import Point, evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -27,7 +28,7 @@ class Appraisal(Rows):
         point: the design, over all M elements.
         relayed: (B, M, K) H F.
         slope: d_m, the rate's slope in v_m.
-        urge: |d_m| less the harm of forwarded noise and channel errors.
+        pull_size: |d_m| less the harm of forwarded noise and channel errors.
         gain_cost: mW for each unit of |v_m|^2.
         switch_cost: mW to switch the element on, lost harvest included.
         amplitude: the |v_m| that earns the most at the price of energy.
@@ -40,7 +41,7 @@ class Appraisal(Rows):
     alpha: Tensor
     relayed: Tensor
     slope: Tensor
-    urge: Tensor
+    pull_size: Tensor
     gain_cost: Tensor
     switch_cost: Tensor
     amplitude: Tensor
@@ -58,35 +59,41 @@ class Proposal(Rows):
     amplitude: Tensor
 
 
-Proposer = Callable[[Problem, Candidates, Appraisal], Proposal]
+Proposer = Callable[[Problem, LinkBudget, Candidates, Appraisal], Proposal]
 
 
 def appraise(problem: Problem, design: Candidates) -> Appraisal:
     """Appraise every element at one design for each row of `problem`."""
     circuit, whole = problem.rules.circuit, ActiveProblem.whole(problem, design.alpha)
     point = evaluate(whole, design.F, design.v)
-    slopes = whole.objective.slopes(whole, point)
+    slopes = whole.objective.slopes(
+        whole, point, whole.objective.weights(whole, point, design.prices)
+    )
     relayed = problem.H @ design.F
     slope = element_slopes(problem.g, relayed, design.prices.amplitudes)
+    if circuit.phase_step:
+        # Only the part along the nearest phase of the grid can be had.
+        ray = circuit.snap(slope).sgn()
+        slope = ray * (slope * ray.conj()).real
     size = abs2(slope).sqrt()
     harm = slopes.gain_harm * (abs2(design.v) + 1e-8).sqrt()
-    urge = torch.maximum(size - harm, 1e-2 * size) + TINY
+    pull_size = torch.maximum(size - harm, 1e-2 * size) + TINY
 
     harvest = circuit.harvester.output(point.incident)
     switch_cost = (harvest + circuit.active_draw - circuit.harvesting_draw).clamp_min(1e-9)
-    least_price = 1e-2 * circuit.max_amplitude * (urge / switch_cost).mean(-1)
+    least_price = 1e-2 * circuit.max_amplitude * (pull_size / switch_cost).mean(-1)
     price = torch.maximum(design.prices.energy, least_price)
     curvature = price[:, None] * slopes.gain_cost + TINY**1.5
-    amplitude = (urge / curvature).clamp_max(circuit.max_amplitude)
-    earning = amplitude * (2 * urge - curvature * amplitude)
+    amplitude = (pull_size / curvature).clamp_max(circuit.max_amplitude)
+    earning = amplitude * (2 * pull_size - curvature * amplitude)
     merit = (earning / switch_cost + TINY**2).log()
 
     # n elements that share a budget b add about sqrt(b sum |d|^2 / cost), up to the gain limit.
     ranked, order = merit.sort(dim=-1, descending=True, stable=True)
-    total = (harvest - circuit.harvesting_draw).sum(-1, keepdim=True)
+    total = (harvest - circuit.harvesting_draw).sum(-1, keepdim=True) + circuit.supply
     budget = (total - switch_cost.gather(1, order).cumsum(-1)).clamp_min(0)
-    efficiency = (urge.square() / (slopes.gain_cost + TINY)).gather(1, order).cumsum(-1)
-    limited = circuit.max_amplitude * urge.gather(1, order).cumsum(-1)
+    efficiency = (pull_size.square() / (slopes.gain_cost + TINY)).gather(1, order).cumsum(-1)
+    limited = circuit.max_amplitude * pull_size.gather(1, order).cumsum(-1)
     count = torch.minimum((budget * efficiency).sqrt(), limited).argmax(-1) + 1
     count = whole_count(problem, count.to(price.dtype))
     beside = torch.stack([count - 1, count], 1).long().clamp(0, problem.elements - 1)
@@ -96,7 +103,7 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
         alpha=design.alpha,
         relayed=relayed,
         slope=slope,
-        urge=urge,
+        pull_size=pull_size,
         gain_cost=slopes.gain_cost,
         switch_cost=switch_cost,
         amplitude=amplitude,
@@ -106,6 +113,8 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     )
 
 
-def rerank(problem: Problem, design: Candidates, appraisal: Appraisal) -> Proposal:
+def rerank(
+    problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
+) -> Proposal:
     """The rule without a network: take the elements of the highest merit."""
     return Proposal(_SCORE_SCALE * appraisal.merit, appraisal.count, appraisal.amplitude)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import off_diagonal
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, appraise
 from mfris_torch.solvers.modes.starts import Draws, whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -35,14 +36,19 @@ class Round:
 
 
 def play_round(
-    problem: Problem, population: Candidates, proposer: Proposer, stage: Round, draws: Draws
+    problem: Problem,
+    link: LinkBudget,
+    population: Candidates,
+    proposer: Proposer,
+    stage: Round,
+    draws: Draws,
 ) -> Candidates:
     """One round. Each parent competes only with its own children, which keeps lines apart."""
     parents = population.best(len(problem), stage.parents)
     size = len(parents) // len(problem)
     problem = problem.repeat(size)
     appraisal = appraise(problem, parents)
-    proposal = proposer(problem, parents, appraisal)
+    proposal = proposer(problem, link.repeat(size), parents, appraisal)
     alpha = _vary(problem, proposal, stage, draws, size)
     active, state = warm_start(problem, parents, appraisal, proposal, alpha)
     children = Candidates.of(active, refine(active, state, stage.steps))

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY, unit_power, weighted_gram
+from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 from mfris_torch.solvers.refinement.iteration import Iterate, refine
-from mfris_torch.solvers.refinement.model import element_slopes
 from mfris_torch.solvers.refinement.retraction import (
     fit_budget,
     limit_amplitudes,
@@ -19,9 +20,10 @@ from mfris_torch.solvers.refinement.retraction import (
     settle,
 )
 
-_POWER_ITERATIONS = 3
 # How far a start leans its beams toward the surface, at the expense of the users.
 _HARVEST_LEAN = 2.0
+# The least and the greatest share of the affordable count that can be best.
+_LADDER, _LADDER_WITHOUT_AMPLIFIERS = (0.02, 0.55), (0.1, 0.95)
 
 
 class Draws:
@@ -35,6 +37,19 @@ class Draws:
         self._generator = torch.Generator().manual_seed(seed)
         self._dtype, self._device = like.dtype.to_real(), like.device
 
+    def fork(self) -> "Draws":
+        """A stream of its own, for a stage whose number of draws depends on the batch."""
+        other = copy(self)
+        seed = torch.randint(2**62, (), generator=self._generator, device="cpu").tolist()
+        other._generator = torch.Generator().manual_seed(seed)
+        return other
+
+    def copy(self) -> "Draws":
+        """A stream that repeats what this one would draw next."""
+        other = copy(self)
+        other._generator = self._generator.clone_state()
+        return other
+
     def uniform(self, *shape: int) -> Tensor:
         """Uniform on [0, 1)."""
         return self._draw(torch.rand, shape)
@@ -42,6 +57,14 @@ class Draws:
     def normal(self, *shape: int) -> Tensor:
         """Standard normal."""
         return self._draw(torch.randn, shape)
+
+    def strata(self, size: int) -> Tensor:
+        """The middles of `size` equal parts of [0, 1] in random order, which no seed can bunch."""
+        return (self.uniform(size).argsort().to(self._dtype) + 0.5) / size
+
+    def spread(self, size: int) -> Tensor:
+        """Standard normal values at the quantiles `strata`."""
+        return torch.special.ndtri(self.strata(size))
 
     def _draw(self, sampler: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
         # One dtype and device for the draw itself, so that the numbers are the same everywhere.
@@ -52,30 +75,6 @@ class Draws:
 def element_strength(problem: Problem) -> Tensor:
     """sum_k |g_km|^2: (B, M)."""
     return abs2(problem.g).sum(1)
-
-
-def harvest_beam(problem: Problem) -> Tensor:
-    """The unit beam (B, N, 1) that puts the most power on the surface."""
-    gram = weighted_gram(problem.H_pairs, torch.ones_like(problem.H_pairs[:, 0]))
-    for _ in range(_POWER_ITERATIONS):
-        gram = unit_power(gram)
-        gram = gram @ gram
-    column = abs2(gram).sum(1).argmax(-1)
-    return unit_power(gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1)))
-
-
-def total_harvest(problem: Problem, F: Tensor) -> Tensor:
-    """The mW (B,) that F guarantees to a surface on which every element harvests."""
-    idle = ActiveProblem.whole(problem, torch.zeros_like(problem.H_pairs[:, 0]))
-    return idle.objective.supply(idle, F).spare + idle.static
-
-
-def affordable_count(problem: Problem, beam: Tensor) -> Tensor:
-    """About how many elements (B,) the surface could switch on with all power in `beam`."""
-    circuit = problem.rules.circuit
-    harvest = total_harvest(problem, beam) / problem.elements
-    share = (harvest - circuit.harvesting_draw) / (harvest + circuit.active_draw + TINY)
-    return problem.elements * share.clamp_min(0)
 
 
 def whole_count(problem: Problem, count: Tensor) -> Tensor:
@@ -93,48 +92,43 @@ def zero_forcing(combined: Tensor, served: Tensor, weights: Tensor) -> Tensor:
     return unit_power(F * (weights / (abs2(F).sum(1) + TINY**2)).sqrt()[:, None])
 
 
-def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
-    """With the surface off and no interference: the rate's slope in v (B, M), and SNRs (B, K)."""
-    own = (problem.direct @ direct_F).diagonal(dim1=1, dim2=2)
-    snr = abs2(own)
-    pull = torch.diag_embed(own * problem.rules.weights / (1 + snr))
-    return element_slopes(problem.g, problem.H @ direct_F, pull), snr
+def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tensor) -> Tensor:
+    """Modes (B P, M): the top of `ranking` (B, M), for P `shares` of the affordable count."""
+    count = whole_count(problem, link.affordable.clamp_max(3 * problem.elements)[:, None] * shares)
+    return top_modes(ranking.repeat_interleave(len(shares), 0), count.flatten())
 
 
 def start_population(
     problem: Problem,
-    direct_F: Tensor,
+    link: LinkBudget,
     draws: Draws,
-    *,
     ranking: Tensor,
-    shares: Tensor,
+    alpha: Tensor,
     aligned: Tensor,
     steps: int,
 ) -> Candidates:
-    """One start for each of P `shares`, refined for a few steps.
+    """P starts for each realization, refined for a few steps.
 
     Args:
         problem: B realizations.
-        direct_F: (B, N, K) the beamformers without a surface.
+        link: their link budgets.
         draws: the source of phases and of the users left out.
-        ranking: (B, M); the highest elements are active.
-        shares: (P,) the part of the affordable count that each start switches on.
-        aligned: (P,) which starts keep the users of `direct_F` and reinforce their signals.
+        ranking: (B, M) the order in which elements receive their random phases.
+        alpha: (B P, M) the modes of each start.
+        aligned: (P,) which starts keep the direct link's users and reinforce their signals.
             The others take random phases.
         steps: refinement steps.
     """
-    size, beam = len(shares), harvest_beam(problem)
-    count = whole_count(problem, affordable_count(problem, beam)[:, None] * shares).flatten()
+    size, beam = len(aligned), link.beam
     order = ranking.sort(dim=-1, descending=True, stable=True).indices.repeat_interleave(size, 0)
     angles = 2 * math.pi * draws.uniform(size, problem.elements).repeat(len(problem), 1)
     v = torch.exp(1j * torch.empty_like(angles).scatter(1, order, angles))
 
-    reinforcing, snr = direct_slopes(problem, direct_F)
+    reinforcing, snr = link.direct_slope, link.direct_snr
     heard = snr > 1e-3 * snr.amax(-1, keepdim=True)
     keeps = (aligned & (abs2(reinforcing).amax(-1, keepdim=True) > 0)).flatten()[:, None]
     v = torch.where(keeps, reinforcing.sgn().repeat_interleave(size, 0), v)
 
-    alpha = top_modes(ranking.repeat_interleave(size, 0), count)
     active = ActiveProblem.of(problem.repeat(size), alpha)
     beam = beam.repeat_interleave(size, 0)
     v = limit_amplitudes(active, active.gather(v) * problem.rules.circuit.max_amplitude)
@@ -143,49 +137,84 @@ def start_population(
     combined = active.combined(v)
     served = served_users(problem, abs2(combined).sum(-1).unflatten(0, (-1, size)), draws)
     served = served.flatten(0, 1)
+    heard = heard | problem.objective.serves_all
     served = torch.where(keeps, heard.repeat_interleave(size, 0), served).to(alpha.dtype)
 
+    weights = problem.objective.first_weights(problem.rules.weights)
     lean = _HARVEST_LEAN * active.balanced * beam
-    F = zero_forcing(combined + combined @ lean @ beam.mH, served, problem.rules.weights)
+    F = zero_forcing(combined + combined @ lean @ beam.mH, served, weights)
     point = settle(active, F + lean @ (beam.mH @ F), v)
     return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
 
 
-def first_population(
-    problem: Problem, direct_F: Tensor, draws: Draws, starts: int, steps: int
+def count_ladder(
+    problem: Problem,
+    link: LinkBudget,
+    draws: Draws,
+    ranking: Tensor,
+    starts: int,
+    steps: int,
+    modes: Tensor | None = None,
 ) -> Candidates:
-    """Starts on the strongest elements: the first aligned with the direct link, others random."""
-    member = torch.arange(starts, device=direct_F.device)
+    """Starts on the top of `ranking`, or on `modes`; every other one aligned with the direct link.
+
+    The counts grow geometrically, because beams that must serve users off the surface's direction
+    may deliver only a small part of the affordable count's energy.
+    """
+    member = torch.arange(starts, dtype=ranking.dtype, device=ranking.device)
+    low, high = _LADDER if problem.rules.circuit.inefficiency else _LADDER_WITHOUT_AMPLIFIERS
+    shares = high * (low / high) ** ((member + 0.5) / starts).square()
+    if modes is None:
+        alpha = top_shares(problem, link, ranking, shares)
+    else:
+        alpha = modes.repeat_interleave(starts, 0)
+    return start_population(problem, link, draws, ranking, alpha, member % 2 == 0, steps)
+
+
+def first_population(
+    problem: Problem,
+    link: LinkBudget,
+    draws: Draws,
+    starts: int,
+    steps: int,
+    modes: Tensor | None = None,
+) -> Candidates:
+    """Starts on `modes` or else the strongest elements; the first is aligned with the direct link."""
+    member, ranking = torch.arange(starts, device=link.beam.device), element_strength(problem)
     typical = 0.35 if problem.rules.circuit.inefficiency else 0.7
     shares = typical * (1 + 0.3 * (2 * draws.uniform(starts) - 1) * (member > 1))
-    return start_population(
-        problem,
-        direct_F,
-        draws,
-        ranking=element_strength(problem),
-        shares=shares,
-        aligned=member == 0,
-        steps=steps,
-    )
+    if modes is None:
+        alpha = top_shares(problem, link, ranking, shares)
+    else:
+        alpha = modes.repeat_interleave(starts, 0)
+    return start_population(problem, link, draws, ranking, alpha, member == 0, steps)
 
 
-def served_users(problem: Problem, snr: Tensor, draws: Draws) -> Tensor:
+def crowded(problem: Problem) -> bool:
+    """Whether nulling all users leaves the beams no freedom, so that dropping one often pays."""
+    _, users, antennas = problem.direct.shape
+    return users >= antennas or users > 4
+
+
+def served_users(problem: Problem, snr: Tensor, draws: Draws, rarity: int = 4) -> Tensor:
     """Who each of P starts serves (B, P, K), given each user's SNR alone (B, P, K).
 
-    A user without a beam never gains one, so the starts differ in whom they leave out.
+    A user without a beam never gains one, so the starts differ in whom they leave out. One in
+    `rarity` serves fewer users than it could; every other one, where that often wins.
     """
     _, size, users = snr.shape
+    if problem.objective.serves_all:
+        return torch.ones_like(snr, dtype=torch.bool)
     merit = problem.rules.weights * torch.log1p(snr)
     order = merit.sort(dim=-1, descending=True, stable=True).indices
     spread = users * draws.uniform(size, 1) * draws.normal(size, users)
     member, rank = (torch.arange(n, device=snr.device) for n in (size, users))
     priority = spread * (member > 1)[:, None] - rank
-    # Every fourth start serves fewer; under channel errors, where that often wins, every other.
-    every = 4 if problem.radii is None else 2
+    every = 2 if problem.objective.favours_few_users else rarity
     most = min(users, problem.direct.shape[2])
     fewer = most - 1 - (member // every) % max(1, most - 1)
     count = torch.where(member % every == every - 1, fewer.clamp_min(1), most)
-    if problem.radii is not None:
+    if problem.objective.favours_few_users:
         # Which single user is best shows only after refinement, so these starts take turns.
         turn = member // (every * max(1, most - 1)) % users
         priority = torch.where((count == 1)[:, None], -(rank - turn[:, None]).abs(), priority)

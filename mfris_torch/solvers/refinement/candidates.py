@@ -41,6 +41,8 @@ class Candidates(Rows):
 
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""
+        if len(self) == realizations:
+            return self
         values = self.value.view(realizations, -1)
         order = values.sort(dim=1, descending=True, stable=True).indices[:, :keep]
         first = torch.arange(0, len(self), values.shape[1], device=order.device)

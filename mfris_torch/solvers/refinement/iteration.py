@@ -42,17 +42,21 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     point = state.point
     model = local_model(active, point, state.prices)
     step = stepper(active, point, model, state.damping)
-    by_v = (active.g * step.dv[:, None]) @ active.H @ point.F
+    by_v = (active.g * step.dv[:, None]).bmm(active.H).bmm(point.F)
     harm = (model.stiffness * off_diagonal(by_v.shape[1], by_v)).amax(-1)
     trial = retract(
         active,
         point.F + step.dF,
         point.v + step.dv,
-        amplitudes=point.amplitudes + point.combined @ step.dF + by_v,
+        amplitudes=point.amplitudes + point.combined.bmm(step.dF) + by_v,
         softness=model.beam_curvature.amin(-1, keepdim=True) / harm.clamp_min(1e-12),
         growth=1 + 0.2 * (step.prices.energy > 0).to(harm.dtype),
+        weights=model.weights,
     )
     better = trial.value > point.value
+    if step.solved is not None:
+        # Even a zero step would gain a little from the retraction, and so hide the failure.
+        better = better & step.solved
     damping = state.damping * torch.where(better, _RELAX, _TIGHTEN)
     return Iterate(
         trial.where(better, point),

@@ -15,8 +15,8 @@ _ROUNDING_MARGIN = 8
 
 
 def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:
-    """v within the amplitude limit; exactly on it for an externally powered surface."""
-    v = v + 1e-15
+    """v on the phase grid and within the amplitude limit; exactly on it for a passive surface."""
+    v = active.rules.circuit.snap(v + 1e-15)
     scale = active.rules.circuit.max_amplitude * abs2(v).rsqrt()
     return v * ((scale.clamp_max(1) if active.balanced else scale) * active.used)
 
@@ -34,9 +34,9 @@ def fit_budget(
     return v * scale.clamp_max(most)[:, None]
 
 
-def settle(active: ActiveProblem, F: Tensor, v: Tensor) -> Point:
-    """Scale F to full power, shrink v until the energy balances, and score the result."""
-    F = unit_power(F)
+def settle(active: ActiveProblem, F: Tensor, v: Tensor, weights: Tensor | None = None) -> Point:
+    """Share the full power, shrink v until the energy balances, and score the result."""
+    F = unit_power(active.objective.share_power(active, F, v, weights))
     if not active.balanced:
         return evaluate(active, F, v)
     supply = active.objective.supply(active, F)
@@ -51,6 +51,7 @@ def retract(
     amplitudes: Tensor,
     softness: Tensor,
     growth: Tensor | float,
+    weights: Tensor | None = None,
 ) -> Point:
     """Fit v to its limits, then correct F so that the interference returns to `amplitudes`.
 
@@ -61,19 +62,20 @@ def retract(
         amplitudes: (B, K, K) the received amplitudes that the trial was meant to have.
         softness: (B, K) how little each user's interference matters against a change of F.
         growth: the most by which v may be scaled up to use spare energy.
+        weights: (B, K) those of the step, which tell a fair objective whose floor binds.
     """
     v = limit_amplitudes(active, v)
     if active.balanced and active.rules.circuit.inefficiency:
         supply = active.objective.supply(active, unit_power(F))
         v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
     combined = active.combined(v)
-    missed = (amplitudes - combined @ F) * off_diagonal(F.shape[2], F)
-    return settle(active, F + regularised_inverse(combined, softness, missed), v)
+    missed = (amplitudes - combined.bmm(F)) * off_diagonal(F.shape[2], F)
+    return settle(active, F + regularised_inverse(combined, softness, missed), v, weights)
 
 
 def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> Tensor:
     """C^H (C C^H + diag(softness))^-1 targets: (B, N, K)."""
-    gram = combined @ combined.mH
+    gram = combined.bmm(combined.mH)
     rounding = 8 * torch.finfo(softness.dtype).eps * gram.diagonal(dim1=1, dim2=2).real
     system = gram + torch.diag_embed(softness + rounding)
-    return combined.mH @ torch.linalg.solve_ex(system, targets).result
+    return combined.mH.bmm(torch.linalg.solve_ex(system, targets).result)

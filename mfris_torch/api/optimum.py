@@ -1,0 +1,80 @@
+"""`optimal_rate`: the optimised rate as a differentiable function of the channels."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfris_torch.api.solving import solve
+from mfris_torch.files.scenarios import ScenarioLike
+from mfris_torch.methods.chunk import full_precision
+from mfris_torch.physics.channels import Channels, ChannelsLike, as_channels
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solution import Solution
+from mfris_torch.solvers.algebra import inner
+from mfris_torch.solvers.point import evaluate
+from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
+from mfris_torch.solvers.refinement.model import first_prices, local_model
+from mfris_torch.solvers.refinement.newton import multipliers, responses
+
+_BLOCK_ENTRIES = 2**19
+
+
+def optimal_rate(
+    channels: ChannelsLike,
+    scenario: ScenarioLike = "paper",
+    method: str = "learned-fast",
+    **options: Any,
+) -> Tensor:
+    """The `objective` (B,) of `solve` in bit/s/Hz, with the gradient of the optimum in h, H and g.
+
+    By the envelope theorem that is the gradient of the Lagrangian at the fixed design,
+
+        dR*/dx = dR/dx + lambda d(harvested - consumed)/dx,
+
+    for the energy balance's multiplier lambda. Autograd through `sum_rate` lacks the second term.
+    It is the gradient of the local optimum that was found, for its modes; there is no second one.
+
+    Args:
+        channels, scenario, method, options: as for `solve`.
+    """
+    channels = as_channels(channels)
+    solution = solve(channels, scenario, method, **options)
+    tracked = any(x.requires_grad for x in (channels.h, channels.H, channels.g))
+    if not tracked or not torch.is_grad_enabled():
+        return solution.objective
+    size = max(1, _BLOCK_ENTRIES // channels.entries)
+    spans = [slice(first, first + size) for first in range(0, len(channels), size)]
+    with full_precision(channels.h.device):
+        parts = [_lagrangian(channels[rows], solution.take(rows)) for rows in spans]
+    lagrangian = torch.cat([x.to(solution.objective.dtype) for x in parts])
+    return solution.objective + (lagrangian - lagrangian.detach())
+
+
+def _lagrangian(channels: Channels, solution: Solution) -> Tensor:
+    """A function (B,) of the channels with the Lagrangian's gradient; its value means nothing."""
+    scenario = solution.scenario
+    problem = Problem.of(channels, scenario, working_dtype(channels, scenario))
+    alpha = solution.alpha.to(problem.H_pairs.dtype)
+    active = ActiveProblem.of(problem, alpha)
+    # A surface that is off has energy to spare, and so no multiplier.
+    active = replace(active, static=torch.where(alpha.any(1), active.static, -1))
+    F = solution.F.to(problem.H.dtype) / math.sqrt(scenario.power)
+    v = active.gather(solution.v.to(problem.H.dtype))
+    point = evaluate(active, F, v)
+    with torch.no_grad():
+        fixed, at = active.map(torch.detach), point.map(torch.detach)
+        # Beside an interference null, the rate's slope in the received amplitudes is all rounding
+        # and convergence error. A Newton step's multipliers give that slope at the optimum.
+        model = local_model(fixed, at, first_prices(fixed, at))
+        moves = responses(fixed, at, model, torch.ones_like(at.value))
+        prices = multipliers(fixed, at, model, moves)[1].map(lambda x: x.nan_to_num(0.0))
+        weights = model.weights
+    signal, noise = active.objective.powers(active, abs2(at.amplitudes), abs2(v), F)
+    nats = (weights * torch.log1p(signal / noise)).sum(1) + prices.energy * point.slack
+    nats = nats + 2 * inner(prices.amplitudes, point.amplitudes)
+    if scenario.objective == "max-min":
+        return nats / weights.sum(1) / math.log(2)
+    return nats * max(scenario.user_weights(scenario.users)) / math.log(2)

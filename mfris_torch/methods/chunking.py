@@ -1,0 +1,55 @@
+"""Cutting a batch into chunks that fit the device, and halving one that does not."""
+
+import math
+from collections.abc import Callable
+
+import torch
+
+from mfris_torch.methods.registry import REGISTRY
+from mfris_torch.scenario import Scenario
+from mfris_torch.solution import Solution
+
+# On a CPU: enough floats to hide the cost of launching small operations, and few enough that
+# most of them stay in the cache.
+_CPU_FLOATS = 2**25
+# On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
+_GPU_SHARE = 1 / 8
+# A thread with less than this part of a full chunk mostly waits for Python's lock.
+_LEAST_FILL = 1 / 8
+
+
+def working_floats(scenario: Scenario, method: str, effort: float) -> float:
+    """About the most numbers that one realization holds at a time."""
+    N, K, M = scenario.antennas, scenario.users, scenario.elements
+    active = M // 4 if scenario.surface in ("mf", "self-sustaining") else M
+    design = M * (4 * N + 4 * K + 16) + 8 * active * K**2 + 8 * K**4 + 4 * N**2
+    scouting = 8 * M * K * N + 64 * K * N * K
+    return max(REGISTRY[method].code.width(scenario, effort), K) * design + scouting
+
+
+def chunk_rows(
+    scenario: Scenario, method: str, effort: float, device: torch.device, count: int, threads: int
+) -> int:
+    """How many of `count` realizations to solve at once; on a CPU, in equal shares for `threads`."""
+    floats = working_floats(scenario, method, effort)
+    if device.type == "cuda":
+        free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+        free -= torch.cuda.memory_allocated(device)
+        return max(1, int(_GPU_SHARE * free / 4 / floats))
+    most = max(1, int(_CPU_FLOATS / floats))
+    threads = max(1, min(threads, int(count / (most * _LEAST_FILL))))
+    return math.ceil(count / (threads * math.ceil(count / (most * threads))))
+
+
+def within_memory(run: Callable[[slice], Solution], rows: slice) -> Solution:
+    """`run(rows)`, or its two halves if the device runs out of memory."""
+    count = rows.stop - rows.start
+    try:
+        return run(rows)
+    except torch.OutOfMemoryError:
+        if count == 1:
+            raise
+    # Outside the handler, whose traceback would keep the failed attempt's tensors alive.
+    middle = rows.start + count // 2
+    halves = (slice(rows.start, middle), slice(middle, rows.stop))
+    return Solution.assemble(((x.start - rows.start, within_memory(run, x)) for x in halves), count)

@@ -1,0 +1,103 @@
+"""What the learned methods and `rerank` share: plan, scout, revise, and a second pass if needed."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from mfris_torch.methods import ranked
+from mfris_torch.methods.schedule import Schedule, schedule_for, second_pass
+from mfris_torch.methods.task import Task
+from mfris_torch.network.predictor import Predictor
+from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.finalize import Design
+from mfris_torch.solvers.modes.difficulty import hard_rows
+from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.ranking import Proposer, rerank
+from mfris_torch.solvers.modes.rotation import best_rotation
+from mfris_torch.solvers.modes.rounds import play_round
+from mfris_torch.solvers.modes.scouting import scout
+from mfris_torch.solvers.modes.starts import Draws, count_ladder, element_strength
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import Candidates, polish
+
+# Ranked by strength alone, the shortlist has to be this much longer to hold the right elements.
+_RULE_BREADTH = 3.0
+# The second pass takes at least this many rows at a time, or launching would cost the most.
+_LEAST_ROWS = 16
+
+
+def width(scenario: Scenario, effort: float) -> float:
+    """That of the first pass. The second goes through its rows in parts of the same size."""
+    return schedule_for(scenario, effort).width
+
+
+def closed_form(task: Task, predictor: Predictor | None) -> Design:
+    """The whole pipeline, with the last refinement in closed form."""
+    best = best_design(task, predictor)
+    return Design.of(best.F, best.v, best.alpha)
+
+
+def best_design(task: Task, predictor: Predictor | None, steps_left: int = 0) -> Candidates:
+    """Each realization's design, with `steps_left` of its last refinement left to the caller."""
+    schedule = schedule_for(task.scenario, task.options.effort)
+    problem, link, modes = task.problem, task.link, task.fixed_modes
+    proposer: Proposer | None = None
+    if modes is not None or not problem.rules.circuit.has_modes:
+        plan = Plan.default(problem, modes)
+    elif predictor is None:
+        plan, proposer = Plan.default(problem), rerank
+    else:
+        predictor = predictor.on(link.beam.device)
+        plan, proposer = predictor.plan(problem, link), predictor.revise
+    best = _searched(problem, link, plan, proposer, schedule, task.draws.fork())
+    best = polish(problem, best, max(0, schedule.final_steps - steps_left), schedule.tolerance)
+
+    (hard, wide), draws = hard_rows(problem, link, best.value), task.draws.fork()
+    second, hard = second_pass(task.options.effort), hard.nonzero()[:, 0]
+    most = max(second.width, ranked.width(task.scenario, task.options.effort))
+    size = max(_LEAST_ROWS, round(len(problem) * schedule.width / most))
+    for first in range(0, len(hard), size):
+        rows = hard[first : first + size]
+        part = problem.take(rows)
+        rival = polish(part, best.take(rows), second.scouting.steps)
+        if modes is None and len(widened := wide[rows].nonzero()[:, 0]):
+            rival = _or_strongest(task, rows[widened], rival, widened)
+        found = _searched(
+            part, link.take(rows), plan.take(rows), proposer, second, draws.copy(), rival
+        )
+        best = best.put(rows, polish(part, found, second.final_steps, second.tolerance))
+    return best
+
+
+def _or_strongest(task: Task, rows: Tensor, rival: Candidates, places: Tensor) -> Candidates:
+    """`rival` with the designs of `strongest` for the task's `rows`, at `places`, if they win."""
+    part = Task(task.channels.take(rows), task.scenario, task.options)
+    part.problem = task.problem.take(rows)
+    baseline = ranked.best_count(part, element_strength(part.problem))
+    return rival.put(places, rival.take(places).joined(baseline, len(rows)).best(len(rows)))
+
+
+def _searched(
+    problem: Problem,
+    link: LinkBudget,
+    plan: Plan,
+    proposer: Proposer | None,
+    schedule: Schedule,
+    draws: Draws,
+    rival: Candidates | None = None,
+) -> Candidates:
+    rows, scouting = len(problem), schedule.scouting
+    if not plan.calibrated:
+        scouting = replace(scouting, breadth=_RULE_BREADTH * scouting.breadth)
+    population = scout(problem, link, plan, scouting, draws)
+    if schedule.plain_starts:
+        ranking, starts = plan.score.nan_to_num(0.0), schedule.plain_starts
+        plain = count_ladder(problem, link, draws, ranking, starts, scouting.steps, plan.modes)
+        population = population.joined(plain, rows)
+    if rival is not None:
+        population = population.joined(rival, rows)
+    for stage in schedule.rounds:
+        if proposer is not None:
+            population = play_round(problem, link, population, proposer, stage, draws)
+    return best_rotation(problem, population.best(rows))

@@ -1,0 +1,109 @@
+"""What can be said of a realization before any element is on. Every later stage reads it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.algebra import TINY, incident_power, unit_power, weighted_gram
+from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.refinement.model import element_slopes
+
+# Three squarings raise the eigenvalues to the eighth power, which isolates a dominant one.
+_SQUARINGS = 3
+# The part of the transmit power that good designs usually put into the harvesting beam.
+USUAL_BEAM_SHARE = 0.6
+
+
+@dataclass
+class LinkBudget(Rows):
+    """The energy that reaches the surface, and the direct link.
+
+    Attributes:
+        beam: (B, N, 1) the harvesting beam: the unit beam that puts the most power on the surface.
+        along, across: (B, M) each element's mW with all power in that beam, and with all of it
+            spread evenly over the other directions.
+        harvest: (B, 3) coefficients of 1, x and x^2 in the mW that all M elements harvest when
+            the share x of the power is in the beam.
+        affordable: (B,) about how many elements could be on at x = 1.
+        direct_F: (B, N, K) beamformers for the direct link.
+        direct_slope: (B, M) the slope of their rate in each v_m, without interference.
+        direct_snr: (B, K) their SNRs.
+    """
+
+    beam: Tensor
+    along: Tensor
+    across: Tensor
+    harvest: Tensor
+    affordable: Tensor
+    direct_F: Tensor
+    direct_slope: Tensor
+    direct_snr: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, direct_F: Tensor) -> "LinkBudget":
+        """The budget of each realization, given beamformers for its direct link."""
+        circuit, beam = problem.rules.circuit, harvesting_beam(problem)
+        along = incident_power(problem.H_pairs, beam)
+        others = max(1, beam.shape[1] - 1)
+        across = (problem.H_pairs.square().sum(1) - along).clamp_min(0) / others
+        incident = torch.stack([across, (across + along) / 2, along], 1) + circuit.thermal_noise
+        nominal = circuit.harvester.output(incident).sum(2)
+        guaranteed = total_harvest(problem, beam)
+        none, half, full = (nominal * (guaranteed[:, None] / (nominal[:, 2:] + TINY))).unbind(1)
+        bend = 2 * (full + none) - 4 * half
+        return cls(
+            beam,
+            along,
+            across,
+            torch.stack([none, full - none - bend, bend], 1),
+            affordable_count(problem, guaranteed),
+            direct_F,
+            *direct_slopes(problem, direct_F),
+        )
+
+    def beam_share(self, F: Tensor) -> Tensor:
+        """The part (B,) of the power of unit-norm beamformers that is in the harvesting beam."""
+        return abs2(self.beam.mH.bmm(F)).sum((1, 2))
+
+    def harvest_at(self, share: Tensor | float) -> Tensor:
+        """The mW (B,) that all elements harvest with this share of the power in the beam."""
+        constant, linear, square = self.harvest.unbind(1)
+        return constant + share * (linear + share * square)
+
+
+def harvesting_beam(problem: Problem) -> Tensor:
+    """The unit beam (B, N, 1) that puts the most power on the surface."""
+    gram = weighted_gram(problem.H_pairs, torch.ones_like(problem.H_pairs[:, 0]))
+    for _ in range(_SQUARINGS):
+        gram = unit_power(gram)
+        gram = gram @ gram
+    column = abs2(gram).sum(1).argmax(-1)
+    return unit_power(gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1)))
+
+
+def total_harvest(problem: Problem, F: Tensor) -> Tensor:
+    """The mW (B,) that F guarantees to a surface on which every element harvests."""
+    idle = ActiveProblem.whole(problem, torch.zeros_like(problem.H_pairs[:, 0]))
+    return problem.objective.harvest(idle, F)[0]
+
+
+def affordable_count(problem: Problem, harvest: Tensor) -> Tensor:
+    """How many elements' circuits can run, if all M together would harvest `harvest` mW.
+
+    Without a static draw the answer is far above M.
+    """
+    circuit, elements = problem.rules.circuit, problem.elements
+    spare = harvest + (circuit.supply - elements * circuit.harvesting_draw)
+    each = harvest / elements + (circuit.active_draw - circuit.harvesting_draw)
+    return (spare / each.clamp_min(1e-9)).clamp(0, 100 * elements)
+
+
+def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
+    """With the surface off and no interference: the rate's slope in v (B, M), and SNRs (B, K)."""
+    own = (problem.direct @ direct_F).diagonal(dim1=1, dim2=2)
+    snr = abs2(own)
+    pull = torch.diag_embed(own * (problem.rules.weights / (1 + snr)))
+    return element_slopes(problem.g, problem.H @ direct_F, pull), snr

@@ -1,0 +1,132 @@
+"""The elements that take part in scouting, in the units and the basis that scouting uses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
+from mfris_torch.solvers.problem import Problem
+
+# The network knows which elements are often on, but not which fit together: it only tips the scale.
+_PRIOR_POWER = 0.2
+
+
+@dataclass
+class Shortlist(Rows):
+    """What the S starts of a realization share. A last axis of length 1 broadcasts over them.
+
+    The antennas are rotated so that the harvesting beam is the first. A coefficient is held as
+    u = v * scale, so that |u|^2 is about the mW that its amplifier draws.
+
+    Attributes:
+        index: (B, L) the elements.
+        listed: (B, L, 1) 0 for padding.
+        length: (B, 1, 1) the number of elements, and at least 1.
+        rotation: (B, N, N) from the rotated antennas back to the real ones.
+        direct: (B, 2KN, 1) the real, then the imaginary, parts of the direct channel.
+        cascade: (B, 2KN, 2L) from such parts of u to those of the combined channel.
+        first_hop: (B, 2L, 2N) from such parts of a beam to those of what each element receives,
+            over its `scale`.
+        scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
+        prior: (B, L, 1) the relative size of a random start.
+        thrift: (B, L, 1) of mean 1; higher for an element that is cheap to switch on, or likely on.
+        harvest: (B, 3, 1) as in `LinkBudget`.
+        draw: (B, 2, 1) coefficients of 1 and x in the amplifiers' true draw over sum |u|^2.
+        forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
+        radius, exposure: (B, K, 1) and (B, K, L); a user's error radius, and what each unit of
+            |u| adds to it. None without channel errors.
+    """
+
+    index: Tensor
+    listed: Tensor
+    length: Tensor
+    rotation: Tensor
+    direct: Tensor
+    cascade: Tensor
+    first_hop: Tensor
+    scale: Tensor
+    ceiling: Tensor
+    prior: Tensor
+    thrift: Tensor
+    harvest: Tensor
+    draw: Tensor
+    forwarding: Tensor | None
+    radius: Tensor | None
+    exposure: Tensor | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, link: LinkBudget, score: Tensor, length: Tensor, logits: bool = False
+    ) -> "Shortlist":
+        """The `length` (B,) elements of the highest `score` (B, M), which may be `logits`."""
+        circuit, (_, users, antennas) = problem.rules.circuit, problem.direct.shape
+        score, index = score.topk(max(1, int(length.max())))
+        # Without amplifiers all amplitudes are equal, and a prior alone would choose the modes.
+        prior = (
+            ((score.sigmoid() + 1e-4) / (score[:, :1].sigmoid() + 1e-4))
+            if logits and circuit.inefficiency
+            else torch.ones_like(score)
+        )
+        listed = (torch.arange(index.shape[1], device=index.device) < length[:, None]).to(score)
+        along, across = (
+            x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)
+        )
+        incident = torch.lerp(across, along, USUAL_BEAM_SHARE)
+        amplifies = circuit.inefficiency
+        scale = (amplifies * incident).sqrt() if amplifies else torch.ones_like(incident)
+        switching = circuit.harvester.output(incident) + problem.rules.energy_scale
+
+        def mean(values: Tensor) -> Tensor:
+            return (values * listed).sum(1, keepdim=True) / length.clamp_min(1)[:, None]
+
+        rotation = _reflection(link.beam)
+        H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)) @ rotation
+        g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * (listed / scale)[:, None]
+        radius, exposure, g = problem.objective.exposure(index, g, along.sqrt(), listed / scale)
+        forwards = circuit.amplifier_noise and circuit.supply
+        preference = prior**_PRIOR_POWER / switching
+        off_beam = mean(across / incident)
+        return cls(
+            index=index,
+            listed=listed[..., None],
+            length=length.clamp_min(1)[:, None, None],
+            rotation=rotation,
+            direct=_parts((problem.direct @ rotation).flatten(1))[..., None],
+            cascade=_real_form((g[:, :, None] * H.mT[:, None]).flatten(1, 2)),
+            first_hop=_real_form(H * incident.rsqrt()[..., None]),
+            scale=scale[..., None],
+            ceiling=circuit.max_amplitude * scale[..., None],
+            prior=(prior.sqrt() * listed)[..., None],
+            thrift=(preference / (mean(preference) + TINY))[..., None],
+            harvest=link.harvest[..., None],
+            draw=torch.stack([off_beam + 1e-4, mean(along / incident) - off_beam], 1),
+            # A surface on harvested power alone is too weak for its noise to sway the modes.
+            forwarding=circuit.amplifier_noise * abs2(g) if forwards else None,
+            radius=radius,
+            exposure=exposure,
+        )
+
+    def harvest_at(self, share: Tensor) -> Tensor:
+        """The mW (B, 1, S) that all M elements harvest at these shares of the power in the beam."""
+        constant, linear, square = self.harvest.split(1, 1)
+        return torch.addcmul(constant, share, torch.addcmul(linear, share, square))
+
+
+def _reflection(beam: Tensor) -> Tensor:
+    """The Householder matrix (B, N, N) whose first column is `beam`, up to a phase."""
+    identity = torch.eye(beam.shape[1], dtype=beam.dtype, device=beam.device)
+    normal = unit_power(beam + identity[:, :1] * (beam[:, :1] + TINY).sgn())
+    return identity - 2 * normal @ normal.mH
+
+
+def _parts(x: Tensor) -> Tensor:
+    return torch.cat([x.real, x.imag], 1)
+
+
+def _real_form(matrix: Tensor) -> Tensor:
+    """[[Re, -Im], [Im, Re]] of complex matrices."""
+    return torch.cat([_parts(matrix), torch.cat([-matrix.imag, matrix.real], 1)], 2)
