@@ -8,6 +8,7 @@ from mfris_torch.scenario import Scenario
 
 SDP_SOLVERS = ("auto", "sdpa", "clarabel", "scs")
 ROBUST_FORMS = ("cone", "lmi")
+VARIANTS = ("strengthened", "paper")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class AOSettings:
         rank_tolerance: a matrix is of rank one when lambda_max / trace is within this of 1.
         sdp_solver: for the surface step. `auto` takes Clarabel when small, else SDPA, else SCS.
         robust_form: `cone` scales to any M; `lmi` is the paper's form, for small M.
+        variant: `paper` is the algorithm as printed. It has one start and no passes, trials or
+            extrapolation, so it reads none of those settings.
     """
 
     starts: int = 4
@@ -42,6 +45,7 @@ class AOSettings:
     rank_tolerance: float = 1e-3
     sdp_solver: str = "auto"
     robust_form: str = "cone"
+    variant: str = "strengthened"
 
     def __post_init__(self) -> None:
         for name in ("starts", "srocr_iterations"):
@@ -53,7 +57,8 @@ class AOSettings:
             value = getattr(self, name)
             if not isinstance(value, int | float) or not floor < value < float("inf"):
                 raise InputError(f"{name} must be a number above {floor}, not {value!r}")
-        for name, choices in (("sdp_solver", SDP_SOLVERS), ("robust_form", ROBUST_FORMS)):
+        offered = {"sdp_solver": SDP_SOLVERS, "robust_form": ROBUST_FORMS, "variant": VARIANTS}
+        for name, choices in offered.items():
             if getattr(self, name) not in choices:
                 raise unknown(name, str(getattr(self, name)), choices)
 

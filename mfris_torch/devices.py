@@ -16,3 +16,11 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
         raise InputError(f"device '{name}' was asked for, but CUDA is not available there; use cpu")
     return torch.device(name)
+
+
+def gpus_of(name: str | torch.device) -> list[int]:
+    """The GPUs that a long run may use: all for `cuda`, one for `cuda:N`, none for the CPU."""
+    device = resolve_device(name)
+    if device.type != "cuda":
+        return []
+    return list(range(torch.cuda.device_count())) if device.index is None else [device.index]

@@ -16,8 +16,10 @@ class WorkerError(RuntimeError):
 class Terminated(SystemExit):
     """A run was asked to stop by SIGTERM before it had finished. The same call resumes it."""
 
+    status = 128 + signal.SIGTERM
+
     def __init__(self) -> None:
-        super().__init__(128 + signal.SIGTERM)
+        super().__init__(self.status)
 
 
 class DataWarning(UserWarning):

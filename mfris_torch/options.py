@@ -7,6 +7,6 @@ FIGURES = (
 )
 BENCH_PARTS = (
     *("ao", "range", "ablation", "effort", "hardware", "passive", "robust", "robust-ao"),
-    *("speed", "scaling", "memory", "operations", "device"),
+    *("single", "scaling", "memory", "operations", "device"),
 )
 DEVICES = ("auto", "cpu", "cuda")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.errors import InputError
+from mfris_torch.files.scenarios import ScenarioLike, load_scenario
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario
 
@@ -37,12 +38,13 @@ class SingleUser:
 
     def __init__(
         self,
-        scenario: Scenario = EXAMPLE,
+        scenario: ScenarioLike = EXAMPLE,
         h2: Tensor | float = 10**-4.5,
         g2: Tensor | float = 1e-6,
         power: Tensor | float | None = None,
         harvested: Tensor | float | None = None,
     ) -> None:
+        scenario = load_scenario(scenario)
         given = {"h2": h2, "g2": g2, "power": scenario.power if power is None else power}
         given["harvested"] = 0.0 if harvested is None else harvested
         tensors = [x for x in given.values() if isinstance(x, Tensor) and x.is_floating_point()]
@@ -66,7 +68,8 @@ class SingleUser:
         """The total harvest in watts."""
         if not self._logistic:
             return self._harvested + 0 * self._tensor(active)
-        return (self.scenario.elements - self._tensor(active)) * self.mf.harvest(self.incident)
+        harvesting = self.scenario.elements - self._tensor(active)
+        return harvesting * self.mf.harvester.output(self.incident) + self.mf.supply
 
     def net_harvest(self, active: Tensor | int) -> Tensor:
         """The paper's W_1: the harvest less the converters' draw."""

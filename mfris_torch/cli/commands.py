@@ -6,13 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import mfris_torch as mfris
-from mfris_torch.cli.inputs import channels_of, scenario_of, solver_options, sweep_values
-from mfris_torch.cli.printing import table
+from mfris_torch.cli.inputs import (
+    channels_of,
+    naming_options,
+    reading_options,
+    scenario_of,
+    solver_options,
+    sweep_values,
+)
 from mfris_torch.errors import InputError, require_count
+from mfris_torch.experiments.text import table
 from mfris_torch.files.atomic import check_output
 from mfris_torch.files.scenarios import load_scenario, parse_settings
-from mfris_torch.options import BENCH_PARTS, FIGURES, check_method
-from mfris_torch.runs.threads import available_cores, limited_threads
+from mfris_torch.methods.registry import check_method
+from mfris_torch.options import BENCH_PARTS, FIGURES
+from mfris_torch.runs.threads import default_threads, limited_threads
 from mfris_torch.scenario import BUILT_IN, scenario_key
 
 Report = tuple[dict[str, Any], str]
@@ -24,20 +32,45 @@ def solve(arguments: Namespace) -> Report:
     from mfris_torch.files.results import RESULT_SUFFIXES
 
     scenario, options = scenario_of(arguments), solver_options(arguments)
-    check_method(arguments.method, scenario.surface)
-    check_output(arguments.out, RESULT_SUFFIXES, [arguments.channels])
-    cores = available_cores() if arguments.workers is None else arguments.workers
+    record = check_method(arguments.method, scenario)
+    check_output(arguments.out, RESULT_SUFFIXES, [*arguments.channels, arguments.modes])
+    cores = default_threads() if arguments.workers is None else arguments.workers
     require_count("workers", cores)
-    options |= {"workers": cores if arguments.method == "ao" else 1, "dtype": torch.complex128}
-    channels = channels_of(arguments, scenario)
+    options |= {"workers": 1 if record.batched else cores, "dtype": torch.complex128}
+    with limited_threads(1):
+        channels = channels_of(arguments, scenario)
     if arguments.warm_start:
-        options["warm_start"] = mfris.load_solution(arguments.warm_start).take(slice(len(channels)))
+        options["warm_start"] = mfris.load_solution(arguments.warm_start)[: len(channels)]
+    if arguments.modes:
+        options["modes"] = mfris.load_modes(arguments.modes, len(channels), channels.H.shape[1])
     with limited_threads(cores):
         solution = mfris.solve(
             channels, scenario, arguments.method, chunk_size=arguments.chunk_size, **options
         )
     mfris.save_solution(solution, arguments.out)
     return _summary(solution, arguments.out)
+
+
+def inspect(arguments: Namespace) -> Report:
+    found = mfris.inspect_files(arguments.channels, **naming_options(arguments))
+    rows = [row | {"shape": str(tuple(row["shape"]))} for row in found.arrays]
+    headings = {"name": "array", "shape": "shape", "kind": "kind", "mean_gain_db": "mean gain (dB)"}
+    lines = [table(rows, headings) if rows else "No arrays.", ""]
+    for reading in found.readings:
+        lines += [
+            ", ".join(f"{axis}={reading[axis]}" for axis in "BNKM"),
+            f"  {reading['command']}",
+        ]
+    lines += [f"... and {found.left_out} more; --name and --set users=K narrow them."] * bool(
+        found.left_out
+    )
+    lines.append(
+        "\nShapes do not show whether an array needs --conjugated, or --gain-db for its path loss."
+        if found.readings
+        else "No reading fits h (K, N), H (M, N) and g (K, M), in any order of the axes. Both "
+        "hops are needed on their own, not their cascade."
+    )
+    return vars(found), "\n".join(lines)
 
 
 def generate(arguments: Namespace) -> Report:
@@ -58,32 +91,55 @@ def label(arguments: Namespace) -> Report:
     from mfris_torch.physics.generation import TRAINING
 
     scenario, options = scenario_of(arguments), solver_options(arguments)
-    check_output(arguments.out, (".npz",), [arguments.channels])
+    check_output(arguments.out, (".npz",), arguments.channels)
     channels = channels_of(arguments, scenario, TRAINING)
     solution = mfris.label(channels, scenario, arguments.out, method=arguments.method, **options)
     return _summary(solution, arguments.out)
 
 
 def train(arguments: Namespace) -> Report:
+    from mfris_torch.files.channels import load_channel_sets
+
+    if arguments.recipe is None and not arguments.channels:
+        raise InputError("give a recipe, or --channels to fine-tune on")
+    sets = (
+        load_channel_sets(arguments.channels, **reading_options(arguments))
+        if arguments.channels
+        else None
+    )
     path = mfris.train(
         arguments.recipe,
         arguments.out,
-        accelerator=arguments.accelerator,
-        devices=arguments.devices,
+        channels=sets,
+        scenario=scenario_of(arguments) if arguments.scenario or arguments.set else None,
         progress=not arguments.quiet,
+        **{
+            x: getattr(arguments, x)
+            for x in ("checkpoint", "steps", "seed", "compile", "accelerator", "devices")
+        },
     )
     facts = mfris.load_predictor(path).description
     report = {"checkpoint": str(path)} | {
-        key: facts[key] for key in ("steps", "validation_sum_rate")
+        key: facts.get(key) for key in ("steps", "start_sum_rate", "validation_sum_rate")
     }
-    return report, table([report])
+    headings = {"checkpoint": "checkpoint", "steps": "from step"}
+    headings |= {
+        "start_sum_rate": "validation rate before",
+        "validation_sum_rate": "validation rate",
+    }
+    lines = [table([report], headings), *(f"Read {_sizes(len(x), **x.sizes)}" for x in sets or ())]
+    if not facts["steps"]:
+        lines.append("No step validated better than the start, so its weights were kept.")
+    return report | {
+        "channels": [{"realizations": len(x), **x.sizes} for x in sets or ()]
+    }, "\n".join(lines)
 
 
 def compare(arguments: Namespace) -> Report:
     scenario, options = scenario_of(arguments), solver_options(arguments)
     channels = channels_of(arguments, scenario)
     for name in (*mfris.METHODS, "non-robust"):
-        check_output(Path(arguments.out) / f"{name}.npz", (".npz",), [arguments.channels])
+        check_output(Path(arguments.out) / f"{name}.npz", (".npz",), arguments.channels)
     comparison = mfris.compare(
         channels,
         scenario,
@@ -93,22 +149,10 @@ def compare(arguments: Namespace) -> Report:
         samples=arguments.samples,
         **options,
     )
-    columns = {"method": "method", "rate": "certified" if scenario.robust else "sum-rate"}
-    if scenario.robust:
-        columns |= {"nominal_rate": "nominal", "sampled_rate": "sampled", "outage": "outage"}
-    columns |= {
-        "minus_ao": "minus AO",
-        "gain_over_no_surface": "gain",
-        "gain_share": "gain share",
-        "feasible_share": "feasible",
-        "surface_off_share": "off",
-        "active_overlap": "AO's modes",
-        "seconds_per_realization": "seconds",
-    }
-    report = comparison.report()
+    report = comparison.report() | {"realizations": len(channels), **channels.sizes}
     return report, (
-        f"{table(comparison.rows, columns)}\n\nRates in bit/s/Hz with 95% intervals, over "
-        f"{len(channels)} realizations; {report['no_surface_rate']:.2f} without a surface.\n"
+        f"{comparison.table()}\n\n{_sizes(len(channels), **channels.sizes)}. Rates in bit/s/Hz "
+        f"with 95% intervals; {report['no_surface_rate']:.2f} without a surface.\n"
         f"Gain share is against the best of these methods. Tables and plots: {arguments.out}"
     )
 
@@ -119,13 +163,11 @@ def sweep(arguments: Namespace) -> Report:
     scenario, options = scenario_of(arguments), solver_options(arguments)
     key, stem = scenario_key(arguments.key), Path(arguments.out)
     stem = stem.with_suffix("") if stem.suffix in (".csv", ".png", ".pdf") else stem
-    learnable = key != "surface" and (arguments.surfaces or scenario.surface == "mf")
-    methods = arguments.methods or ["learned-fast" if learnable else "search"]
+    methods = arguments.methods or ["search"] * (key == "surface")
     curves = curves_for(methods, arguments.surfaces, scenario, options.pop("effort"))
     values = sweep_values(key, arguments.values)
     result = mfris.sweep(scenario, key, values, curves, out=stem, count=arguments.count, **options)
-    columns = {"curve": "curve", key: key, "rate": "bit/s/Hz", "surface_off_share": "off"}
-    text = f"{table(result.rows, columns)}\n\nWrote {stem}.csv, .png and .pdf"
+    text = f"{result.table()}\n\nWrote {stem}.csv, .png and .pdf"
     return {"key": key, "rows": result.rows}, text
 
 
@@ -165,24 +207,32 @@ def bench(arguments: Namespace) -> Report:
 
     only = arguments.only or BENCH_PARTS
     report = run_bench(arguments.out, only=only, count=arguments.count, **solver_options(arguments))
-    sections = {"hardware": [report["hardware"]], **report["parts"]}
+    sections = {"machine": [report["hardware"]], **report["parts"]}
     return report, "\n\n".join(f"{name}\n{table(rows)}" for name, rows in sections.items())
 
 
+def _sizes(realizations: int, antennas: int, users: int, elements: int) -> str:
+    return f"B={realizations}, N={antennas}, K={users}, M={elements}"
+
+
 def _summary(solution: "mfris.Solution", out: str) -> Report:
-    certified = solution.worst_case_sum_rate
-    report = {
-        "out": out,
-        "method": solution.method,
-        "realizations": len(solution),
+    certified, scenario = solution.worst_case_sum_rate, solution.scenario
+    sizes = {"realizations": len(solution)}
+    sizes |= {key: getattr(scenario, key) for key in ("antennas", "users", "elements")}
+    figures = {
         "sum_rate": float(solution.sum_rate.mean()),
+        "least_rate": float(solution.rates.amin(1).mean()),
         "worst_case_sum_rate": None if certified is None else float(certified.mean()),
         "feasible_share": float(solution.feasible.double().mean()),
         "seconds": solution.seconds,
     }
-    statuses = dict(Counter(solution.status.tolist()))
+    head, statuses = (
+        {"out": out, "method": solution.method},
+        dict(Counter(solution.status.tolist())),
+    )
     counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
-    return report | {"statuses": statuses}, f"{table([report])}\nStatus: {counts}"
+    text = f"{table([head | figures])}\nSizes: {_sizes(**sizes)}\nStatus: {counts}"
+    return head | sizes | figures | {"statuses": statuses}, text
 
 
 def _describe_analysis(row: dict[str, Any]) -> str:

@@ -7,11 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from mfris_torch.cli.parser import build_parser
-from mfris_torch.errors import InputError, WorkerError
+from mfris_torch.errors import InputError, Terminated, WorkerError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `mfris`. The status is 2 for bad input, 1 for a failed run and 130 after Ctrl-C."""
+    """Run `mfris`.
+
+    The status is 2 for bad input, 1 for a failed run, 130 after Ctrl-C and 143 after SIGTERM.
+    """
     try:
         arguments = build_parser().parse_args(argv)
         from mfris_torch.cli import commands, printing
@@ -35,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("out of memory; use fewer realizations, workers or effort", 1)
     except KeyboardInterrupt:
         return _fail("interrupted; label, train, sweep and figures resume when run again", 130)
+    except Terminated as stop:
+        return _fail("terminated before the end; the same command resumes", stop.status)
     return 0
 
 

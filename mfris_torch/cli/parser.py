@@ -5,7 +5,8 @@ import re
 from typing import Any, NoReturn
 
 from mfris_torch.errors import InputError
-from mfris_torch.options import BENCH_PARTS, FIGURES, METHODS
+from mfris_torch.methods.registry import METHODS
+from mfris_torch.options import BENCH_PARTS, FIGURES
 from mfris_torch.version import __version__
 
 
@@ -28,7 +29,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mfris-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_solve, _generate, _label, _train, _compare, _sweep, _analyze, _figures, _bench):
+    for add in (
+        _solve,
+        _inspect,
+        _generate,
+        _label,
+        _train,
+        _compare,
+        _sweep,
+        _analyze,
+        _figures,
+        _bench,
+    ):
         command = commands.add_parser(add.__name__[1:], help=add.__doc__, description=add.__doc__)
         add(command)
         command.add_argument("--json", action="store_true", help="print the report as JSON")
@@ -37,7 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
-    """Design beamformers and surface for the channels in a file."""
+    """Design beamformers and surface for the channels in one or more files."""
     _channel_file(parser)
     _scenario(parser)
     parser.add_argument(
@@ -47,8 +59,19 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--warm-start", metavar="FILE", help="a result, as one more start of the AO"
     )
+    parser.add_argument(
+        "--modes", metavar="FILE", help="modes to keep: a result, or an array (B, M)"
+    )
     parser.add_argument("--chunk-size", type=int, metavar="B", help="realizations solved at once")
-    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "workers")
+    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "compile", "workers")
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    """List what channel files hold, with a command for each way to read them."""
+    parser.add_argument("channels", nargs="+", metavar="FILE")
+    _pairs(parser, "--name", "ARRAY=NAME", "only readings with this array as h, H or g")
+    parser.add_argument("--no-direct", action="store_true", help="there is no direct link")
+    _changes(parser)
 
 
 def _generate(parser: argparse.ArgumentParser) -> None:
@@ -67,15 +90,33 @@ def _label(parser: argparse.ArgumentParser) -> None:
     _count(parser, None, "realizations to draw when no file is given")
     parser.add_argument("--method", default="ao", help="ao (default) or search")
     parser.add_argument("--out", required=True, metavar="FILE.npz")
-    _shared(parser, "seed", "effort", "ao", "workers", "scheduler")
+    _shared(parser, "seed", "effort", "ao", "compile", "workers", "scheduler")
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
-    """Train a mode predictor from a recipe; resumes."""
-    parser.add_argument("recipe", metavar="RECIPE.toml")
+    """Train a mode predictor from a recipe, or fine-tune one on your channels; resumes."""
+    parser.add_argument(
+        "recipe", nargs="?", metavar="RECIPE.toml", help="not needed with --channels"
+    )
+    parser.add_argument(
+        "--channels",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="to train and validate on",
+    )
+    _reading(parser)
+    hint = "paper, blocked or a file (default: the recipe's, or paper)"
+    parser.add_argument("--scenario", metavar="NAME_OR_TOML", help=hint)
+    _changes(parser)
+    parser.add_argument("--checkpoint", metavar="FILE", help="weights to start from, or 'shipped'")
+    parser.add_argument("--steps", type=int, metavar="N", help="of the second stage")
+    parser.add_argument("--seed", type=int, help="default: the recipe's, or 0")
+    _shared(parser, "compile")
     parser.add_argument("--out", required=True, metavar="FOLDER")
     parser.add_argument(
-        "--accelerator", "--device", default="auto", help="auto (default), cpu or cuda"
+        "--accelerator", "--device", default="auto", help="auto (default), cpu, cuda or cuda:N"
     )
     parser.add_argument(
         "--devices", type=int, default=1, metavar="N", help="DDP processes (default: 1)"
@@ -87,7 +128,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _channel_file(parser, optional=True)
     _scenario(parser)
     _count(parser, None, "realizations to draw when no file is given")
-    _names(parser, "--methods", "also non-robust[:METHOD] (default: all that apply)")
+    _names(parser, "--methods", "also ao:paper and non-robust[:METHOD] (default: all that apply)")
     parser.add_argument(
         "--stored",
         action="append",
@@ -101,7 +142,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", default="out/compare", metavar="FOLDER", help="default: out/compare"
     )
-    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "workers")
+    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "compile", "workers")
 
 
 def _sweep(parser: argparse.ArgumentParser) -> None:
@@ -115,7 +156,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, metavar="STEM", help="writes STEM.csv, .png and .pdf"
     )
-    _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "workers", "scheduler")
+    _shared(
+        parser, "seed", "device", "effort", "checkpoint", "ao", "compile", "workers", "scheduler"
+    )
 
 
 def _analyze(parser: argparse.ArgumentParser) -> None:
@@ -140,14 +183,12 @@ def _figures(parser: argparse.ArgumentParser) -> None:
     )
     _changes(parser)
     _names(parser, "--only", ", ".join(FIGURES))
-    parser.add_argument(
-        "--quick", action="store_true", help="8 realizations and a low search effort"
-    )
+    parser.add_argument("--quick", action="store_true", help="8 realizations and a low effort")
     _count(parser, None, "realizations for each point (default: 100)")
     parser.add_argument(
         "--out", default="out/figures", metavar="FOLDER", help="default: out/figures"
     )
-    _shared(parser, "seed", "workers", "scheduler")
+    _shared(parser, "seed", "device", "compile", "workers", "scheduler")
 
 
 def _bench(parser: argparse.ArgumentParser) -> None:
@@ -159,22 +200,28 @@ def _bench(parser: argparse.ArgumentParser) -> None:
 
 
 def _channel_file(parser: argparse.ArgumentParser, optional: bool = False) -> None:
-    parser.add_argument(
-        "channels",
-        nargs="?" if optional else None,
-        metavar="CHANNELS",
-        help=".npz, .mat, HDF5 or .pt",
-    )
-    group = parser.add_argument_group("reading the channels")
+    hint = ".npz, .npy, .mat, HDF5 or .pt; the arrays of several files are pooled"
+    parser.add_argument("channels", nargs="*" if optional else "+", metavar="CHANNELS", help=hint)
+    _reading(parser)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the channels (see 'mfris inspect')")
     group.add_argument("--limit", type=int, metavar="B", help="use the first B realizations")
     group.add_argument(
         "--layout", default="auto", help="where the realization axis is: first or last"
     )
-    group.add_argument(
-        "--name", nargs="+", action="extend", default=[], metavar="ARRAY=NAME", help="such as H=G"
+    _pairs(
+        group, "--name", "ARRAY=NAME", "such as H=G, a field as H=run.G, or parts as H=G_re,G_im"
     )
+    _pairs(group, "--axes", "ARRAY=AXES", "such as h=NKB; C is the real and imaginary part")
+    _pairs(group, "--gain-db", "ARRAY=DB", "a power gain to apply, such as h=-95")
     _names(group, "--conjugated", "arrays stored as conjugated rows, such as h,g")
     group.add_argument("--no-direct", action="store_true", help="there is no direct link")
+
+
+def _pairs(parser: Any, flag: str, metavar: str, hint: str) -> None:
+    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=metavar, help=hint)
 
 
 def _scenario(parser: argparse.ArgumentParser, default: str | None = "paper") -> None:
@@ -184,14 +231,7 @@ def _scenario(parser: argparse.ArgumentParser, default: str | None = "paper") ->
 
 
 def _changes(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KEY=VALUE",
-        help="change scenario keys",
-    )
+    _pairs(parser, "--set", "KEY=VALUE", "change scenario keys")
 
 
 def _count(
@@ -215,7 +255,7 @@ def _names(parser: Any, flag: str, hint: str) -> None:
 
 _SHARED: dict[str, dict[str, Any]] = {
     "seed": {"type": int, "default": 0, "help": "default: 0"},
-    "device": {"default": "auto", "help": "auto (default), cpu or cuda"},
+    "device": {"default": "auto", "help": "auto (default), cpu, cuda or cuda:N"},
     "effort": {"type": float, "default": 1.0, "help": "scales the candidates tried (default: 1)"},
     "checkpoint": {"metavar": "FILE", "help": "a predictor instead of the shipped one"},
     "ao": {
@@ -223,8 +263,9 @@ _SHARED: dict[str, dict[str, Any]] = {
         "action": "extend",
         "default": [],
         "metavar": "KEY=VALUE",
-        "help": "AO settings, such as starts=8 or robust_form=lmi",
+        "help": "AO settings, such as variant=paper or starts=8",
     },
+    "compile": {"action": "store_true", "help": "use torch.compile; the first run takes a while"},
     "workers": {"type": int, "metavar": "N", "help": "cores to use (default: all)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on this Dask scheduler"},
 }

@@ -1,6 +1,6 @@
-"""The style of every figure: lines differ in dash and marker, so they survive grey print."""
+"""The style of every figure. Lines differ in dash and marker too, so they survive grey print."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,35 +9,101 @@ from matplotlib.figure import Figure
 
 from mfris_torch.files.atomic import PathLike, atomic_path
 
-_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#B07A00", "#000000", "#666666", "#56B4E9")
-_MARKERS = "osv^DxP*"
-_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (6, 2)), ":", (0, (1, 3)), (0, (3, 3)))
 RATE_UNIT = "bit/s/Hz"
-MIXED_RATE_LABEL = f"Sum-rate ({RATE_UNIT})\nunder errors: certified"
+_LONG, _DOUBLE = (0, (6, 2)), (0, (5, 1, 1, 1, 1, 1))
+# Colour, marker and dash of each surface and each method, the same in every figure.
+_STYLES: dict[str, tuple[str, str, Any]] = {
+    "mf": ("#0072B2", "o", "-"),
+    "self-sustaining": ("#009E73", "v", "-."),
+    "active": ("#CC79A7", "P", _DOUBLE),
+    "passive": ("#D55E00", "s", "--"),
+    "none": ("#000000", "x", ":"),
+    "learned-fast": ("#0072B2", "o", "-"),
+    "learned": ("#56B4E9", "D", _LONG),
+    "search": ("#6A3D9A", "^", "-."),
+    "ao": ("#B2182B", "s", "--"),
+    "ao:paper": ("#E69F00", "p", _DOUBLE),
+    "strongest": ("#8C6D31", "<", _LONG),
+    "random": ("#777777", ">", ":"),
+    "rerank": ("#1B7837", "h", "--"),
+    "non-robust": ("#E69F00", "*", _LONG),
+}
+_SPARE_COLORS = ("#E7298A", "#66A61E", "#A6761D", "#7570B3", "#1B9E77", "#444444", "#D95F02")
+_SPARE_MARKERS, _SPARE_DASHES = "X8d1234", ("-", "--", "-.", ":", _LONG)
 
 
 def new_figure(x_label: str, y_label: str, title: str = "") -> tuple[Figure, Axes]:
     """One pair of labelled axes. No pyplot state is touched."""
-    figure = Figure(figsize=(6.4, 4.6), layout="constrained")
-    axes = figure.subplots()
-    axes.set(xlabel=x_label, ylabel=y_label, title=title)
-    axes.grid(alpha=0.3)
+    figure, (axes,) = new_panels([(x_label, y_label, title)])
     return figure, axes
 
 
-def line_style(index: int) -> dict[str, Any]:
-    """Keyword arguments of `plot` for the index-th curve."""
-    return {
-        "color": _COLORS[index % len(_COLORS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[(index + index // len(_DASHES)) % len(_DASHES)],
-        "markerfacecolor": "none",
-    }
+def new_panels(
+    labels: Sequence[tuple[str, str, str]], title: str = ""
+) -> tuple[Figure, list[Axes]]:
+    """Axes for each (x label, y label, title): up to three in a row, or four in a square."""
+    rows, columns = (2, 2) if len(labels) == 4 else (1, len(labels))
+    size = (6.4, 4.6) if len(labels) == 1 else (4.6 * columns, 0.9 + 3.5 * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for axes, (x_label, y_label, name) in zip(panels, labels, strict=True):
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.set_title(name, fontsize=11)
+        axes.grid(alpha=0.3)
+    if title:
+        figure.suptitle(title)
+    return figure, panels
+
+
+def style_of(name: str) -> dict[str, Any]:
+    """Keyword arguments of `plot` for a surface or a method."""
+    return line_styles([name])[0]
+
+
+def line_styles(names: Iterable[str]) -> list[dict[str, Any]]:
+    """A style for each curve: that of its surface or method, unless another curve has taken it."""
+    styles, taken, spares = [], set(), 0
+    for name in names:
+        key = (
+            "none" if name == "no surface" else name if name in _STYLES else name.partition(":")[0]
+        )
+        if key in _STYLES and _STYLES[key][:2] not in taken:
+            color, marker, dash = _STYLES[key]
+            taken.add((color, marker))
+        else:
+            color, marker, dash = (
+                x[spares % len(x)] for x in (_SPARE_COLORS, _SPARE_MARKERS, _SPARE_DASHES)
+            )
+            spares += 1
+        styles.append(
+            {"color": color, "marker": marker, "linestyle": dash, "markerfacecolor": "none"}
+        )
+    return styles
+
+
+def plain_text(label: str) -> str:
+    """A user's label, safe from Matplotlib's mathematics."""
+    return label.replace("$", r"\$")
 
 
 def add_legend(figure: Figure) -> None:
-    """A legend under the axes, where it hides no curve."""
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, handlelength=3, fontsize=9)
+    """One legend for all panels, under them, where it hides no curve."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= {
+            x: handle for handle, x in zip(handles, labels, strict=True) if x not in entries
+        }
+    columns = 2 if len(figure.axes) == 1 else 3 if max(map(len, entries), default=0) > 16 else 4
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        handlelength=3,
+        fontsize=9,
+    )
 
 
 def save_figure(figure: Figure, stem: PathLike, formats: Sequence[str] = ("png", "pdf")) -> None:

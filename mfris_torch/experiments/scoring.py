@@ -6,7 +6,7 @@ import torch
 from mfris_torch.physics.certificate import certify
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.feasibility import check_feasibility
-from mfris_torch.physics.rates import sum_rate
+from mfris_torch.physics.rates import objective_value, user_rates, weighted_sum
 from mfris_torch.physics.stress import sampled_outcomes
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
@@ -14,32 +14,48 @@ from mfris_torch.solution import Solution
 _BLOCK_ENTRIES = 2**20
 
 
+@torch.no_grad()
 def score(
     channels: Channels, solution: Solution, scenario: Scenario, samples: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """Arrays (B,): `sum_rate`, `objective`, `feasible`, `active_elements`, `surface_off`.
+    """Arrays (B,): `sum_rate`, `objective`, `least_rate`, `feasible`, `active_elements`, `surface_off`.
 
-    Under channel errors also `certified_rate`, and `sampled_rate` and `outage` as means over
-    `samples` errors, which are the same for every design.
+    With a floor also `floor_met`. Under channel errors also `certified_rate`, and `sampled_rate`,
+    `delivered_rate` and `outage` as means over `samples` errors, which are the same for every design.
     """
     blocks, size = [], max(1, _BLOCK_ENTRIES // channels.entries)
     for first in range(0, len(channels), size):
         rows = slice(first, first + size)
         exact, part = channels[rows].to("cpu", torch.complex128), solution.take(rows)
         F, v, alpha = part.F.to(exact.h), part.v.to(exact.h), part.alpha.cpu()
+        rates, check = (
+            user_rates(exact, F, v, scenario),
+            check_feasibility(exact, F, v, alpha, scenario),
+        )
         block = {
-            "sum_rate": sum_rate(exact, F, v, scenario),
-            "feasible": check_feasibility(exact, F, v, alpha, scenario).ok,
+            "sum_rate": weighted_sum(rates, scenario),
+            "objective": objective_value(rates, scenario),
+            "least_rate": rates.amin(1),
+            # A result stores its modes as whole numbers, so its own flag counts too.
+            "feasible": check.ok & torch.from_numpy(part.status != "infeasible"),
             "active_elements": alpha.sum(1),
             "surface_off": alpha.sum(1) == 0,
         }
+        if scenario.min_rate is not None:
+            block["floor_met"] = check.min_rate
         if scenario.robust:
             outcomes = sampled_outcomes(exact, F, v, alpha, scenario, samples=samples, seed=seed)
-            block["certified_rate"] = certify(exact, F, v, alpha, scenario).sum_rate
+            block["objective"] = block["certified_rate"] = certify(
+                exact, F, v, alpha, scenario
+            ).sum_rate
             block["sampled_rate"] = outcomes.sum_rate.mean(1)
+            block["delivered_rate"] = outcomes.delivered.mean(1)
             block["outage"] = outcomes.outage.double().mean(1)
-        blocks.append(block | {"objective": block.get("certified_rate", block["sum_rate"])})
-    return {name: torch.cat([x[name] for x in blocks]).double().numpy() for name in blocks[0]}
+        blocks.append(block)
+    return {
+        name: torch.cat([x[name] for x in blocks]).double().nan_to_num(0.0).numpy()
+        for name in blocks[0]
+    }
 
 
 def mean_or_none(scores: dict[str, np.ndarray], name: str) -> float | None:

@@ -1,9 +1,11 @@
 """Varying one scenario key over several curves, on common random channels."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,52 +13,57 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
-from mfris_torch.api.solving import prepare, solve
-from mfris_torch.errors import InputError, RangeWarning, require_count
-from mfris_torch.experiments.plotting import (
-    MIXED_RATE_LABEL,
-    RATE_UNIT,
-    add_legend,
-    line_style,
-    new_figure,
-    save_figure,
-)
+from mfris_torch.api.solving import prepare, solve, used_by, warn_if_unused
+from mfris_torch.devices import gpus_of
+from mfris_torch.errors import DataWarning, InputError, RangeWarning, require_count
+from mfris_torch.experiments.entrants import resolve
+from mfris_torch.experiments.plotting import RATE_UNIT, save_figure
 from mfris_torch.experiments.scoring import mean_or_none, score
 from mfris_torch.experiments.statistics import interval
-from mfris_torch.files.atomic import PathLike, check_output
+from mfris_torch.experiments.sweep_figure import sweep_figure
+from mfris_torch.experiments.text import table
+from mfris_torch.files.atomic import PathLike, as_path, check_output
 from mfris_torch.files.scenarios import ScenarioLike, load_scenario
 from mfris_torch.files.tables import write_csv
 from mfris_torch.limits import MAX_REALIZATIONS
-from mfris_torch.options import METHOD_SURFACES, NON_ROBUST, Options, check_method, design_method
+from mfris_torch.methods.registry import REGISTRY, check_method
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
-from mfris_torch.runs.store import PartStore
+from mfris_torch.runs.store import part_store
 from mfris_torch.scenario import Scenario, scenario_key
 
-_PART_SIZES = {"ao": 1, "learned-fast": 256}
-_PART_SIZE, _SAMPLES = 32, 32
-_AXIS_LABELS = {
-    "elements": "Elements $M$",
-    "active_elements": "Amplifying or reflecting elements $M_A$",
-    "antennas": "Antennas $N$",
-    "users": "Users $K$",
-    "power_dbm": "Power budget (dBm)",
-    "direct_loss_db": "Extra loss on the direct link (dB)",
-    "kappa2": r"Relative squared error $\kappa^2$",
-    **{f"surface_{axis}": f"Surface position {axis.upper()} (m)" for axis in "xyz"},
-}
-_UNITS = {"db": "dB", "dbm": "dBm", "mw": "mW"}
+_SAMPLES = 32
+# The weights shipped with release 0.1, with which a stored sweep may have begun.
+_FORMER_WEIGHTS = "479e38ba9900675d373a329dd365765b92eef353a643684d38ac73048dd7457b"
+Part = Callable[[], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One line of a sweep: a method (or `non-robust`) under some changes to the scenario."""
+    """One line of a sweep: a method, as named in `compare`, under some changes to the scenario.
+
+    `supply_share` of `power_dbm` is taken from the base station to supply the surface, for a
+    comparison at equal total power.
+    """
 
     label: str
     method: str
     changes: Mapping[str, Any] = field(default_factory=dict)
     effort: float = 1.0
+    supply_share: float = 0.0
+
+    def scenario(self, base: Scenario) -> Scenario:
+        """The scenario of this curve at one point."""
+        changed = base.replace(**self.changes)
+        if not self.supply_share:
+            return changed
+        if not 0 < self.supply_share < 1:
+            raise InputError(f"supply_share must be from 0 to below 1, not {self.supply_share!r}")
+        return changed.replace(
+            supply_mw=1e3 * self.supply_share * changed.power,
+            power_dbm=changed.power_dbm + 10 * math.log10(1 - self.supply_share),
+        )
 
 
 @dataclass
@@ -66,35 +73,23 @@ class Sweep:
     key: str
     rows: list[dict[str, Any]]
 
+    def __repr__(self) -> str:
+        return self.table()
+
+    def table(self) -> str:
+        """The main columns as aligned text."""
+        columns = {
+            "curve": "curve",
+            self.key: self.key,
+            "rate": RATE_UNIT,
+            "least_rate": "least rate",
+        }
+        columns |= {"floor_met_share": "floor met", "outage": "outage", "surface_off_share": "off"}
+        return table(self.rows, columns)
+
     def figure(self, title: str = "", x_label: str | None = None) -> Figure:
-        """Mean rates with their 95% bands. Curves under channel errors show the certified rate."""
-        certified = any(row["certified_rate"] is not None for row in self.rows)
-        y_label = MIXED_RATE_LABEL if certified else f"Sum-rate ({RATE_UNIT})"
-        name, _, suffix = self.key.rpartition("_")
-        plain = f"{name} ({_UNITS[suffix]})" if suffix in _UNITS else self.key
-        figure, axes = new_figure(x_label or _AXIS_LABELS.get(self.key, plain), y_label, title)
-        values = [row[self.key] for row in self.rows]
-        numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in values)
-        for index, label in enumerate(dict.fromkeys(row["curve"] for row in self.rows)):
-            rows = [row for row in self.rows if row["curve"] == label]
-            rows = sorted(rows, key=lambda row: row[self.key]) if numeric else rows
-            x = [row[self.key] if numeric else str(row[self.key]) for row in rows]
-            mean, low, high = (
-                np.array([row[name] for row in rows], float)
-                for name in ("rate", "rate_low", "rate_high")
-            )
-            style, text = line_style(index), label.replace("$", r"\$")
-            axes.plot(x, mean, label=text, **style)
-            axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
-            if rows[0]["method"].startswith(NON_ROBUST) and certified:
-                # Its certified rate is often zero, which says little about the usual case.
-                sampled = [row["sampled_rate"] or row["rate"] for row in rows]
-                thin = style | {"linestyle": "-", "linewidth": 0.7, "marker": "1"}
-                axes.plot(x, sampled, label=f"{text}, mean over errors", **thin)
-        if numeric and min(values) > 0 and max(values) >= 100 * min(values):
-            axes.set_xscale("log")
-        add_legend(figure)
-        return figure
+        """Mean rates with their 95% bands; channel errors and fairness get panels of their own."""
+        return sweep_figure(self.key, self.rows, title, x_label)
 
     def save(self, stem: PathLike, title: str = "", x_label: str | None = None) -> None:
         """Write `stem`.csv, `stem`.png and `stem`.pdf."""
@@ -105,16 +100,18 @@ class Sweep:
 def curves_for(
     methods: Sequence[str], surfaces: Sequence[str], scenario: Scenario, effort: float = 1.0
 ) -> list[Curve]:
-    """Each method on each surface to which it applies; `search` where none of them does."""
-    if not surfaces:
-        return [Curve(method, method, effort=effort) for method in methods]
+    """Each method on each surface to which it applies; `search` where none of them does.
+
+    Without `methods`, a surface with amplifiers gets `learned-fast` and any other `search`.
+    """
     curves = []
-    for surface in surfaces:
-        changed = scenario.replace(surface=surface)
-        plain = {name: design_method(name, changed)[0] for name in methods}
-        for method in plain.values():
-            check_method(method)
-        usable = [name for name in methods if changed.surface in METHOD_SURFACES[plain[name]]]
+    for changed in [scenario.replace(surface=x) for x in surfaces] or [scenario]:
+        names = methods or ["learned-fast" if changed.surface in ("mf", "active") else "search"]
+        if not surfaces:
+            return [Curve(name, name, effort=effort) for name in names]
+        usable = [
+            x for x in names if changed.surface in REGISTRY[resolve(x, changed, {})[0]].surfaces
+        ]
         curves += [
             Curve(f"{changed.surface}: {name}", name, {"surface": changed.surface}, effort)
             for name in usable or ["search"]
@@ -128,7 +125,7 @@ def sweep(
     values: Sequence[Any],
     curves: Sequence[Curve | str] = ("learned-fast",),
     *,
-    out: PathLike,
+    out: PathLike | None = None,
     count: int = 100,
     seed: int = 0,
     workers: int | None = None,
@@ -136,62 +133,62 @@ def sweep(
     device: str = "cpu",
     checkpoint: PathLike | None = None,
     ao: AOSettings | None = None,
+    compile: bool = False,
     progress: bool = False,
 ) -> Sweep:
-    """Solve `count` realizations for each value and curve, and write `out`.csv, .png and .pdf.
-
-    Finished work is kept in the folder `out`.parts, so the same call resumes after any failure.
+    """Solve `count` realizations for each value and curve.
 
     Args:
-        scenario, seed, device, checkpoint, ao, progress: as for `solve`.
+        scenario, seed, device, checkpoint, ao, compile, progress: as for `solve`.
         key: any scenario key.
         values: its values.
         curves: `Curve`s, or the names of methods.
-        out: the path of the outputs, without a suffix.
+        out: a path without a suffix, if `out`.csv, .png and .pdf are to be written. Finished work
+            is then kept in the folder `out`.parts, so the same call resumes after any failure.
         count: realizations for each point. All points share their random numbers.
-        workers: local processes; all cores by default.
+        workers: local processes; all cores by default. On GPUs there is one for each.
         scheduler: the address of a Dask scheduler, used instead.
     """
     scenario, key = load_scenario(scenario), scenario_key(key)
     values = [x.tolist() if hasattr(x, "tolist") else x for x in values]
-    lines = [Curve(x, x) if isinstance(x, str) else x for x in curves]
+    lines = [
+        Curve(x, x) if isinstance(x, str) else x
+        for x in ([curves] if isinstance(curves, str) else curves)
+    ]
     require_count("count", count, high=MAX_REALIZATIONS)
-    check_output(f"{out}.csv", (".csv",))
+    if out is not None:
+        check_output(f"{as_path(out)}.csv", (".csv",))
+    if not all(isinstance(curve, Curve) for curve in lines):
+        raise InputError("each of curves must be a Curve or the name of a method")
     if not values or not lines or len({curve.label for curve in lines}) < len(lines):
         raise InputError("a sweep needs at least one value, and curves with different labels")
+    given: dict[str, Any] = {"checkpoint": checkpoint, "ao": ao, "compile": compile}
+    warn_if_unused((resolve(curve.method, scenario, {})[0] for curve in lines), given)
 
-    tasks: dict[str, Callable[[], dict[str, np.ndarray]]] = {}
+    # The parts of batched methods, which may run on a GPU, and those of the others.
+    tasks: dict[bool, dict[str, Part]] = {True: {}, False: {}}
     points, weights = [], set()
-    for line, curve in enumerate(lines):
-        for column, value in enumerate(values):
-            actual = scenario.replace(**{key: value}).replace(**curve.changes)
-            method, assumed = design_method(curve.method, actual)
-            sample = generate_channels(actual, 1, seed)
-            _, options = prepare(
-                sample,
-                assumed,
-                method,
-                seed=seed,
-                effort=curve.effort,
-                checkpoint=checkpoint,
-                ao=ao,
-            )
-            weights.add(options.predictor.description.get("sha256") if options.predictor else None)
-            size = _PART_SIZES.get(method, _PART_SIZE)
-            parts = {
-                f"{line}-{column}-{first}": partial(
-                    _solve_part,
-                    actual,
-                    curve.method,
-                    options,
-                    device,
-                    first,
-                    min(size, count - first),
-                )
-                for first in range(0, count, size)
-            }
-            tasks |= parts
-            points.append((curve, value, actual.surface, list(parts)))
+    for (line, curve), (column, value) in product(enumerate(lines), enumerate(values)):
+        actual = curve.scenario(scenario.replace(**{key: value}))
+        method, assumed, own = resolve(curve.method, actual, given | {"effort": curve.effort})
+        check_method(method, actual if actual.fair else assumed)
+        _, options = prepare(generate_channels(actual, 1, seed), assumed, method, seed=seed, **own)
+        weights.add(options.predictor.description.get("sha256") if options.predictor else None)
+        record, own = REGISTRY[method], own | used_by(method, {"checkpoint": options.predictor})
+        run = partial(
+            _solve_part,
+            actual,
+            assumed,
+            method,
+            seed,
+            own | {"device": device if record.batched else "cpu"},
+        )
+        parts = {
+            f"{line}-{column}-{first}": partial(run, first, min(record.part_size, count - first))
+            for first in range(0, count, record.part_size)
+        }
+        tasks[record.batched] |= parts
+        points.append((curve, value, actual, list(parts)))
 
     settings = {
         "scenario": scenario.to_dict(),
@@ -203,47 +200,58 @@ def sweep(
         "checkpoint": sorted(filter(None, weights)),
         "ao": asdict(ao or AOSettings()),
     }
-    store = PartStore(Path(f"{out}.parts"), settings)
-    missing = [(name, task) for name, task in tasks.items() if name not in store]
-    with progress_bar(
-        Path(out).name, len(tasks), progress, len(tasks) - len(missing), "part"
-    ) as bar:
-        for name, scores in run_tasks(missing, workers, scheduler):
-            store.save(name, scores)
-            bar.update()
-    rows = [
-        {"curve": curve.label, "method": curve.method, "surface": surface, key: value}
-        | _summary([store.load(name) for name in names])
-        for curve, value, surface, names in points
-    ]
-    result = Sweep(key, rows)
-    result.save(out)
+    gpus = [] if scheduler else gpus_of(device)
+    superseded = {"checkpoint": [_FORMER_WEIGHTS]} if checkpoint is None else {}
+    with part_store(out, settings, superseded) as store:
+        missing = {
+            kind: [x for x in own.items() if x[0] not in store] for kind, own in tasks.items()
+        }
+        total = sum(map(len, tasks.values()))
+        done, title = total - sum(map(len, missing.values())), Path(out or key).name
+        groups = (
+            [(missing[True], gpus), (missing[False], [])]
+            if gpus
+            else [(missing[False] + missing[True], [])]
+        )
+        with progress_bar(title, total, progress, done, "part") as bar:
+            for group, devices in groups:
+                for name, scores in run_tasks(group, workers, scheduler, devices):
+                    store.save(name, scores)
+                    bar.update()
+        rows = [
+            {"curve": curve.label, "method": curve.method, "surface": actual.surface, key: value}
+            | _summary([store.load(name) for name in names])
+            | {"objective": actual.objective}
+            for curve, value, actual, names in points
+        ]
+        result = Sweep(key, rows)
+        if out is not None:
+            result.save(out)
     return result
 
 
 def _solve_part(
-    scenario: Scenario, name: str, options: Options, device: str, first: int, count: int
+    actual: Scenario,
+    assumed: Scenario,
+    method: str,
+    seed: int,
+    options: dict[str, Any],
+    first: int,
+    count: int,
 ) -> dict[str, np.ndarray]:
-    channels = generate_channels(scenario, count, options.seed, first=first)
-    method, assumed = design_method(name, scenario)
+    channels = generate_channels(actual, count, seed, first=first)
     with warnings.catch_warnings():
-        # The process that leads the sweep has already warned.
-        warnings.simplefilter("ignore", RangeWarning)
-        solution = solve(
-            channels,
-            assumed,
-            method,
-            seed=options.seed,
-            device=device,
-            effort=options.effort,
-            checkpoint=options.predictor,
-            ao=options.ao,
-        )
-    return score(channels, solution, scenario, _SAMPLES, first)
+        # The process that leads the sweep has already warned of the scenario.
+        for category in (RangeWarning, DataWarning):
+            warnings.simplefilter("ignore", category)
+        solution = solve(channels, assumed, method, seed=seed, **options)
+    return score(channels, solution, actual, _SAMPLES, first)
 
 
 def _summary(parts: list[dict[str, np.ndarray]]) -> dict[str, Any]:
-    scores = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    # Parts stored by an earlier release lack the later scores.
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    scores = {name: np.concatenate([part[name] for part in parts]) for name in shared}
     return {
         "realizations": len(scores["objective"]),
         **interval("rate", scores["objective"]),
@@ -255,4 +263,7 @@ def _summary(parts: list[dict[str, np.ndarray]]) -> dict[str, Any]:
         "feasible_share": mean_or_none(scores, "feasible"),
         "surface_off_share": mean_or_none(scores, "surface_off"),
         "mean_active_elements": mean_or_none(scores, "active_elements"),
+        **interval("least_rate", scores.get("least_rate")),
+        "floor_met_share": mean_or_none(scores, "floor_met"),
+        **interval("delivered_rate", scores.get("delivered_rate")),
     }

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from mfris_torch.api.solving import solve
+from mfris_torch.methods.registry import REGISTRY
 from mfris_torch.physics.channels import Channels
 from mfris_torch.runs.threads import limited_threads
 from mfris_torch.scenario import Scenario
@@ -13,13 +14,16 @@ from mfris_torch.solution import Solution
 def timed_solve(
     channels: Channels, scenario: Scenario, method: str, cores: int, **options: Any
 ) -> Solution:
-    """Solve on `cores` cores: processes for the AO, torch threads for the batched methods."""
-    if method == "ao":
+    """Solve on `cores` cores: processes for the AO, threads for the batched methods."""
+    if not REGISTRY[method].batched:
         return solve(channels, scenario, method, workers=cores, **options)
     with limited_threads(cores):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            solve(channels[:1], scenario, method, **options)
+            # Compiling skips a single realization.
+            first = slice(8 if options.get("compile") else 1)
+            modes = {"modes": options["modes"][first]} if "modes" in options else {}
+            solve(channels[first], scenario, method, **options | modes)
         return solve(channels, scenario, method, **options)
 
 

@@ -12,28 +12,42 @@ import torch
 from torch import Tensor
 
 from mfris_torch.errors import InputError, require_count
-from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.channels import Channels, as_tensor
 
 _LINKS = ("direct", "bs_surface", "surface_user")
 
 
 def from_sionna(
-    direct: Any, bs_surface: Any, surface_user: Any, *, time: int = 0, subcarrier: int = 0
+    direct: Any,
+    bs_surface: Any,
+    surface_user: Any,
+    *,
+    time: int = 0,
+    subcarrier: int = 0,
+    frequency_offset: float = 0.0,
+    users: Any = None,
 ) -> Channels:
-    """Channels from frequency responses of Sionna, which must not be normalised.
+    """Channels from Sionna RT's `Paths`, or from frequency responses that are not normalised.
+
+    Prefer `Paths`. By default `Paths.cfr` moves each link's first path to zero delay, which
+    removes the phase between the direct and the reflected path; a response must come from
+    `cfr(..., normalize_delays=False)`, and nothing in the array shows whether it did.
 
     Args:
-        direct, bs_surface, surface_user: (batch, rx, rx antennas, tx, tx antennas, time steps,
-            subcarriers) as `cir_to_ofdm_channel` returns, or the same without the batch axis.
+        direct, bs_surface, surface_user: each link's `Paths`, or a list with one for each
+            realization. Or its response (batch, rx, rx antennas, tx, tx antennas, time steps,
+            subcarriers), with or without the batch axis, complex or as a (real, imaginary) tuple.
             Users are receivers with one antenna. `direct` may be None.
-        time, subcarrier: the narrowband sample to take.
+        time, subcarrier: the narrowband sample to take of a response.
+        frequency_offset: Hz from the carrier, at which to evaluate `Paths`.
+        users: (B, K) the receivers that make up each realization, if one scene holds them all.
     """
     matrices: list[Tensor | None] = []
     for name, values in zip(_LINKS, (direct, bs_surface, surface_user), strict=True):
         if values is None and name == "direct":
             matrices.append(None)
             continue
-        array = _tensor(name, values, (6, 7))
+        array = _tensor(name, _response(values, frequency_offset), (6, 7))
         array = array[None] if array.dim() == 6 else array
         _require_one(name, "transmitter", array.shape[3])
         if name == "bs_surface":
@@ -42,7 +56,11 @@ def from_sionna(
             _require_one(name, "antenna for each user", array.shape[2])
         require_count("time", time, 0, array.shape[5] - 1)
         require_count("subcarrier", subcarrier, 0, array.shape[6] - 1)
-        matrices.append(array[:, :, :, 0, :, time, subcarrier].flatten(1, 2))
+        matrix = array[:, :, :, 0, :, time, subcarrier].flatten(1, 2)
+        if users is not None and name != "bs_surface":
+            _require_one(name, "scene when users is given", len(matrix))
+            matrix = _grouped(name, matrix[0], users)
+        matrices.append(matrix)
     return _from_rows(*matrices)
 
 
@@ -66,9 +84,6 @@ def from_deepmimo(
         subcarrier: the index, among those generated, of the one to take.
     """
     require_count("total_subcarriers", total_subcarriers)
-    groups = np.asarray(users)
-    if groups.ndim != 2 or groups.dtype.kind not in "iu" or not groups.size or groups.min() < 0:
-        raise InputError("users must be a (B, K) array of indices of user positions")
     matrices: list[Tensor | None] = []
     for name, values in zip(_LINKS, (direct, bs_surface, surface_user), strict=True):
         if values is None and name == "direct":
@@ -82,16 +97,37 @@ def from_deepmimo(
             matrices.append(array)
         else:
             _require_one(name, "antenna for each user", array.shape[1])
-            if groups.max() >= len(array):
-                raise InputError(
-                    f"users holds {groups.max()}, but {name} has {len(array)} positions"
-                )
-            matrices.append(array[torch.from_numpy(groups.astype(np.int64)), 0])
+            matrices.append(_grouped(name, array[:, 0], users))
     return _from_rows(*matrices)
 
 
+def _response(values: Any, frequency_offset: float) -> Any:
+    """One complex array from `Paths`, from a (real, imaginary) tuple, or from a list of either."""
+    if hasattr(values, "cfr"):
+        return values.cfr(
+            [frequency_offset], normalize_delays=False, normalize=False, out_type="numpy"
+        )
+    if not isinstance(values, list | tuple) or not values:
+        return values
+    parts = [as_tensor("the response", _response(x, frequency_offset)) for x in values]
+    if len({x.shape for x in parts}) > 1:
+        raise InputError("the responses of one link differ in shape")
+    if len(parts) == 2 and parts[0].dim() >= 6 and not any(x.is_complex() for x in parts):
+        return parts[0] + 1j * parts[1]
+    return torch.stack(parts)
+
+
+def _grouped(name: str, rows: Tensor, users: Any) -> Tensor:
+    groups = np.asarray(users)
+    if groups.ndim != 2 or groups.dtype.kind not in "iu" or not groups.size or groups.min() < 0:
+        raise InputError("users must be a (B, K) array of indices of user positions")
+    if groups.max() >= len(rows):
+        raise InputError(f"users holds {groups.max()}, but {name} has {len(rows)} positions")
+    return rows[torch.from_numpy(groups.astype(np.int64))]
+
+
 def _tensor(name: str, values: Any, axes: tuple[int, ...]) -> Tensor:
-    array = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    array = as_tensor(name, values)
     if array.dim() not in axes:
         expected = " or ".join(map(str, axes))
         raise InputError(f"{name} must have {expected} axes, not shape {tuple(array.shape)}")

@@ -13,10 +13,17 @@ from mfris_torch.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """A path, or an error if something else was given in its place."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file or folder, not {type(path).__name__}")
+    return Path(path)
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A temporary path that replaces `path` once the block has ended without an error."""
-    target = Path(path).resolve()
+    target = as_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -45,7 +52,7 @@ def check_output(
     path: PathLike, suffixes: Sequence[str] | None = None, inputs: Sequence[PathLike | None] = ()
 ) -> None:
     """Refuse an output that cannot be written, before any work. Without suffixes: a folder."""
-    path = Path(path)
+    path = as_path(path)
     if suffixes is not None and path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the output must end in {' or '.join(suffixes)}")
     if path.exists():

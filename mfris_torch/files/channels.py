@@ -1,134 +1,193 @@
 """Channel files, in the forms in which researchers keep them."""
 
-import math
+import shlex
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mfris_torch.errors import DataWarning, InputError, require_count, unknown
-from mfris_torch.files.arrays import StoredArray, open_arrays, write_arrays
+from mfris_torch.files.arrays import write_arrays
 from mfris_torch.files.atomic import PathLike, check_output
-from mfris_torch.files.layout import AXES, LAYOUTS, infer_reading
-from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.files.catalog import Catalog, as_paths, describe, open_catalog
+from mfris_torch.files.formats.stored import StoredArray
+from mfris_torch.files.layout import AXES, SIZE_KEYS, Hints, choose_reading, joined, listing
+from mfris_torch.files.reading import FORMAT_VERSIONS, check_format
 from mfris_torch.limits import check_sizes
-from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.channels import Channels, ChannelsLike, as_channels
+from mfris_torch.physics.plausibility import warn_if_implausible
 
 CHANNEL_SUFFIXES = (".npz", ".mat")
-_MARK = "mfris_channels_version"
+MARK = "mfris_channels_version"
 _ROLES = {"h": "the direct link", "H": "base station to surface", "g": "surface to users"}
-_SIZE_AXES = {"users": "K", "antennas": "N", "elements": "M"}
-# A mean power gain above -10 dB is no radio link.
-_MOST_GAIN, _SAMPLED_ROWS = 0.1, 256
+_MOST_GAIN_DB = 400
+_MOST_NAMES = 12
 
 
 def load_channels(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
-    names: Mapping[str, str] | None = None,
+    names: Mapping[str, str | Sequence[str]] | None = None,
     layout: str = "auto",
+    axes: Mapping[str, str] | None = None,
     conjugated: Collection[str] = (),
+    gain_db: Mapping[str, float] | None = None,
     direct: bool = True,
     sizes: Mapping[str, int] | None = None,
     limit: int | None = None,
 ) -> Channels:
-    """Read channels from .npz, .mat (v5 or v7.3), HDF5 or .pt. Other arrays are ignored.
+    """Read channels from .npz, .npy, .mat (MATLAB's or Octave's), HDF5 or .pt.
+
+    Other variables are ignored. `inspect_files` lists what a file holds and how it can be read.
 
     Args:
-        path: the file.
-        names: the stored name of `h`, `H` or `g` where it differs, such as {"H": "G"}.
+        path: a file, or several whose arrays are pooled. An unnamed array takes its file's stem.
+        names: the stored name of `h`, `H` or `g` where it differs: "G", a struct's field as in
+            "run.ch.G", or the real and the imaginary part as in "G_re,G_im".
         layout: whether the realization axis is `first` or `last`; `auto` if only one fits.
+        axes: an array's axes, such as {"h": "NKB"}: B, N, K, M, and C for real and imaginary
+            part. Needed only where several readings fit.
         conjugated: which of `h`, `H` and `g` are stored conjugated, as the rows h^H and g^H are.
+        gain_db: a power gain to apply to each, such as {"h": -95} for a path loss kept apart.
         direct: False for no direct link; `h` is then zero.
-        sizes: `users`, `antennas` or `elements`, to settle shapes that have several readings.
+        sizes: `users`, `antennas` or `elements` that the channels must have.
         limit: read only the first realizations.
     """
-    for role in (*(names or {}), *conjugated):
-        if role not in AXES:
-            raise InputError(f"'{role}' is not one of the arrays h, H and g")
-    if layout not in LAYOUTS:
-        raise unknown("layout", layout, LAYOUTS)
+    paths, names, gain_db = as_paths(path), names or {}, gain_db or {}
+    conjugated = conjugated.replace(",", "") if isinstance(conjugated, str) else conjugated
+    hints = reading_hints(layout, axes, sizes, (*names, *conjugated, *gain_db))
     if limit is not None:
         require_count("limit", limit)
-    wanted = {role: (names or {}).get(role, role) for role in ("hHg" if direct else "Hg")}
-    with reading(path, "channel") as source, open_arrays(source) as stored:
-        found = {role: _find(stored, role, name) for role, name in wanted.items()}
-        if _MARK in stored and stored[_MARK].shape in ((), (1, 1)):
-            check_format("channels", stored[_MARK].read().item())
-        known = {_SIZE_AXES[key]: size for key, size in (sizes or {}).items() if key in _SIZE_AXES}
-        shapes = {role: array.shape for role, array in found.items()}
+    factors = {role: _amplitude(role, value) for role, value in gain_db.items()}
+    wanted = {role: stored_name(names.get(role, role)) for role in ("hHg" if direct else "Hg")}
+    with open_catalog(paths) as catalog:
+        found = {role: find_array(catalog, role, name) for role, name in wanted.items()}
+        shapes, real = (
+            {role: getattr(x, key) for role, x in found.items()} for key in ("shape", "real")
+        )
         try:
-            how = infer_reading(shapes, layout, known)
-        except InputError:
-            # Files written here have the realizations first, even when all sizes are equal.
-            if layout != "auto" or _MARK not in stored:
-                raise
-            how = infer_reading(shapes, "first", known)
-        B, K, N, M = (how.sizes[axis] for axis in "BKNM")
+            how, others = choose_reading(shapes, real, hints, len(paths) == 1 and _is_ours(catalog))
+        except InputError as error:
+            raise InputError(f"{error}; see '{inspect_command(paths)}'") from None
+        B, N, K, M = (how.sizes[axis] for axis in "BNKM")
         check_sizes(B, N, K, M)
-        B = min(B, limit or B)
-        arrays = {role: how.arrange(role, array.read())[:B] for role, array in found.items()}
-        real = [wanted[role] for role, x in arrays.items() if _is_real(x)]
-        for role in set(conjugated) & set(arrays):
-            arrays[role] = arrays[role].conj()
-        arrays["H"] = np.broadcast_to(arrays["H"], (B, M, N)) if how.static else arrays["H"]
-        arrays.setdefault("h", np.zeros((B, K, N), np.complex64))
+        arrays = {role: how.arrange(role, x.read(), limit) for role, x in found.items()}
+        for role, array in arrays.items():
+            array = array.conj() if role in conjugated else array
+            arrays[role] = array * factors[role] if role in factors else array
+        arrays.setdefault("h", np.zeros((len(arrays["g"]), K, N), np.complex64))
         channels = Channels(**arrays)  # type: ignore[arg-type]
         channels.check_finite(wanted)
-    if real:
-        _warn(f"{path}: {', '.join(real)}: only real values; the imaginary part may have been lost")
-    _check_gains(channels, wanted, path)
+    if others:
+        message = (
+            f"{describe(paths)}: read as {how}, but the shapes also fit {listing(others)}; give "
+            "--axes to say which is meant"
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    warn_if_implausible(channels, wanted, describe(paths))
     return channels
 
 
-def save_channels(channels: Channels, path: PathLike) -> None:
+def load_channel_sets(paths: Sequence[PathLike], **options: Any) -> list[Channels]:
+    """One set for each file if every file holds a whole one; else the one set that they pool."""
+    name, whole = stored_name(options.get("names", {}).get("H", "H")), []
+    for path in as_paths(paths):
+        with open_catalog([path]) as catalog:
+            whole.append(catalog.find(name.partition(",")[0]) is not None)
+    return [load_channels(x, **options) for x in (paths if all(whole) else [paths])]  # type: ignore[arg-type]
+
+
+def save_channels(channels: ChannelsLike, path: PathLike) -> None:
     """Write h, H and g as .npz or .mat, atomically, with the realization axis first."""
     check_output(path, CHANNEL_SUFFIXES)
-    write_arrays(path, channel_arrays(channels))
+    write_arrays(path, channel_arrays(as_channels(channels)))
 
 
 def channel_arrays(channels: Channels) -> dict[str, np.ndarray]:
     """The arrays of a channel file."""
-    return channels.arrays() | {_MARK: np.asarray(FORMAT_VERSIONS["channels"])}
+    return channels.arrays() | {MARK: np.asarray(FORMAT_VERSIONS["channels"])}
 
 
-def _find(stored: Mapping[str, StoredArray], role: str, name: str) -> StoredArray:
-    array = stored.get(name.removeprefix("/"))
+def reading_hints(
+    layout: str,
+    axes: Mapping[str, str] | None,
+    sizes: Mapping[str, int] | None,
+    roles: Sequence[str] = (),
+) -> Hints:
+    """The options about axes, checked; `roles` are the arrays that other options name."""
+    for role in (*roles, *(axes or {})):
+        if role not in AXES:
+            raise InputError(f"'{role}' is not one of the arrays h, H and g")
+    letters = {key: letter for letter, key in SIZE_KEYS.items()}
+    for key, size in (sizes or {}).items():
+        if key not in letters:
+            raise unknown("size", key, letters)
+        require_count(key, size)
+    axes = {role: str(x).replace(",", "").upper() for role, x in (axes or {}).items()}
+    return Hints(layout, axes, {letters[key]: int(size) for key, size in (sizes or {}).items()})
+
+
+def stored_name(name: str | Sequence[str]) -> str:
+    """A name, or the names of a real and an imaginary part, as one text."""
+    return ",".join(map(str, name)) if isinstance(name, list | tuple) else str(name)
+
+
+def find_array(catalog: Catalog, role: str, name: str) -> StoredArray:
+    """The usable array of this name, or the one that two names give the parts of."""
+    array = catalog.find(name)
+    if array is None and name.count(",") == 1:
+        real, imag = (find_array(catalog, role, part) for part in name.split(","))
+        if real.shape != imag.shape or not (real.real and imag.real):
+            raise InputError(
+                f"the parts '{name}' must be real arrays of one shape, not {real.shape} and {imag.shape}"
+            )
+        return StoredArray(real.shape, lambda: joined(real.read(), imag.read()))
     if array is None:
-        held = ", ".join(list(stored)[:12]) or "no arrays"
-        other = ", or --no-direct if there is none" if role == "h" else ""
-        raise InputError(
-            f"no array '{name}' ({_ROLES[role]}); the file holds {held}. "
-            f"Name it with --name {role}=NAME{other}"
-        )
-    if len(array.shape) > 3:
-        raise InputError(f"array '{name}' has shape {array.shape}; at most three axes are read")
+        raise _missing(catalog, role, name)
+    if array.fault:
+        raise InputError(f"array '{name}' {array.fault}")
     if min(array.shape, default=1) <= 0:
         raise InputError(f"array '{name}' is empty: its shape is {array.shape}")
     return array
 
 
-def _is_real(array: np.ndarray) -> bool:
-    sample = array[:_SAMPLED_ROWS]
-    return bool(sample.any()) and not sample.imag.any()
+def inspect_command(paths: Sequence[Path]) -> str:
+    """The command that shows what these files hold."""
+    return shlex.join(["mfris", "inspect", *map(str, paths)])
 
 
-def _check_gains(channels: Channels, names: Mapping[str, str], path: PathLike) -> None:
-    gains = {
-        name: float(getattr(channels, role)[:_SAMPLED_ROWS].abs().double().square().mean())
-        for role, name in names.items()
-    }
-    large = [f"{name} {10 * math.log10(x):+.0f} dB" for name, x in gains.items() if x > _MOST_GAIN]
-    if large:
-        _warn(
-            f"{path}: mean gains ({', '.join(large)}) suggest missing path loss or division by "
-            "the noise; harvesting needs absolute powers"
+def _missing(catalog: Catalog, role: str, name: str) -> InputError:
+    usable = [key for key, x in catalog.everything().items() if not x.fault and key != MARK]
+    held = ", ".join(usable[:_MOST_NAMES]) + ", ..." * (len(usable) > _MOST_NAMES)
+    more = (
+        ", or give --no-direct if there is none"
+        if role == "h"
+        else ". Both hops are needed on their own: a cascaded channel does not say what power "
+        "reaches the surface"
+    )
+    return InputError(
+        f"no array '{name}' ({_ROLES[role]}) among {held or 'no numeric arrays'}. Name it with "
+        f"--name {role}=NAME{more}. 'mfris inspect' lists what fits"
+    )
+
+
+def _is_ours(catalog: Catalog) -> bool:
+    mark = catalog.find(MARK)
+    if mark is not None and mark.shape in ((), (1, 1)):
+        check_format("channels", mark.read().item())
+    return mark is not None
+
+
+def _amplitude(role: str, gain_db: Any) -> float:
+    if (
+        isinstance(gain_db, bool)
+        or not isinstance(gain_db, Real)
+        or not abs(gain_db) <= _MOST_GAIN_DB
+    ):
+        raise InputError(
+            f"the gain of {role} must be a number of dB within {_MOST_GAIN_DB}, not {gain_db!r}"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
-
-
-def load_channel_sets(paths, **k):
-    return [load_channels(x, **k) for x in paths]
+    return 10 ** (float(gain_db) / 20)

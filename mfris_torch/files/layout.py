@@ -1,17 +1,18 @@
 """Telling which axis of a stored array is which."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 
-from mfris_torch.errors import InputError
+from mfris_torch.errors import InputError, unknown
 
 AXES = {"h": "KN", "H": "MN", "g": "KM"}
 LAYOUTS = ("auto", "first", "last")
+SIZE_KEYS = {"K": "users", "N": "antennas", "M": "elements"}
 Shape = tuple[int, ...]
+_MOST_LISTED = 4
 
 
 @dataclass(frozen=True)
@@ -19,92 +20,168 @@ class Reading:
     """One way to read the stored shapes.
 
     Attributes:
-        layout: whether the realization axis comes `first` or `last`.
-        sizes: B, K, N and M.
-        static: whether one H serves all realizations.
+        axes: for each array, a letter for each of its axes that is longer than 1. C is the axis of
+            the real and the imaginary part. An array without B serves all realizations.
+        sizes: B, N, K and M.
     """
+
+    axes: Mapping[str, str]
+    sizes: Mapping[str, int]
+
+    def arrange(self, name: str, array: np.ndarray, limit: int | None = None) -> np.ndarray:
+        """A stored array as (B, rows, columns), with at most `limit` realizations."""
+        stored, order = self.axes[name], f"CB{AXES[name]}"
+        missing = "".join(letter for letter in order if letter not in stored)
+        array = array.reshape(*(n for n in array.shape if n != 1), *[1] * len(missing))
+        array = array.transpose([(stored + missing).index(x) for x in order])[:, :limit]
+        array = joined(array[0], array[1]) if "C" in stored else array[0]
+        return np.broadcast_to(
+            array, (min(self.sizes["B"], limit or self.sizes["B"]), *array.shape[1:])
+        )
+
+    @property
+    def option(self) -> str:
+        """The option that selects this reading."""
+        return "--axes " + " ".join(f"{name}={x or 'B'}" for name, x in self.axes.items())
+
+    def __str__(self) -> str:
+        return f"{', '.join(f'{x}={self.sizes[x]}' for x in 'BNKM')} ({self.option})"
+
+
+def joined(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """A complex array from its parts, in their precision."""
+    array = real.astype(np.result_type(real, imag, np.complex64))
+    array.imag = imag
+    return array
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has said of the axes: `layout`, some arrays' `axes`, and `sizes` by letter."""
 
     layout: str
+    axes: Mapping[str, str]
     sizes: Mapping[str, int]
-    static: bool
 
-    def full_shape(self, name: str) -> Shape:
-        """An array's stored shape with no axis dropped."""
-        rows = 1 if name == "H" and self.static else self.sizes["B"]
-        inner = tuple(self.sizes[axis] for axis in AXES[name])
-        return (rows, *inner) if self.layout == "first" else (*inner, rows)
-
-    def arrange(self, name: str, array: np.ndarray) -> np.ndarray:
-        """A stored array with the realization axis first and every axis present."""
-        array = array.reshape(self.full_shape(name))
-        return array if self.layout == "first" else np.moveaxis(array, 2, 0)
-
-    def describe(self, with_layout: bool) -> str:
-        """The sizes, and the options that select them."""
-        options = [f"--layout {self.layout}"] * with_layout or [
-            f"--set {key}={self.sizes[axis]}"
-            for key, axis in (("users", "K"), ("antennas", "N"), ("elements", "M"))
-        ]
-        sizes = ", ".join(f"{axis}={self.sizes[axis]}" for axis in "BKNM")
-        return f"{sizes} ({' '.join(options)})"
+    def __post_init__(self) -> None:
+        if self.layout not in LAYOUTS:
+            raise unknown("layout", str(self.layout), LAYOUTS)
+        for name, letters in self.axes.items():
+            if len(set(letters)) < len(letters) or not set(letters) <= set(f"BC{AXES[name]}"):
+                raise InputError(
+                    f"the axes of {name} are B, {', '.join(AXES[name])} and C, each at most once; "
+                    f"not '{letters}'"
+                )
 
 
-def infer_reading(
-    shapes: Mapping[str, Shape], layout: str = "auto", known: Mapping[str, int] | None = None
-) -> Reading:
-    """The only reading of the shapes of `h` (optional), `H` and `g`.
+def readings(shapes: Mapping[str, Shape], real: Mapping[str, bool], hints: Hints) -> list[Reading]:
+    """Every reading of the shapes of `h` (optional), `H` and `g` that agrees with the hints."""
+    choices = [
+        _assignments(name, shape, real[name], hints.axes.get(name))
+        for name, shape in shapes.items()
+    ]
+    found = (
+        _consistent(dict(zip(shapes, x, strict=True)), shapes, hints) for x in product(*choices)
+    )
+    return [reading for reading in found if reading is not None]
 
-    `known` sizes, by axis letter, choose among several readings. Plain matrices that fit are one
-    realization, unless `known` says that there is one user.
+
+def choose_reading(
+    shapes: Mapping[str, Shape], real: Mapping[str, bool], hints: Hints, ours: bool = False
+) -> tuple[Reading, list[Reading]]:
+    """The reading to use, and the others that fit too.
+
+    The documented order, users as rows with the realizations first or last, goes before any
+    other; and plain matrices are one realization before they are several of one user. A file that
+    is `ours` has the realizations first.
     """
     listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-    found = [
-        item
-        for order in (LAYOUTS[1:] if layout == "auto" else (layout,))
-        for item in _readings(shapes, order)
-    ]
+    found = readings(shapes, real, hints)
     if not found:
-        where = "first or last" if layout == "auto" else layout
+        raise InputError(f"shapes {listed} {_misfit(shapes, real, hints)}")
+    layouts = ("first",) if ours else LAYOUTS[1:]
+    layouts = layouts if hints.layout == "auto" else (hints.layout,)
+    usual = [x for x in found if any(_is_documented(x, shapes, layout) for layout in layouts)]
+    best = usual or found
+    if all(len(shape) == 2 for shape in shapes.values()) and any(x.sizes["B"] == 1 for x in best):
+        best = [x for x in best if x.sizes["B"] == 1 or x.sizes["K"] > 1 or "B" in x.axes["H"]]
+    if len(best) > 1:
+        by_layout = " (--layout first or --layout last may do)" * (len(usual) > 1)
         raise InputError(
-            f"shapes {listed} do not fit h (K, N), H (M, N) and g (K, M) with the realization "
-            f"axis {where}"
+            f"shapes {listed} can be read as {listing(best)}; give the option that applies{by_layout}"
         )
-    fitting = [item for item in found if all(item.sizes[x] == n for x, n in (known or {}).items())]
-    found = fitting or found
-    matrices = all(len(shape) == 2 for shape in shapes.values())
-    if matrices and any(item.sizes["B"] == 1 for item in found):
-        found = [item for item in found if not (item.static and item.sizes["K"] == 1)]
-    readings = {_meaning(reading): reading for reading in found}
-    if len(readings) > 1:
-        by_layout = len({reading.layout for reading in readings.values()}) == len(readings)
-        choices = " or ".join(dict.fromkeys(x.describe(by_layout) for x in readings.values()))
-        both = "" if by_layout else ", with --layout first or last"
+    others = [x for x in found if x is not best[0]]
+    if usual and best[0].sizes["B"] == 1 and all(len(shape) == 3 for shape in shapes.values()):
+        # An axis of length 1 in the same place in every array is the realizations' own.
+        others = [x for x in others if x.sizes["B"] == 1 and "C" not in x.axes["H"]]
+    return best[0], [] if ours and usual else others
+
+
+def listing(found: list[Reading]) -> str:
+    """The first few readings, for a message."""
+    more = f" or in {len(found) - _MOST_LISTED} more ways" * (len(found) > _MOST_LISTED)
+    return " or ".join(map(str, found[:_MOST_LISTED])) + more
+
+
+def _assignments(name: str, shape: Shape, real: bool, given: str | None) -> list[str]:
+    """The letters that an array's axes longer than 1 can have."""
+    lengths = [n for n in shape if n != 1]
+    if given is None:
+        options = map("".join, permutations(f"B{AXES[name]}" + "C" * real, len(lengths)))
+        return [x for x in options if "C" not in x or lengths[x.index("C")] == 2]
+    # MATLAB drops trailing axes of length 1, and `squeeze` drops all.
+    full = tuple(lengths) if len(shape) > len(given) else shape
+    full += (1,) * (len(given) - len(full))
+    if len(full) != len(given):
+        raise InputError(f"--axes {name}={given} names {len(given)} axes, but its shape is {shape}")
+    if "C" in given and (not real or full[given.index("C")] != 2):
         raise InputError(
-            f"shapes {listed} can be read as {choices}; give the option that applies{both}"
+            f"the axis C of {name} must have length 2 in a real array; its shape is {shape}"
         )
-    return next(iter(readings.values()))
+    return ["".join(letter for letter, n in zip(given, full, strict=True) if n != 1)]
 
 
-def _meaning(reading: Reading) -> object:
-    """Equal for readings that put every stored value in the same place."""
-    sizes = reading.sizes
-    order_matters = sizes["B"] > 1 and math.prod(sizes[axis] for axis in "KNM") > 1
-    return (*(sizes[axis] for axis in "BKNM"), reading.static, order_matters and reading.layout)
+def _consistent(axes: dict[str, str], shapes: Mapping[str, Shape], hints: Hints) -> Reading | None:
+    sizes = dict(hints.sizes)
+    for name, letters in axes.items():
+        lengths = dict(zip(letters, (n for n in shapes[name] if n != 1), strict=True))
+        # One H may serve all realizations; so may h or g, but only if the user says so.
+        optional = name == "H" or (name in hints.axes and "B" not in hints.axes[name])
+        for letter in AXES[name] + "B" * ("B" in letters or not optional):
+            if sizes.setdefault(letter, lengths.get(letter, 1)) != lengths.get(letter, 1):
+                return None
+        ends = letters.replace("C", "")
+        if "B" in ends and ends[{"first": 0, "last": -1}.get(hints.layout, ends.index("B"))] != "B":
+            return None
+    # Parts on an axis of their own are a habit of the whole file.
+    guessed = {"C" in letters for name, letters in axes.items() if name not in hints.axes}
+    return None if len(guessed) > 1 else Reading(axes, {"B": 1} | sizes)
 
 
-def _readings(shapes: Mapping[str, Shape], layout: str) -> Iterator[Reading]:
-    """Each reading for one layout. Any axis of length 1 may be missing, as after `squeeze`."""
-    lengths = sorted({1, *(length for shape in shapes.values() for length in shape)})
-    for values in product(lengths, repeat=4):
-        sizes = dict(zip("BKNM", values, strict=True))
-        for static in (False, True) if sizes["B"] > 1 else (False,):
-            reading = Reading(layout, sizes, static)
-            if all(_is_squeezed(shape, reading.full_shape(name)) for name, shape in shapes.items()):
-                yield reading
+def _is_documented(reading: Reading, shapes: Mapping[str, Shape], layout: str) -> bool:
+    for name, letters in reading.axes.items():
+        order = f"B{AXES[name]}" if layout == "first" else f"{AXES[name]}B"
+        full = tuple(reading.sizes[x] if x in letters else 1 for x in order)
+        if letters != "".join(x for x in order if x in letters) or shapes[name] not in _squeezed(
+            full
+        ):
+            return False
+    return True
 
 
-def _is_squeezed(shape: Shape, full: Shape) -> bool:
-    """Whether dropping some axes of length 1 turns `full` into `shape`."""
-    if len(shape) >= len(full):
-        return shape == full
-    return any(n == 1 and _is_squeezed(shape, full[:i] + full[i + 1 :]) for i, n in enumerate(full))
+def _squeezed(full: Shape) -> Iterator[Shape]:
+    """The shapes that remain when any axes of length 1 are dropped."""
+    for parts in product(*([(n,), ()] if n == 1 else [(n,)] for n in full)):
+        yield sum(parts, ())
+
+
+def _misfit(shapes: Mapping[str, Shape], real: Mapping[str, bool], hints: Hints) -> str:
+    if free := readings(shapes, real, Hints("auto", {}, {})):
+        said = [f"{SIZE_KEYS[letter]}={size}" for letter, size in hints.sizes.items()]
+        said += [f"axes {name}={letters}" for name, letters in hints.axes.items()]
+        said += [f"layout {hints.layout}"] * (hints.layout != "auto")
+        return f"do not fit {', '.join(said)}; they can be read as {listing(free)}"
+    cascade = "; both hops are needed on their own, not their cascade" * any(
+        len(x) > 3 for x in shapes.values()
+    )
+    return f"do not fit h (K, N), H (M, N) and g (K, M) in any order of the axes{cascade}"

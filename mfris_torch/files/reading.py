@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfris_torch.errors import InputError
-from mfris_torch.files.atomic import PathLike
+from mfris_torch.files.atomic import PathLike, as_path
 
 # Raise a number here only together with a migration and a stored sample in tests/formats.
 FORMAT_VERSIONS = {
@@ -24,7 +24,7 @@ FORMAT_VERSIONS = {
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[Path]:
     """Turn any failure in the block into an `InputError` that starts with the file's name."""
-    path = Path(path)
+    path = as_path(path)
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     try:

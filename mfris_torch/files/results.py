@@ -1,6 +1,7 @@
 """Result files: a `Solution` as .npz, .mat or CSV. A label file is one that holds its channels."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,14 @@ import numpy as np
 import torch
 
 from mfris_torch.errors import InputError
-from mfris_torch.files.arrays import check_npz_size, write_arrays
+from mfris_torch.files.arrays import write_arrays
 from mfris_torch.files.atomic import PathLike, check_output
+from mfris_torch.files.catalog import as_paths, open_catalog
 from mfris_torch.files.channels import channel_arrays
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
 from mfris_torch.files.tables import write_csv
-from mfris_torch.physics.channels import Channels
+from mfris_torch.limits import MAX_CHANNEL_ENTRIES
+from mfris_torch.physics.channels import ChannelsLike, as_channels
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import TENSOR_FIELDS, Solution
 
@@ -24,22 +27,47 @@ _REQUIRED = {*TENSOR_FIELDS, "status", "scenario", "method", "seed", "fingerprin
 }
 
 
-def save_solution(solution: Solution, path: PathLike, channels: Channels | None = None) -> None:
+def save_solution(solution: Solution, path: PathLike, channels: ChannelsLike | None = None) -> None:
     """Write a result atomically, in the format of the suffix, with `channels` if given."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution must be a Solution, not {type(solution).__name__}")
     check_output(path, RESULT_SUFFIXES)
     if Path(path).suffix.lower() == ".csv":
         write_csv(path, _rows(solution))
     else:
-        arrays = solution_arrays(solution) | ({} if channels is None else channel_arrays(channels))
+        arrays = solution_arrays(solution) | (
+            {} if channels is None else channel_arrays(as_channels(channels))
+        )
         write_arrays(path, arrays, compress=channels is not None)
 
 
 def load_solution(path: PathLike) -> Solution:
     """Read a .npz result or label file."""
     with reading(path, "result") as source:
-        check_npz_size(source)
+        _check_size(source)
         with np.load(source, allow_pickle=False) as arrays:
             return solution_from_arrays(arrays)
+
+
+def load_modes(path: PathLike, realizations: int, elements: int) -> np.ndarray:
+    """Modes (B, M) from a result, or from the array `alpha`, `modes` or the only one in any file.
+
+    The array may also be (M, B), or one row for all. Rows beyond `realizations` are dropped.
+    """
+    with open_catalog(as_paths(path)) as catalog:
+        arrays = catalog.everything()
+        named = [arrays[name] for name in ("alpha", "modes") if name in arrays]
+        if not named and len(arrays) != 1:
+            raise InputError("it holds neither an array 'alpha' or 'modes' nor a single array")
+        array = (named or list(arrays.values()))[0]
+        if (
+            len(array.shape) > 2
+            or elements not in array.shape
+            or math.prod(array.shape) > MAX_CHANNEL_ENTRIES
+        ):
+            raise InputError(f"modes of shape {array.shape} do not fit {elements} elements")
+        modes = np.atleast_2d(array.read())
+    return (modes if modes.shape[1] == elements else modes.T)[:realizations]
 
 
 def solution_arrays(solution: Solution) -> dict[str, np.ndarray]:
@@ -78,6 +106,13 @@ def solution_from_arrays(arrays: Mapping[str, np.ndarray]) -> Solution:
         history=[json.loads(record) for record in arrays.get("history", ())],
         version=str(arrays["version"]),
     )
+
+
+def _check_size(path: Path) -> None:
+    with open_catalog([path]) as catalog:
+        for name, array in catalog.everything().items():
+            if math.prod(array.shape) > MAX_CHANNEL_ENTRIES:
+                raise InputError(f"array '{name}' of shape {array.shape} is over the size limit")
 
 
 def _rows(solution: Solution) -> Iterator[dict[str, Any]]:

@@ -24,11 +24,13 @@ class Outcomes:
         sum_rate: in bit/s/Hz, as if the surface stayed powered.
         margin: harvested minus consumed power in watts.
         outage: whether a self-powered surface that is on ran out of energy.
+        delivered: `sum_rate`, but with the surface off and the same beamformers in an outage.
     """
 
     sum_rate: Tensor
     margin: Tensor
     outage: Tensor
+    delivered: Tensor
 
 
 @torch.no_grad()
@@ -52,7 +54,9 @@ def sampled_outcomes(
         true = sample_channels(channels, scenario, on_edge=on_edge, generator=generator)
         balance = energy_balance(true, F, v, alpha, scenario)
         short = balance.consumed > balance.harvested * (1 + TOLERANCE)
-        drawn.append((sum_rate(true, F, v, scenario), balance.margin, short & needs_energy))
+        rate, outage = sum_rate(true, F, v, scenario), short & needs_energy
+        delivered = torch.where(outage, sum_rate(true, F, 0 * v, scenario), rate)
+        drawn.append((rate, balance.margin, outage, delivered))
     return Outcomes(*(torch.stack(column, 1) for column in zip(*drawn, strict=True)))
 
 

@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from itertools import chain, islice
 from typing import Any, TypeVar
@@ -24,6 +24,7 @@ def run_tasks(
     tasks: Iterable[tuple[Key, Callable[[], Result]]],
     workers: int | None = None,
     scheduler: str | None = None,
+    gpus: Sequence[int] = (),
 ) -> Iterator[tuple[Key, Result]]:
     """Yield each task's key and result as it finishes. A dead worker's tasks are run again.
 
@@ -33,9 +34,11 @@ def run_tasks(
         tasks: keys with picklable functions; consumed lazily.
         workers: local processes; all cores by default, and 1 means this process.
         scheduler: the address of a Dask scheduler, used instead of local processes.
+        gpus: if given, there is at most one process for each, with it as its current device.
     """
     workers = available_cores() if workers is None else workers
     require_count("workers", workers, high=4096)
+    workers = min(workers, len(gpus) or workers)
     remaining = iter(tasks)
     head = list(islice(remaining, workers))
     remaining = chain(head, remaining)
@@ -43,7 +46,7 @@ def run_tasks(
         return _on_dask(remaining, scheduler)
     if len(head) <= 1:
         return ((key, _run_alone(task)) for key, task in remaining)
-    return _on_processes(remaining, len(head))
+    return _on_processes(remaining, len(head), gpus)
 
 
 def _run_alone(task: Callable[[], Result]) -> Result:
@@ -71,16 +74,22 @@ def _drain(
             yield key, result
 
 
-def _on_processes(tasks: Iterator[tuple[Key, Any]], workers: int) -> Iterator[tuple[Key, Any]]:
+def _on_processes(
+    tasks: Iterator[tuple[Key, Any]], workers: int, gpus: Sequence[int]
+) -> Iterator[tuple[Key, Any]]:
     from loky import ProcessPoolExecutor
+    from loky.backend import get_context
 
     unfinished: dict[Key, Any] = {}
     restarts = 0
     while restarts <= _MOST_RESTARTS:
+        free = get_context().SimpleQueue() if gpus else None
+        for index in gpus:
+            free.put(index)  # type: ignore[union-attr]
         executor = ProcessPoolExecutor(
             workers,
-            initializer=_follow_parent,
-            initargs=(os.getpid(),),
+            initializer=_start_worker,
+            initargs=(os.getpid(), free),
             env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
         )
         try:
@@ -93,6 +102,16 @@ def _on_processes(tasks: Iterator[tuple[Key, Any]], workers: int) -> Iterator[tu
         finally:
             executor.shutdown(kill_workers=True)
     raise WorkerError("worker processes keep dying, perhaps out of memory; try fewer workers")
+
+
+def _start_worker(parent: int, free_gpus: Any) -> None:
+    _follow_parent(parent)
+    if free_gpus is not None:
+        import torch
+
+        index = free_gpus.get()
+        if torch.cuda.is_available():
+            torch.cuda.set_device(index)
 
 
 def _follow_parent(parent: int) -> None:

@@ -1,6 +1,7 @@
 """A folder of finished parts, from which an interrupted run resumes."""
 
 import json
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from mfris_torch.errors import InputError
+from mfris_torch.errors import InputError, OptionWarning
 from mfris_torch.files.arrays import write_arrays
 from mfris_torch.files.atomic import PathLike, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
@@ -46,8 +47,13 @@ def locked(folder: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def claimed(folder: PathLike, settings: Mapping[str, Any]) -> Iterator[None]:
-    """Lock a folder and record a run's settings there; refuse if it holds other settings."""
+def claimed(
+    folder: PathLike, settings: Mapping[str, Any], superseded: Mapping[str, Any] | None = None
+) -> Iterator[None]:
+    """Lock a folder and record a run's settings there; refuse if it holds other settings.
+
+    A stored value in `superseded` is an earlier release's default: it only gives a warning.
+    """
     with locked(folder):
         manifest = Path(folder) / "run.json"
         if not manifest.exists():
@@ -55,6 +61,11 @@ def claimed(folder: PathLike, settings: Mapping[str, Any]) -> Iterator[None]:
         with reading(manifest, "run"):
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             check_format("run", stored["format_version"])
+            for key, former in (superseded or {}).items():
+                if stored["settings"].get(key) == former != settings[key]:
+                    message = f"{folder}: its finished parts were made with an earlier {key}"
+                    warnings.warn(message, OptionWarning, stacklevel=5)
+                    stored["settings"][key] = settings[key]
             differences = describe_differences(stored["settings"], json.loads(json.dumps(settings)))
         if differences:
             raise InputError(
@@ -121,10 +132,12 @@ class PartStore:
 
 
 @contextmanager
-def part_store(out: PathLike | None, settings: Mapping[str, Any]) -> Iterator[PartStore]:
+def part_store(
+    out: PathLike | None, settings: Mapping[str, Any], superseded: Mapping[str, Any] | None = None
+) -> Iterator[PartStore]:
     """The store in the folder `out`.parts, held for the block; in memory if `out` is None."""
     if out is None:
         yield PartStore(None)
         return
-    with claimed(folder := Path(f"{out}.parts"), settings):
+    with claimed(folder := Path(f"{out}.parts"), settings, superseded):
         yield PartStore(folder)

@@ -1,193 +1,190 @@
-"""Benchmarks of the sum-rate: against the AO, over the range, by ablation, and under errors."""
+"""Benchmarks of the rate: against the AO, over the range, and for other hardware."""
 
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-import torch
-
-from mfris_torch.experiments.scoring import score
+from mfris_torch.api.modes import predict_modes
+from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
+from mfris_torch.experiments.plotting import RATE_UNIT, new_figure, save_figure, style_of
 from mfris_torch.experiments.statistics import gain_share, interval
-from mfris_torch.experiments.timing import seconds_each, timed_solve
-from mfris_torch.files.atomic import PathLike
-from mfris_torch.network.checkpoints import shipped_checkpoint
-from mfris_torch.network.predictor import Predictor
-from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.generation import generate_channels
-from mfris_torch.physics.stress import worst_found
+from mfris_torch.experiments.timing import seconds_each
 from mfris_torch.scenario import BUILT_IN, Scenario
 from mfris_torch.solution import Solution
 
-Row = dict[str, Any]
-_BLOCKED = BUILT_IN["blocked"]
 RANGE = {
-    "M=32": _BLOCKED.replace(elements=32),
-    "M=256": _BLOCKED.replace(elements=256),
-    "30 dBm": _BLOCKED.replace(power_dbm=30),
-    "45 dBm": _BLOCKED.replace(power_dbm=45),
-    "15 dB loss": _BLOCKED.replace(direct_loss_db=15),
-    "40 dB loss": _BLOCKED.replace(direct_loss_db=40),
-    "Y=15 m, 40 dBm": _BLOCKED.replace(surface_y=15, power_dbm=40),
-    "N=2, K=1": _BLOCKED.replace(antennas=2, users=1),
-    "N=2, K=4": _BLOCKED.replace(antennas=2, users=4),
-    "N=4, K=4": _BLOCKED.replace(users=4),
-    "N=8, K=6": _BLOCKED.replace(antennas=8, users=6),
-    "barely powered": _BLOCKED.replace(
+    "M=32": BLOCKED.replace(elements=32),
+    "M=256": BLOCKED.replace(elements=256),
+    "30 dBm": BLOCKED.replace(power_dbm=30),
+    "45 dBm": BLOCKED.replace(power_dbm=45),
+    "15 dB loss": BLOCKED.replace(direct_loss_db=15),
+    "40 dB loss": BLOCKED.replace(direct_loss_db=40),
+    "Y=15 m, 40 dBm": BLOCKED.replace(surface_y=15, power_dbm=40),
+    "N=2, K=1": BLOCKED.replace(antennas=2, users=1),
+    "N=2, K=4": BLOCKED.replace(antennas=2, users=4),
+    "N=4, K=4": BLOCKED.replace(users=4),
+    "N=8, K=6": BLOCKED.replace(antennas=8, users=6),
+    "barely powered": BLOCKED.replace(
         elements=64, antennas=5, users=5, direct_loss_db=20, surface_y=20
     ),
+    "Rayleigh": BLOCKED.replace(rician_db=-100, power_dbm=40),
+    "near and far users": BLOCKED.replace(user_radius=35, shadowing_db=6, direct_loss_db=15),
+    # Users behind the surface as the base station sees it, so that nulls drain its beam.
+    "few paths": BUILT_IN["paper"].replace(
+        scattering_paths=5,
+        rician_db=8,
+        rician_bs_surface_db=40,
+        user_center=(-23, 40, 0),
+        user_radius=12,
+        reference_loss_db=14,
+        exponent_direct=3.2,
+        exponent_surface_user=3.4,
+    ),
 }
-_ABLATED = {"paper": BUILT_IN["paper"], "blocked": _BLOCKED} | {
-    x: RANGE[x] for x in ("M=32", "N=8, K=6")
+HARDWARE = {
+    "plain": BLOCKED,
+    "1 bit": BLOCKED.replace(phase_bits=1),
+    "2 bits": BLOCKED.replace(phase_bits=2),
+    "max-min": BLOCKED.replace(objective="max-min"),
+    "floor of 6": BLOCKED.replace(min_rate=6, weights=(4, 1, 1)),
+    "active, 50 mW": BLOCKED.replace(surface="active", supply_mw=50),
+    "self-sustaining": BLOCKED.replace(surface="self-sustaining"),
+    "passive": BLOCKED.replace(surface="passive"),
+    "linear harvester": BLOCKED.replace(harvester="linear"),
+    "all at once": BLOCKED.replace(
+        phase_bits=2,
+        objective="max-min",
+        supply_mw=10,
+        harvest_curve=((0.1, 0.02), (1, 0.45), (10, 3)),
+    ),
 }
-_CALIBRATIONS = 3
-
-
-@dataclass
-class Bench:
-    """Shared settings, and the runs that several parts need.
-
-    `count` realizations go through the slow methods, and `fast_count` through the fast ones when
-    their time is taken. Quality is always compared on the same realizations.
-    """
-
-    count: int
-    fast_count: int
-    cores: int
-    seed: int
-    device: str
-    checkpoint: PathLike | None
-    progress: bool
-    _runs: dict[tuple[Scenario, str, int], Solution] = field(default_factory=dict)
-
-    def channels(self, scenario: Scenario, count: int) -> Channels:
-        """Evaluation channels."""
-        return generate_channels(scenario, count, self.seed)
-
-    def run(self, scenario: Scenario, method: str, count: int, **options: Any) -> Solution:
-        """A timed solve; remembered unless it has options."""
-        if not options and (scenario, method, count) in self._runs:
-            return self._runs[scenario, method, count]
-        common = {"device": self.device, "checkpoint": self.checkpoint, "progress": self.progress}
-        channels = self.channels(scenario, count)
-        solution = timed_solve(channels, scenario, method, self.cores, **common | options)
-        if not options:
-            self._runs[scenario, method, count] = solution
-        return solution
-
-    def share(self, scenario: Scenario, solution: Solution, count: int) -> float | None:
-        """The gain share against `search` on the first `count` realizations."""
-        floor = self.run(scenario.replace(surface="none"), "search", count).objective
-        best = self.run(scenario, "search", count).objective
-        return gain_share(solution.objective[:count], floor, best)
+_PLAIN, _COMPILED = "predict, then refine", "learned-fast, compiled"
 
 
 def against_ao(bench: Bench) -> Iterator[Row]:
-    """Every main method on both built-in scenarios."""
+    """Every main method on both built-in scenarios, and a picture of `blocked`."""
     for name, scenario in BUILT_IN.items():
-        ao = bench.run(scenario, "ao", bench.count)
-        counts = {"learned-fast": bench.fast_count, "learned": bench.fast_count // 4}
-        for method in ("ao", "search", "learned", "learned-fast", "strongest", "random"):
-            solution = bench.run(scenario, method, max(bench.count, counts.get(method, 0)))
-            rates = solution.objective[: bench.count]
-            yield {
-                "scenario": name,
-                "method": method,
-                "rate": float(rates.mean()),
-                "gain_share": bench.share(scenario, solution, bench.count),
-                **interval("minus_ao", rates - ao.objective),
-                "feasible_share": float(solution.feasible.double().mean()),
-                "ms": 1e3 * seconds_each(solution),
-                "times_faster_than_ao": seconds_each(ao) / seconds_each(solution),
-            }
+        ao, rows = bench.reference(scenario, "ao", bench.count), []
+        for method, solution in _main_methods(bench, scenario):
+            count = min(len(solution), bench.count)
+            rates = solution.objective[:count]
+            rows.append(
+                {
+                    "scenario": name,
+                    "method": method,
+                    "realizations": count,
+                    "rate": float(rates.mean()),
+                    "gain_share": bench.share(scenario, solution, count),
+                    "worst_minus_search": bench.worst_minus(scenario, solution, "search", count),
+                    "worst_minus_strongest": bench.worst_minus(
+                        scenario, solution, "strongest", count
+                    ),
+                    **interval("minus_ao", rates - ao.objective[:count]),
+                    "feasible_share": float(solution.feasible.double().mean()),
+                    "batch": len(solution),
+                    "ms": 1e3 * seconds_each(solution),
+                    "times_faster_than_ao": seconds_each(ao) / seconds_each(solution),
+                }
+            )
+        _draw(bench, name, rows, scenario)
+        yield from rows
 
 
 def over_range(bench: Bench) -> Iterator[Row]:
-    """The learned methods on variants of `blocked`."""
+    """The learned methods on other sizes, powers and propagation."""
     for name, scenario in RANGE.items():
-        row: Row = {"scenario": name}
-        solutions = {
+        runs = {
             x: bench.run(scenario, x, bench.count) for x in ("learned", "learned-fast", "rerank")
         }
-        row |= {
-            x: bench.share(scenario, solution, bench.count) for x, solution in solutions.items()
+        learned = [runs["learned"], runs["learned-fast"]]
+        yield {
+            "scenario": name,
+            **{x: bench.share(scenario, solution, bench.count) for x, solution in runs.items()},
+            **{
+                f"worst_minus_{other}": min(
+                    bench.worst_minus(scenario, x, other, bench.count) for x in learned
+                )
+                for other in ("search", "strongest")
+            },
+            "feasible_share": min(float(x.feasible.double().mean()) for x in runs.values()),
+            "ms": 1e3 * seconds_each(runs["learned-fast"]),
         }
-        yield row | {
-            "feasible_share": min(float(x.feasible.double().mean()) for x in solutions.values())
+
+
+def other_hardware(bench: Bench) -> Iterator[Row]:
+    """Other surfaces, phase grids, harvesters and fair rates, with times over the plain ones."""
+    plain: dict[str, float] = {}
+    for name, scenario in HARDWARE.items():
+        runs = {x: bench.run(scenario, x, bench.scaled(512)) for x in ("learned-fast", "learned")}
+        runs["search"] = bench.reference(scenario, "search", bench.count)
+        fast = runs["learned-fast"][: bench.count]
+        plain = plain or {x: seconds_each(solution) for x, solution in runs.items()}
+        continuous = scenario.replace(phase_bits=None)
+        floor, best = (
+            bench.no_surface(scenario, bench.count),
+            bench.reference(continuous, "search", bench.count),
+        )
+        yield {
+            "scenario": name,
+            "rate": float(fast.objective.mean()),
+            "least_rate": float(fast.rates.amin(1).mean()),
+            "gain_share": gain_share(fast.objective, floor.objective, best.objective),
+            "worst_minus_search": bench.worst_minus(scenario, fast, "search", bench.count),
+            "feasible_share": float(fast.feasible.double().mean()),
+            **{f"{x}_time": seconds_each(solution) / plain[x] for x, solution in runs.items()},
         }
 
 
-def ablation(bench: Bench) -> Iterator[Row]:
-    """What the network is worth. Methods without one get an effort that fills the same time."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(bench.seed)
-        untrained = Predictor()
-    checkpoints = {
-        "untrained network": untrained,
-        "AO labels only": shipped_checkpoint("ao-labels-only"),
-    }
-    count = 4 * bench.count
-    for name, scenario in _ABLATED.items():
-        trained = bench.run(scenario, "learned-fast", count)
-        variants = {
-            label: _at_equal_time(bench, scenario, method, trained)
-            for label, method in (
-                ("random modes", "random"),
-                ("strongest", "strongest"),
-                ("rule", "rerank"),
-            )
-        }
-        for label, checkpoint in checkpoints.items():
-            variants[label] = bench.run(scenario, "learned-fast", count, checkpoint=checkpoint)
-        for label, solution in (variants | {"both stages": trained}).items():
-            yield {
-                "scenario": name,
-                "variant": label,
-                "gain_share": bench.share(scenario, solution, count),
-                **interval("minus_both_stages", solution.objective - trained.objective),
-                "ms": 1e3 * seconds_each(solution),
-            }
+def _main_methods(bench: Bench, scenario: Scenario) -> Iterator[tuple[str, Solution]]:
+    yield (
+        _COMPILED,
+        bench.run(scenario, "learned-fast", max(bench.count, bench.scaled(4096)), compile=True),
+    )
+    yield "learned-fast", bench.run(scenario, "learned-fast", max(bench.count, bench.scaled(4096)))
+    yield "learned", bench.run(scenario, "learned", count := max(bench.count, bench.scaled(256)))
+    channels, started = bench.channels(scenario, count), time.perf_counter()
+    modes = predict_modes(channels, scenario, checkpoint=bench.checkpoint)
+    predicting, refined = (
+        time.perf_counter() - started,
+        bench.run(scenario, "learned", count, modes=modes),
+    )
+    yield _PLAIN, replace(refined, seconds=refined.seconds + predicting)
+    for method in ("search", "ao", "strongest", "random"):
+        yield method, bench.reference(scenario, method, bench.count)
+    yield "ao:paper", bench.run(scenario, "ao:paper", bench.few)
 
 
-def under_errors(bench: Bench) -> Iterator[Row]:
-    """Robust `learned-fast` against `search`, and the certificate against the worst error found."""
-    cases = [("per-element", x) for x in (1e-4, 1e-3, 1e-2, 1e-1)] + [
-        ("paper", x) for x in (1e-4, 1e-1)
-    ]
-    for name, nominal in BUILT_IN.items():
-        perfect = bench.run(nominal, "learned-fast", 4 * bench.count)
-        for model, kappa2 in cases:
-            scenario = nominal.replace(uncertainty=model, kappa2=kappa2)
-            timed = bench.run(scenario, "learned-fast", 4 * bench.count)
-            solution, channels = (
-                timed.take(slice(bench.count)),
-                bench.channels(scenario, bench.count),
-            )
-            found, _ = worst_found(channels, solution.F, solution.v, solution.alpha, scenario)
-            naive = score(channels, perfect.take(slice(bench.count)), scenario, 100, bench.seed)
-            bare = bench.run(scenario.replace(surface="none"), "search", bench.count)
-            yield {
-                "scenario": name,
-                "model": model,
-                "kappa2": kappa2,
-                "no_surface": float(bare.objective.mean()),
-                "certified": float(solution.objective.mean()),
-                "worst_found": float(found.mean()),
-                "gain_share": bench.share(scenario, solution, bench.count),
-                "surface_off_share": float(
-                    np.char.startswith(solution.status, "surface-off").mean()
-                ),
-                "time_over_perfect": seconds_each(timed) / seconds_each(perfect),
-                "non_robust_certified": float(naive["certified_rate"].mean()),
-                "non_robust_outage": float(naive["outage"].mean()),
-            }
-
-
-def _at_equal_time(bench: Bench, scenario: Scenario, method: str, rival: Solution) -> Solution:
-    """The run whose time is nearest to the rival's among those that take at least as long."""
-    effort, runs = 1.0 if method == "rerank" else 0.1, []
-    for _ in range(_CALIBRATIONS):
-        runs.append(bench.run(scenario, method, len(rival), effort=effort))
-        effort *= 1.1 * rival.seconds / runs[-1].seconds
-    enough = [run for run in runs if run.seconds >= rival.seconds]
-    return min(enough or runs, key=lambda run: abs(run.seconds - rival.seconds))
+def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
+    title = f"Scenario {name}, $M$ = {scenario.elements}, on {bench.cores} cores"
+    figure, axes = new_figure(
+        "Time for each realization (ms)", f"Mean sum-rate ({RATE_UNIT})", title
+    )
+    figure.set_size_inches(7.2, 4.0)
+    for number, row in enumerate(rows):
+        style = style_of(
+            {_COMPILED: "learned-fast", _PLAIN: "learned"}.get(row["method"], row["method"])
+        )
+        style |= {"markerfacecolor": style["color"]} if row["method"] in (_COMPILED, _PLAIN) else {}
+        axes.plot(row["ms"], row["rate"], markersize=9, markeredgewidth=1.5, **style)
+        label, below = row["method"].replace(", compiled", ",\ncompiled"), number in (1, 3)
+        place = {"ha": "center", "va": "top" if below else "bottom", "fontsize": 9}
+        axes.annotate(
+            label,
+            (row["ms"], row["rate"]),
+            (0, -8 if below else 8),
+            textcoords="offset points",
+            **place,
+        )
+    floor = float(bench.no_surface(scenario, bench.count).objective.mean())
+    axes.axhline(floor, **style_of("none") | {"marker": ""})
+    axes.annotate(
+        "no surface",
+        (0.01, floor),
+        (0, 4),
+        xycoords=("axes fraction", "data"),
+        textcoords="offset points",
+        fontsize=9,
+    )
+    axes.set_xscale("log")
+    axes.margins(0.09, 0.17)
+    save_figure(figure, bench.out / f"rate-against-time-{name}")

@@ -1,4 +1,4 @@
-"""The AO's objective against its iterations."""
+"""The objective of the paper's AO against its own iterations."""
 
 from dataclasses import asdict
 from functools import partial
@@ -10,20 +10,20 @@ from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api.solving import solve
-from mfris_torch.experiments.plotting import MIXED_RATE_LABEL, add_legend, line_style, new_figure
+from mfris_torch.experiments.plotting import RATE_UNIT, add_legend, new_panels, style_of
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
-from mfris_torch.runs.store import PartStore
+from mfris_torch.runs.store import part_store
 from mfris_torch.scenario import Scenario
 
-_SETTINGS = AOSettings(starts=1, mode_passes=1, final_rounds=40)
+_SETTINGS = AOSettings(variant="paper", final_rounds=40)
 
 
 def convergence_rows(
     scenario: Scenario, stem: Path, *, count: int, seed: int, progress: bool, **pool: Any
 ) -> list[dict[str, Any]]:
-    """The mean objective of `count` single-start runs; `scenario` holds the channel errors."""
+    """The mean objective of `count` runs; `scenario` holds the channel errors."""
     exact = {"kappa2_bs_surface": 0, "kappa2_surface_user": 0}
     setups = {
         "perfect CSI": scenario.nominal(),
@@ -41,22 +41,24 @@ def convergence_rows(
         "seed": seed,
         "ao": asdict(_SETTINGS),
     }
-    store = PartStore(f"{stem}.parts", settings)
-    tasks = [
-        (name, partial(_trace, setup, seed, row))
-        for line, setup in enumerate(curves.values())
-        for row in range(count)
-        if (name := f"{line}-{row}") not in store
-    ]
-    total = count * len(curves)
-    with progress_bar(stem.name, total, progress, total - len(tasks)) as bar:
-        for name, trace in run_tasks(tasks, **pool):
-            store.save(name, {"objective": trace})
-            bar.update()
+    names = [[f"{line}-{row}" for row in range(count)] for line in range(len(curves))]
+    with part_store(stem, settings) as store:
+        tasks = [
+            (name, partial(_trace, setup, seed, row))
+            for own, setup in zip(names, curves.values(), strict=True)
+            for row, name in enumerate(own)
+            if name not in store
+        ]
+        total = count * len(curves)
+        with progress_bar(stem.name, total, progress, total - len(tasks)) as bar:
+            for name, trace in run_tasks(tasks, **pool):
+                store.save(name, {"objective": trace})
+                bar.update()
+        runs = [[store.load(name)["objective"] for name in own] for own in names]
+    # A run that has stopped keeps its last value, so that every curve spans the axis.
+    longest = max(len(trace) for traces in runs for trace in traces)
     rows = []
-    for line, label in enumerate(curves):
-        traces = [store.load(f"{line}-{row}")["objective"] for row in range(count)]
-        longest = max(map(len, traces))
+    for label, traces in zip(curves, runs, strict=True):
         mean = np.mean([np.pad(x, (0, longest - len(x)), "edge") for x in traces], 0)
         rows += [
             {"curve": label, "iteration": i, "rate": x} for i, x in enumerate(mean.tolist(), 1)
@@ -65,11 +67,28 @@ def convergence_rows(
 
 
 def convergence_figure(rows: list[dict[str, Any]], title: str) -> Figure:
-    """One curve for each size and error setup."""
-    figure, axes = new_figure("AO iteration", MIXED_RATE_LABEL, title)
-    for index, label in enumerate(dict.fromkeys(row["curve"] for row in rows)):
+    """A panel for each error setup, with a curve for each size."""
+    labels = list(dict.fromkeys(row["curve"] for row in rows))
+    setups = list(dict.fromkeys(label.partition(", ")[2] for label in labels))
+    kinds = ["Sum-rate" if setup == "perfect CSI" else "Certified sum-rate" for setup in setups]
+    figure, panels = new_panels(
+        [
+            ("AO iteration", f"{kind} ({RATE_UNIT})", x)
+            for kind, x in zip(kinds, setups, strict=True)
+        ],
+        title,
+    )
+    for label in labels:
+        size, _, setup = label.partition(", ")
         rates = [row["rate"] for row in rows if row["curve"] == label]
-        axes.plot(range(1, len(rates) + 1), rates, label=label, markevery=6, **line_style(index))
+        smaller = {} if labels[0].startswith(f"{size},") else {"linestyle": ":", "alpha": 0.6}
+        panels[setups.index(setup)].plot(
+            range(1, len(rates) + 1),
+            rates,
+            label=f"ao:paper, {size}",
+            markevery=6,
+            **style_of("ao:paper") | smaller,
+        )
     add_legend(figure)
     return figure
 
@@ -77,6 +96,6 @@ def convergence_figure(rows: list[dict[str, Any]], title: str) -> Figure:
 def _trace(scenario: Scenario, seed: int, row: int) -> np.ndarray:
     channels = generate_channels(scenario, 1, seed, first=row)
     solution = solve(channels, scenario, "ao", seed=seed, ao=_SETTINGS)
-    trace = np.array(solution.history[0]["objective"])
+    trace = np.array(solution.history[0]["objective"] or [0.0])
     # With the surface off, the direct link's rate was the best design all along.
     return trace if solution.alpha.any() else np.full_like(trace, float(solution.objective))

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from mfris_torch.analysis.single_user import SingleUser
-from mfris_torch.experiments.plotting import add_legend, line_style, new_figure
+from mfris_torch.experiments.plotting import add_legend, new_panels, style_of
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
@@ -46,13 +46,21 @@ def snr_rows(count: int, seed: int) -> list[dict[str, Any]]:
 
 
 def snr_figure(rows: list[dict[str, Any]]) -> Figure:
-    """A curve ends where fewer than half of its realizations can power themselves."""
-    title = "One user, $M$ = 300, 5 W; curves end where the energy does"
-    figure, axes = new_figure("Amplifying or reflecting elements $M_A$", "Mean SNR (dB)", title)
-    for index, label in enumerate(dict.fromkeys(row["curve"] for row in rows)):
-        shown = [row for row in rows if row["curve"] == label and row["powered_share"] >= 0.5]
-        x, y = ([row[name] for row in shown] for name in ("active_elements", "snr_db"))
-        axes.plot(x, y, label=label, **line_style(index))
+    """A panel for each fading. A curve ends where most realizations cannot power themselves."""
+    x_label = "Amplifying or reflecting elements $M_A$"
+    labels = [(x_label, "Mean SNR (dB)", fading[0].upper() + fading[1:]) for fading in _FADINGS]
+    figure, panels = new_panels(labels, "One user, $M$ = 300, 5 W")
+    for axes, fading in zip(panels, _FADINGS, strict=True):
+        for surface, name in _SURFACES.items():
+            own = [row for row in rows if row["curve"] == f"{name}, {fading}"]
+            shown = [row for row in own if row["powered_share"] >= 0.5]
+            x, y = ([row[key] for row in shown] for key in ("active_elements", "snr_db"))
+            axes.plot(x, y, label=name, **style_of(surface))
+            end = {"marker": "|", "markersize": 16, "color": "0.35", "linestyle": "none"}
+            axes.plot(x[-1:], y[-1:], label="the most that can be powered", **end)
+        if axes is not panels[0]:
+            axes.sharey(panels[0])
+    panels[0].autoscale()
     add_legend(figure)
     return figure
 

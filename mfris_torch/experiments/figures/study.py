@@ -13,6 +13,7 @@ from mfris_torch.experiments.figures.design import design_figure
 from mfris_torch.experiments.figures.snr import snr_figure, snr_rows
 from mfris_torch.experiments.plotting import save_figure
 from mfris_torch.experiments.sweep import Curve, sweep
+from mfris_torch.experiments.sweep_figure import ROBUST_SUFFIX
 from mfris_torch.files.atomic import PathLike, check_output
 from mfris_torch.files.tables import write_csv
 from mfris_torch.options import FIGURES, NON_ROBUST
@@ -20,9 +21,18 @@ from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
 
 PAPER_KAPPA2 = 0.1
-_PERFECT = dict.fromkeys(("kappa2_direct", "kappa2_bs_surface", "kappa2_surface_user")) | {
-    "kappa2": 0
+# The part of the total power that supplies an active surface.
+_SUPPLY_SHARE = 0.1
+_SURFACES = {
+    "mf": "MF-RIS",
+    "self-sustaining": "Self-sustaining",
+    "active": f"Active, {_SUPPLY_SHARE:.0%} of the power",
+    "passive": "Passive",
+    "none": "No surface",
 }
+_PERFECT: dict[str, Any] = dict.fromkeys(
+    ("kappa2_direct", "kappa2_bs_surface", "kappa2_surface_user")
+) | {"kappa2": 0}
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,7 @@ class _Axis:
 _POWERS = (15, 20, 25, 30, 35, 40, 45)
 _SWEEPS = {
     "active": _Axis(
-        "active_elements", (1, 4, 8, 14, 22, 32, 44), {"elements": 130, "power_dbm": 40}
+        "active_elements", (1, 4, 8, 14, 22, 32, 44, 60), {"elements": 130, "power_dbm": 40}
     ),
     "power": _Axis("power_dbm", _POWERS, label=r"Base station power $P_\mathrm{BS}$ (dBm)"),
     "total-power": _Axis(
@@ -61,6 +71,8 @@ def draw_figures(
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
+    device: str = "cpu",
+    compile: bool = False,
     progress: bool = False,
 ) -> list[Path]:
     """Write each figure as PNG, PDF and CSV under `out`/NAME, and return the PNGs. It resumes.
@@ -70,9 +82,9 @@ def draw_figures(
             its imperfect-CSI curves.
         out: a folder.
         only: names from `FIGURES`.
-        quick: few realizations and a low search effort.
+        quick: few realizations and a low effort.
         count: realizations for each point; by default 100, or 8 when quick.
-        seed, workers, scheduler, progress: as for `sweep`.
+        seed, workers, scheduler, device, compile, progress: as for `sweep`.
     """
     for name in only:
         if name not in FIGURES:
@@ -86,6 +98,7 @@ def draw_figures(
         "scheduler": scheduler,
         "progress": progress,
     }
+    batched: dict[str, Any] = {"device": device, "compile": compile}
     stems = []
     if "snr" in only:
         stems.append(Path(out) / "snr")
@@ -104,31 +117,42 @@ def draw_figures(
                 channels = generate_channels(scenario, 1, seed)
                 save_figure(design_figure(channels, solve(channels, scenario, "search")), stem)
             else:
-                axis, curves = _SWEEPS[name], _curves(name, 0.1 if quick else 0.5)
+                axis, curves = _SWEEPS[name], _curves(name, 0.25 if quick else 1.0)
                 base = uncertain.replace(**axis.changes)
                 with warnings.catch_warnings():
                     # The lowest powers lie outside the training range, but power no element.
                     warnings.simplefilter("ignore", RangeWarning)
                     result = sweep(
-                        base, axis.key, axis.values, curves, out=stem, count=count, **run
+                        base, axis.key, axis.values, curves, out=stem, count=count, **run | batched
                     )
                 result.save(stem, _title(title, base, axis.key), axis.label)
     return [Path(f"{stem}.png") for stem in stems]
 
 
 def _curves(figure: str, effort: float) -> list[Curve]:
-    curves = [
-        Curve("MF-RIS", "learned-fast", _PERFECT | {"surface": "mf"}),
-        Curve("MF-RIS, robust", "learned-fast", {"surface": "mf"}),
-        Curve("MF-RIS, non-robust", NON_ROBUST, {"surface": "mf"}),
-        Curve("Self-sustaining", "search", _PERFECT | {"surface": "self-sustaining"}, effort),
-        Curve("Passive", "search", _PERFECT | {"surface": "passive"}, effort),
-        Curve("No surface", "search", _PERFECT | {"surface": "none"}),
-        Curve("No surface, robust", "search", {"surface": "none"}),
+    """Each surface with perfect and with imperfect knowledge, and the schemes that ignore errors."""
+    surfaces = {
+        key: name for key, name in _SURFACES.items() if key != "active" or figure == "total-power"
+    }
+    curves = []
+    for suffix, knowledge in (("", _PERFECT), (ROBUST_SUFFIX, {}))[figure == "kappa2" :]:
+        curves += [
+            Curve(
+                name + suffix,
+                "learned-fast",
+                knowledge | {"surface": key},
+                effort,
+                _SUPPLY_SHARE * (key == "active"),
+            )
+            for key, name in surfaces.items()
+        ]
+    curves += [
+        Curve(f"{_SURFACES[x]}, non-robust", NON_ROBUST, {"surface": x}, effort)
+        for x in ("mf", "none")
     ]
     if figure == "kappa2":
         balls = {"surface": "mf", "uncertainty": "paper"}
-        curves[3:5] = [Curve("MF-RIS, robust, paper's error balls", "learned-fast", balls)]
+        curves.append(Curve("MF-RIS, paper's error balls", "learned-fast", balls, effort))
     return curves
 
 

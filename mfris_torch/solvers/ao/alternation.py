@@ -25,32 +25,39 @@ def alternate(steps: Subproblems, design: Incumbent, rounds: int) -> Incumbent:
         start = design
         if extrapolates and number > 0:
             ahead = design.v + reach * (design.v - previous)
-            design = _with_beams(steps, design, instance.fitted(design.F, ahead, design.alpha))
+            design = with_beams(steps, design, instance.fitted(design.F, ahead, design.alpha))
             reach = reach / 2 if design is start else min(reach * _REACH_GROWTH, _MOST_REACH)
         previous = start.v
         if design is start:
-            design = _with_beams(steps, design, design.v)
+            design = with_beams(steps, design, design.v)
         if extrapolates and instance.circuit.inefficiency and number % _PROBE_EVERY == 1:
-            unprobed, design = design, _with_beams(steps, design, design.v * (1 + probe))
+            unprobed, design = design, with_beams(steps, design, design.v * (1 + probe))
             if design is unprobed:
                 probe = -probe / 2
             else:
                 previous = previous * (1 + probe)
         if len(elements) and (surface := steps.surface(design, elements, None)):
-            design = _better(design, instance.score(design.F, surface.v, design.alpha))
+            design = better(design, instance.score(design.F, surface.v, design.alpha))
 
         values.append(design.value)
         steps.history.objective.append(max([design.value, *steps.history.objective[-1:]]))
-        gain = values[-1] - values[max(0, len(values) - 1 - _WINDOW)]
-        if gain <= 0 or (len(values) > _WINDOW and gain < settings.tolerance * abs(design.value)):
+        if converged(values, settings.tolerance):
             break
     return design
 
 
-def _with_beams(steps: Subproblems, design: Incumbent, v: np.ndarray) -> Incumbent:
+def converged(values: list[float], tolerance: float) -> bool:
+    """Whether the last few alternations gained less than `tolerance` of the value."""
+    gain = values[-1] - values[max(0, len(values) - 1 - _WINDOW)]
+    return gain <= 0 or (len(values) > _WINDOW and gain < tolerance * abs(values[-1]))
+
+
+def with_beams(steps: Subproblems, design: Incumbent, v: np.ndarray) -> Incumbent:
+    """`design`, or v with new beamformers if that is better."""
     F = steps.beamforming(design, v)
-    return design if F is None else _better(design, steps.instance.score(F, v, design.alpha))
+    return design if F is None else better(design, steps.instance.score(F, v, design.alpha))
 
 
-def _better(design: Incumbent, trial: Incumbent) -> Incumbent:
+def better(design: Incumbent, trial: Incumbent) -> Incumbent:
+    """`trial` if it gains, else `design` itself."""
     return trial if trial.value > design.value else design

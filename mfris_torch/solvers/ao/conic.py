@@ -1,4 +1,4 @@
-"""Calling conic solvers so that a failure is a status and never an exception."""
+"""Calling conic solvers so that a numerical failure is a status, and any other an exception."""
 
 import warnings
 from contextlib import nullcontext
@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from mfris_torch.errors import InputError
-from mfris_torch.solvers.ao.sdpa_process import Helper
+from mfris_torch.solvers.ao.sdpa_process import Helper, HelperDied
 
 _SDPA = Helper()
 _CLARABEL_MOST_ELEMENTS = 9
@@ -51,11 +51,21 @@ def solve_program(program: cp.Problem, values: dict[str, Any], solver: str = "CL
         try:
             # A warm start would make a result depend on the realization solved before it.
             program.solve(solver=solver, warm_start=False, **_OPTIONS[solver])
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException:  # Clarabel's Rust panics do not derive from Exception.
+        except BaseException as error:  # Clarabel's Rust panics do not derive from Exception.
+            if not _is_numerical(error):
+                raise
             return "solver_error"
     return str(program.status)
+
+
+def _is_numerical(error: BaseException) -> bool:
+    """Whether the numbers are at fault, and not the call or the installation."""
+    if isinstance(error, cp.SolverError):
+        return "not installed" not in str(error)
+    if isinstance(error, ValueError) and not isinstance(error, np.linalg.LinAlgError):
+        return any(words in str(error) for words in ("NaN", "invalid solution", "ScsWork"))
+    panicked = type(error).__name__ == "PanicException"
+    return panicked or isinstance(error, HelperDied | ArithmeticError | np.linalg.LinAlgError)
 
 
 def solved(status: str) -> bool:

@@ -14,6 +14,7 @@ class History:
         binary_gap: sum alpha (1 - alpha) after each of those solves.
         statuses: how often each "subproblem: solver status" occurred.
         start_modes: the active elements of the best start.
+        reinitialisations: of Algorithm 2, in the paper's variant.
     """
 
     objective: list[float] = field(default_factory=list)
@@ -22,6 +23,7 @@ class History:
     binary_gap: list[float] = field(default_factory=list)
     statuses: dict[str, int] = field(default_factory=dict)
     start_modes: list[int] = field(default_factory=list)
+    reinitialisations: int = 0
 
     def count(self, subproblem: str, status: str) -> None:
         """Note one solve."""

@@ -1,4 +1,4 @@
-"""Algorithm 2's outer loop: the penalty that drives the relaxed modes to 0 or 1."""
+"""The strengthened variant's modes: a ranking by Algorithm 2's relaxation, then its penalty."""
 
 import math
 
@@ -8,20 +8,18 @@ from mfris_torch.solvers.ao.instance import Incumbent
 from mfris_torch.solvers.ao.subproblems import Subproblems
 from mfris_torch.solvers.ao.surface import RelaxedSurface
 
-_BINARY_GAP = 1e-2
+BINARY_GAP = 1e-2
 
 
 def new_modes(steps: Subproblems, design: Incumbent) -> list[Incumbent]:
     """Designs with other modes, for the beamformers of `design`.
 
     The first solve relaxes all M modes. A small alpha then buys a large gain, so rounding would
-    leave almost no element on. The penalty is instead linearised at the top of the relaxed
-    amplitudes, for a few counts, and grows until the modes are binary.
+    leave almost no element on. The top of the relaxed amplitudes is taken instead, for a few
+    counts. The penalty then runs on a shortlist, and seldom changes that choice.
     """
     instance, total = steps.instance, len(design.alpha)
-    relaxed = _penalised(
-        steps, design, np.arange(total), design.alpha, steps.settings.penalty_start
-    )
+    relaxed = penalised(steps, design, np.arange(total), design.alpha, steps.settings.penalty_start)
     if relaxed is None:
         return []
     order = np.argsort(-(np.abs(relaxed.v) ** 2) * instance.incident(design.F), kind="stable")
@@ -51,18 +49,18 @@ def _drive_to_binary(
     rho, anchor = settings.penalty_start, alpha
     while rho < settings.penalty_max:
         rho = min(rho * settings.penalty_growth, settings.penalty_max)
-        latest = _penalised(steps, design, elements, anchor, rho)
+        latest = penalised(steps, design, elements, anchor, rho)
         if latest is None:
             continue
         result = latest
         # Following alpha while rho is still too small to hold an element on would lose them all.
         anchor = np.maximum(alpha, result.alpha)
-        if np.abs(result.alpha - alpha).sum() < _BINARY_GAP:
+        if np.abs(result.alpha - alpha).sum() < BINARY_GAP:
             break
     return result
 
 
-def _penalised(
+def penalised(
     steps: Subproblems, design: Incumbent, elements: np.ndarray, anchor: np.ndarray, rho: float
 ) -> RelaxedSurface | None:
     """One solve with rho sum (alpha - alpha^2), linearised at `anchor`."""

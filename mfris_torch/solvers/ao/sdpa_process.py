@@ -18,6 +18,10 @@ from typing import Any
 _ENTRIES_PER_HELPER = 3_000_000
 
 
+class HelperDied(RuntimeError):
+    """The helper ended in the middle of a solve."""
+
+
 class Helper:
     """A stand-in for `sdpap.solve`."""
 
@@ -42,9 +46,14 @@ class Helper:
             pickle.dump((A, *arguments), self._process.stdin)
             self._process.stdin.flush()
             result = pickle.load(self._process.stdout)
-        except BaseException:
+        except BaseException as error:
             self.close()
+            if isinstance(error, EOFError | BrokenPipeError | pickle.UnpicklingError):
+                raise HelperDied from error
             raise
+        if isinstance(result, Exception):
+            self.close()
+            raise result
         self._entries += A.nnz + A.shape[0]
         if self._entries > _ENTRIES_PER_HELPER:
             self.close()
@@ -69,7 +78,12 @@ def _serve() -> None:
     sdpaputils.get_primalerror = sdpaputils.get_dualerror = lambda *arguments: 0.0
     with suppress(EOFError):
         while True:
-            pickle.dump(sdpap.solve(*pickle.load(sys.stdin.buffer)), replies)
+            arguments = pickle.load(sys.stdin.buffer)
+            try:
+                reply = sdpap.solve(*arguments)
+            except Exception as error:  # The caller tells a numerical failure from a wrong call.
+                reply = error
+            pickle.dump(reply, replies)
             replies.flush()
 
 

@@ -1,0 +1,132 @@
+"""The picture of a sweep: one panel for each quantity, so that like is compared with like."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mfris_torch.experiments.plotting import (
+    RATE_UNIT,
+    add_legend,
+    line_styles,
+    new_panels,
+    plain_text,
+)
+from mfris_torch.options import NON_ROBUST
+
+Rows = Sequence[Mapping[str, Any]]
+_AXIS_LABELS = {
+    "elements": "Elements $M$",
+    "active_elements": "Amplifying or reflecting elements $M_A$",
+    "antennas": "Antennas $N$",
+    "users": "Users $K$",
+    "power_dbm": "Power budget (dBm)",
+    "direct_loss_db": "Extra loss on the direct link (dB)",
+    "kappa2": r"Relative squared error $\kappa^2$",
+    "phase_bits": "Phase bits",
+    "min_rate": f"Floor on each rate ({RATE_UNIT})",
+    **{f"surface_{axis}": f"Surface position {axis.upper()} (m)" for axis in "xyz"},
+}
+_UNITS = {"db": "dB", "dbm": "dBm", "mw": "mW"}
+_SUM_RATE = f"Sum-rate ({RATE_UNIT})"
+# Each panel's column, y label and title.
+_UNDER_ERRORS = (
+    ("rate", _SUM_RATE, "Imperfect knowledge: certified, if powered"),
+    (
+        "delivered_rate",
+        _SUM_RATE,
+        "Imperfect knowledge: mean over errors\n(in an outage the surface is off)",
+    ),
+    ("outage", "Share of errors", "Imperfect knowledge: energy outage"),
+)
+# A curve under errors has the label of its counterpart with this added, and shares its style.
+ROBUST_SUFFIX = ", robust"
+
+
+def sweep_figure(key: str, rows: Rows, title: str = "", x_label: str | None = None) -> Figure:
+    """Means with their 95% bands. A bar marks a point at which the surface is mostly off."""
+    curves = {
+        x: [row for row in rows if row["curve"] == x]
+        for x in dict.fromkeys(row["curve"] for row in rows)
+    }
+    uncertain = [
+        x for x, own in curves.items() if any(row["certified_rate"] is not None for row in own)
+    ]
+    panels = _panels(rows, [x for x in curves if x not in uncertain], uncertain)
+    name, _, suffix = key.rpartition("_")
+    x_label = x_label or _AXIS_LABELS.get(
+        key, f"{name} ({_UNITS[suffix]})" if suffix in _UNITS else key
+    )
+    figure, all_axes = new_panels([(x_label, y, name) for _, y, name, _ in panels], title)
+
+    values = [row[key] for row in rows]
+    numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in values)
+    owners = {x.removesuffix(ROBUST_SUFFIX): _owner(own, rows) for x, own in curves.items()}
+    styles = dict(zip(owners, line_styles(owners.values()), strict=True))
+    for axes, (column, _, _, labels) in zip(all_axes, panels, strict=True):
+        for label in labels:
+            own = sorted(curves[label], key=lambda row: row[key]) if numeric else curves[label]
+            x = [row[key] if numeric else str(row[key]) for row in own]
+            shared = label.removesuffix(ROBUST_SUFFIX)
+            _draw(axes, x, own, column, plain_text(shared), styles[shared])
+        if numeric and min(values) > 0 and max(values) >= 100 * min(values):
+            axes.set_xscale("log")
+        if column in ("outage", "floor_met_share"):
+            axes.set_ylim(-0.04, 1.04)
+    rates = [axes for axes, (_, y, *_) in zip(all_axes, panels, strict=True) if y == _SUM_RATE]
+    low, high = (f([axes.get_ylim() for axes in rates] or [0]) for f in (np.min, np.max))
+    for axes in rates:
+        axes.set_ylim(max(low, -0.02 * high), high)
+    add_legend(figure)
+    return figure
+
+
+def _panels(
+    rows: Rows, exact: list[str], uncertain: list[str]
+) -> list[tuple[str, str, str, list[str]]]:
+    fair = any(
+        row.get("floor_met_share") is not None or row.get("objective") == "max-min" for row in rows
+    )
+    first = "rate" if all(row.get("objective") != "max-min" for row in rows) else "nominal_rate"
+    panels = [(first, _SUM_RATE, "Perfect knowledge" * bool(uncertain), exact)] * bool(exact)
+    if uncertain:
+        return panels + [(*panel, uncertain) for panel in _UNDER_ERRORS]
+    panels += [("least_rate", f"Least user rate ({RATE_UNIT})", "", exact)] * fair
+    floors = any(row.get("floor_met_share") is not None for row in rows)
+    return panels + [("floor_met_share", "Share that meets the floor", "", exact)] * floors
+
+
+def _owner(own: Rows, rows: Rows) -> str:
+    """The surface or the method whose style a curve takes."""
+    surface, method = own[0]["surface"], own[0]["method"]
+    if method.startswith(NON_ROBUST):
+        return NON_ROBUST if surface != "none" else "random"
+    several = (
+        len({row["surface"] for row in rows}) > 1 and len({row["surface"] for row in own}) == 1
+    )
+    return surface if several else method
+
+
+def _draw(
+    axes: Axes, x: list[Any], rows: Rows, column: str, label: str, style: dict[str, Any]
+) -> None:
+    def values(name: str, otherwise: str = "") -> np.ndarray:
+        return np.array(
+            [row.get(otherwise) if row.get(name) is None else row[name] for row in rows], float
+        )
+
+    # Without errors, every error gives the rate itself and no outage.
+    mean = values(column, "rate" if column == "delivered_rate" else "")
+    axes.plot(x, np.nan_to_num(mean) if column == "outage" else mean, label=label, **style)
+    low, high = values(f"{column}_low").clip(0), values(f"{column}_high")
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+    off = [
+        i
+        for i, row in enumerate(rows)
+        if row["surface"] != "none" and row["surface_off_share"] > 0.5
+    ]
+    if off and column == "rate":
+        mark = {"marker": "|", "markersize": 16, "color": "0.35", "linestyle": "none"}
+        axes.plot([x[i] for i in off], mean[off], label="surface mostly off", **mark)

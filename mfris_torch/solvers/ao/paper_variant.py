@@ -1,0 +1,73 @@
+"""The AO as the paper prints it, with only the corrections without which it does not run.
+
+One start; then Algorithm 1 and Algorithm 2 in turn, the latter over all M elements.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mfris_torch.solvers.ao.alternation import better, converged, with_beams
+from mfris_torch.solvers.ao.instance import Incumbent
+from mfris_torch.solvers.ao.modes import BINARY_GAP, penalised
+from mfris_torch.solvers.ao.subproblems import Subproblems
+
+
+def alternate_as_printed(
+    steps: Subproblems, design: Incumbent, other_points: Iterator[Incumbent], has_modes: bool
+) -> Incumbent:
+    """Alternate until the objective stalls; `other_points` are feasible ones to reinitialise at."""
+    rho, values = steps.settings.penalty_start, [design.value]
+    for _ in range(steps.settings.final_rounds):
+        design = with_beams(steps, design, design.v)
+        elements = np.flatnonzero(design.alpha)
+        if has_modes:
+            design, rho = _algorithm_2(steps, design, other_points, rho)
+        elif len(elements) and (surface := steps.surface(design, elements, None)):
+            design = better(design, steps.instance.score(design.F, surface.v, design.alpha))
+        values.append(design.value)
+        steps.history.objective.append(design.value)
+        if converged(values, steps.settings.tolerance):
+            break
+    return design
+
+
+def _algorithm_2(
+    steps: Subproblems, design: Incumbent, other_points: Iterator[Incumbent], rho: float
+) -> tuple[Incumbent, float]:
+    """The surface for the beamformers of `design`, and the penalty factor reached.
+
+    A run that misses the stopping criterion within T_max solves is reinitialised, and so is one
+    that loses rate, which the paper's convergence proof rules out. The listing never resets rho.
+    """
+    pinned = rho >= steps.settings.penalty_max
+    found, rho = _penalty_run(steps, design, rho)
+    if not pinned and (found is None or found.value < design.value):
+        steps.history.reinitialisations += 1
+        found, rho = _penalty_run(steps, design, steps.settings.penalty_max)
+    if found is None and (other := next(other_points, None)) is not None:
+        steps.history.reinitialisations += 1
+        found, rho = _penalty_run(steps, steps.instance.score(design.F, other.v, other.alpha), rho)
+    return design if found is None else better(design, found), rho
+
+
+def _penalty_run(
+    steps: Subproblems, point: Incumbent, rho: float
+) -> tuple[Incumbent | None, float]:
+    """Solves with a growing penalty, each linearised at the last modes, until they are binary."""
+    settings, anchor = steps.settings, point.alpha
+    for _ in range(settings.srocr_iterations):
+        result = penalised(steps, point, np.arange(len(anchor)), anchor, rho)
+        stuck = rho >= settings.penalty_max and (
+            result is None or np.allclose(result.alpha, anchor, atol=1e-3)
+        )
+        rho = min(rho * settings.penalty_growth, settings.penalty_max)
+        if result is not None:
+            anchor = result.alpha
+            if anchor @ (1 - anchor) < BINARY_GAP:
+                alpha = (anchor > 0.5).astype(float)
+                if steps.instance.problem.rules.count in (None, alpha.sum()):
+                    return steps.instance.score(point.F, result.v, alpha), rho
+        if stuck:
+            break
+    return None, rho
