@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint install
+.PHONY: demo test lint notebooks install
 
 demo: $(INSTALLED)
 	$(BIN)/mfris generate --scenario blocked --count 500 --out out/demo/channels.npz
@@ -16,10 +17,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebooks: $(INSTALLED)
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[sdpa,dask,dev]'
+	$(PIP) --editable '.[dask,dev]'
+	$(PIP) --only-binary sdpa-python sdpa-python || \
+		echo "warning: sdpa-python could not be installed here, so the AO will use SCS and be slow" >&2
 	touch $@

@@ -1,3 +1,3 @@
 """The package version, recorded in every file that the package writes."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

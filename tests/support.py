@@ -1,9 +1,11 @@
 """Small scenarios and designs that several test files use."""
 
+import signal
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import cache
 
 import psutil
 import torch
@@ -51,11 +53,18 @@ def command(line):
     return [sys.executable, "-m", "mfris_torch", *line.split()]
 
 
+def _hear_interrupts():
+    # A shell starts background jobs with SIGINT ignored, which children inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 @contextmanager
 def running(arguments, cwd):
     """A real process, killed with its children when the block ends."""
     with open(cwd / "processes.log", "a") as log:
-        process = psutil.Popen(arguments, cwd=cwd, stdout=log, stderr=subprocess.STDOUT)
+        process = psutil.Popen(
+            arguments, cwd=cwd, stdout=log, stderr=subprocess.STDOUT, preexec_fn=_hear_interrupts
+        )
     try:
         yield process
     finally:
@@ -72,3 +81,15 @@ def wait_for(condition, seconds=180):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
     return result
+
+
+@cache
+def reference_rates(scenario, count, seed):
+    """The rates without a surface and of `search`, which several tests measure against."""
+    channels = draw(scenario, count, seed)
+    return no_surface(channels, scenario), mfris.solve(channels, scenario, "search").objective
+
+
+def gain_share(solution, scenario, count, seed):
+    floor, best = reference_rates(scenario, count, seed)
+    return float((solution.objective - floor).mean() / (best - floor).mean())

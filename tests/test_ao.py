@@ -8,7 +8,7 @@ import torch
 from support import BLOCKED, QUICK_AO, TINY, assert_sound, draw, no_surface
 
 import mfris_torch as mfris
-from mfris_torch.solvers.ao import conic, sdpa_process
+from mfris_torch.solvers.ao import conic, sdpa_process, surface
 from mfris_torch.solvers.ao.history import History
 from mfris_torch.solvers.ao.instance import Instance
 from mfris_torch.solvers.ao.srocr import principal, srocr
@@ -127,6 +127,33 @@ def test_a_failing_solver_shows_in_the_status_and_ends_no_batch(monkeypatch):
     solution = mfris.solve(channels, TINY, "ao")
     assert_sound(channels, solution)
     assert set(solution.status) == {"solver-failed"}
+
+
+def test_a_wrong_call_is_an_error_and_not_a_failed_solve(monkeypatch):
+    monkeypatch.setitem(conic._OPTIONS["CLARABEL"], "no_such_setting", 1)
+    with pytest.raises(TypeError, match="no_such_setting"):
+        mfris.solve(draw(TINY, 1), TINY, "ao")
+
+
+def test_the_papers_variant_relaxes_every_element_in_every_solve(monkeypatch):
+    scenario, sizes, solve = TINY.replace(elements=16), [], surface.solve_surface_sdp
+    monkeypatch.setattr(
+        surface,
+        "solve_surface_sdp",
+        lambda data, *x: sizes.append(len(data.penalty)) or solve(data, *x),
+    )
+    channels = draw(scenario, 1)
+    solution = mfris.solve(
+        channels, scenario, "ao", ao=mfris.AOSettings(variant="paper", final_rounds=6)
+    )
+    history = solution.history[0]
+    assert_sound(channels, solution)
+    assert set(sizes) == {16}
+    assert history["penalty"][:3] == pytest.approx([1e-3, 1e-2, 1e-1])
+    assert history["reinitialisations"] >= 1
+    assert len(history["objective"]) == 6
+    assert (np.diff(history["objective"]) > 0).all()
+    assert history["objective"][-1] == pytest.approx(float(solution.sum_rate), rel=1e-6)
 
 
 def test_scs_stands_in_without_sdpa(monkeypatch):

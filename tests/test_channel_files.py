@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from support import PAPER, draw
 
 import mfris_torch as mfris
-from mfris_torch.files.layout import infer_reading
+from mfris_torch.files.layout import Hints, choose_reading
 
 SMALL = PAPER.replace(elements=6)
+pytestmark = pytest.mark.filterwarnings("ignore:.*the shapes also fit")
 
 
 def matlab_shape(array):
@@ -86,15 +87,22 @@ def test_shapes_are_read_rightly_or_refused(sizes, last, squeezed, static, direc
     arrays = {name: np.arange(np.prod(shape)).reshape(shape) for name, shape in shapes.items()}
     stored = {name: np.moveaxis(x, 0, 2) if last else x for name, x in arrays.items()}
     stored = {name: x.squeeze() if squeezed else x for name, x in stored.items()}
-    stored_shapes = {name: x.shape for name, x in stored.items()}
+    stored_shapes, real = (
+        {name: x.shape for name, x in stored.items()},
+        dict.fromkeys(stored, False),
+    )
     try:
         # One user and a static H, squeezed, can look exactly like one realization.
-        reading = infer_reading(stored_shapes, known={"K": 1} if K == 1 and static else {})
+        reading, _ = choose_reading(
+            stored_shapes, real, Hints("auto", {}, {"K": 1} if K == 1 and static else {})
+        )
     except mfris.InputError as error:
         assert "can be read as" in str(error)
-        reading = infer_reading(stored_shapes, layout, {"K": K, "N": N, "M": M})
+        reading, _ = choose_reading(
+            stored_shapes, real, Hints(layout, {}, {"K": K, "N": N, "M": M})
+        )
     for name, array in arrays.items():
-        np.testing.assert_array_equal(reading.arrange(name, stored[name]), array)
+        np.testing.assert_array_equal(reading.arrange(name, stored[name])[: len(array)], array)
 
 
 def test_equal_sizes_need_the_layout_unless_the_file_is_ours(tmp_path):

@@ -3,6 +3,7 @@ import torch
 from support import BLOCKED, TINY, assert_sound, draw, random_design
 
 import mfris_torch as mfris
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
@@ -26,13 +27,14 @@ def test_tensor_code_follows_its_input_without_host_synchronisation(dtype, chang
     active = ActiveProblem.of(problem, alpha, slots=3)
     state = refine(active, Iterate.at(active, settle(active, F, active.gather(v))), 2)
     design, predictor = Candidates.of(active, state), mfris.Predictor().to("meta")
+    link = LinkBudget.of(problem, F)
     outputs = [
         mfris.user_rates(channels, F, v, scenario),
         mfris.energy_balance(channels, F, v, alpha, scenario).margin,
         mfris.certify(channels, F, v, alpha, scenario).sum_rate,
         design.value,
-        predictor.plan(problem, F).score,
-        predictor.revise(problem, design, appraise(problem, design)).score,
+        predictor.plan(problem, link).score,
+        predictor.revise(problem, link, design, appraise(problem, design)).score,
     ]
     assert {(x.device.type, x.dtype) for x in outputs} == {("meta", dtype.to_real())}
     assert mfris.check_feasibility(channels, F, v, alpha, scenario).ok.is_meta

@@ -7,9 +7,11 @@ from scipy import stats
 from support import BLOCKED, QUICK_AO, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.experiments.bench import quality
+from mfris_torch.experiments import timing
+from mfris_torch.experiments.bench import errors, network, operations, quality, resources
 from mfris_torch.experiments.bench.run import run_bench
 from mfris_torch.experiments.figures.study import draw_figures
+from mfris_torch.experiments.plotting import style_of
 from mfris_torch.options import BENCH_PARTS, FIGURES
 
 
@@ -75,13 +77,48 @@ def test_figures(tmp_path, name):
             assert len({row["curve"] for row in csv.DictReader(file)}) >= 6
 
 
-def test_every_benchmark_runs(tmp_path, monkeypatch):
-    scenarios = {"tiny": TINY.replace(users=1)}
-    for name in ("BUILT_IN", "RANGE", "_ABLATED"):
-        monkeypatch.setattr(quality, name, scenarios)
-    monkeypatch.setattr("mfris_torch.experiments.bench.resources._MEMORY_FACTOR", 1)
-    report = run_bench(tmp_path, count=1, workers=1)
-    assert tuple(report["parts"]) == BENCH_PARTS
-    assert len(report["parts"]["ablation"]) == 6
-    assert np.all([row["feasible_share"] == 1 for row in report["parts"]["ao"]])
+def test_a_figure_compares_like_with_like_and_keeps_its_styles():
+    scenario = TINY.replace(kappa2=1e-3)
+    curves = [
+        mfris.Curve("MF-RIS", "learned-fast", {"kappa2": 0}, 0.1),
+        mfris.Curve("Passive", "learned-fast", {"kappa2": 0, "surface": "passive"}, 0.1),
+        mfris.Curve("Passive, robust", "learned-fast", {"surface": "passive"}, 0.1),
+        mfris.Curve("naive", "non-robust", effort=0.1),
+    ]
+    result = mfris.sweep(scenario, "power_dbm", [45], curves, count=2, workers=1)
+    panels = [{line.get_label(): line for line in axes.lines} for axes in result.figure().axes]
+    assert [list(x) for x in panels] == [["MF-RIS", "Passive"], *[["Passive", "naive"]] * 3]
+    assert {x["Passive"].get_color() for x in panels} == {style_of("passive")["color"]}
+    naive = result.rows[-1]
+    assert [x["naive"].get_ydata()[0] for x in panels[1:]] == [
+        naive[x] for x in ("rate", "delivered_rate", "outage")
+    ]
+    assert naive["delivered_rate"] < naive["sampled_rate"]
+
+
+def test_an_active_surface_can_share_the_total_power():
+    scenario = mfris.Curve("", "search", {"surface": "active"}, supply_share=0.1).scenario(TINY)
+    assert scenario.power + scenario.supply_mw / 1e3 == pytest.approx(TINY.power)
+
+
+@pytest.mark.parametrize("part", BENCH_PARTS)
+def test_every_benchmark_runs(part, tmp_path, monkeypatch):
+    tiny, solve = TINY.replace(users=1), timing.solve
+    for module in (quality, network, errors, operations, resources):
+        for name in ("BUILT_IN", "RANGE", "ABLATED", "HARDWARE"):
+            monkeypatch.setattr(module, name, {"tiny": tiny}, raising=False)
+        for name in ("BLOCKED", "LARGE"):
+            monkeypatch.setattr(module, name, tiny, raising=False)
+    monkeypatch.setattr(resources, "MEMORY_COUNT", 2)
+    monkeypatch.setattr(errors, "CASES", errors.CASES[::5])
+    monkeypatch.setattr(network, "EFFORTS", (0.1, 0.2))
+    monkeypatch.setattr(
+        timing, "solve", lambda *x, **options: solve(*x, **options | {"compile": False})
+    )
+    if part == "device":  # Another name for the CPU stands in for a GPU.
+        monkeypatch.setattr("mfris_torch.experiments.bench.run.resolve_device", lambda _: "cpu:0")
+    report = run_bench(tmp_path, only=[part], count=1, workers=1)
+    rows = report["parts"][part]
+    assert len(rows) == {"ablation": 6, "ao": 9}.get(part, len(rows)) > 0
+    assert np.all([row.get("feasible_share", 1) == 1 and row.get("agrees", True) for row in rows])
     assert json.loads((tmp_path / "bench.json").read_text()) == report

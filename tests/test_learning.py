@@ -12,6 +12,7 @@ from test_refinement import start
 
 import mfris_torch as mfris
 from mfris_torch.network.checkpoints import shipped_checkpoint
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.layer import LayerStepper
@@ -33,7 +34,9 @@ def test_the_predictor_is_equivariant():
     channels, problem, design = start(BLOCKED)
     other, elements, users, turn = shuffled(channels)
     prices = replace(
-        design.prices, amplitudes=turn.conj() * design.prices.amplitudes[:, users][..., users]
+        design.prices,
+        beam_costs=design.prices.beam_costs[:, users],
+        amplitudes=turn.conj() * design.prices.amplitudes[:, users][..., users],
     )
     moved = replace(
         design,
@@ -44,9 +47,9 @@ def test_the_predictor_is_equivariant():
     )
     predictor, outputs = mfris.load_predictor().double(), []
     for view, point in ((problem, design), (Problem.of(other, BLOCKED), moved)):
-        outputs.append(
-            (predictor.plan(view, point.F), predictor.revise(view, point, appraise(view, point)))
-        )
+        link = LinkBudget.of(view, point.F)
+        proposal = predictor.revise(view, link, point, appraise(view, point))
+        outputs.append((predictor.plan(view, link), proposal))
     (plan, proposal), (moved_plan, moved_proposal) = outputs
     torch.testing.assert_close(moved_plan.score, plan.score[:, elements])
     torch.testing.assert_close(moved_plan.tactics, plan.tactics)
@@ -66,11 +69,14 @@ def test_order_and_phase_leave_the_result_unchanged():
 def test_gradients_flow_through_the_layer_to_the_network():
     _, problem, design = start(TINY, count=2, steps=1)
     predictor = mfris.load_predictor().double()
+    link = LinkBudget.of(problem, design.F)
     weight = predictor.reviser.head.weight
     tight = {"solve_method": "SCS", "eps": 1e-12, "max_iters": 200_000, "mode": "dense"}
 
     def rate(stepper=None):
-        return refined_rate(predictor, problem, design, stepper or LayerStepper(tight)).sum()
+        return refined_rate(
+            predictor, problem, link, design, stepper=stepper or LayerStepper(tight)
+        ).sum()
 
     def detached(*arguments):
         step = LayerStepper(tight)(*arguments)

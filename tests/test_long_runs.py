@@ -26,8 +26,8 @@ validate_every = 2
 validation_scenarios = 1
 validation_size = 2
 [[scenarios]]
-elements = 8
-power_dbm = 45
+elements = 32
+power_dbm = 42
 """
 
 
@@ -50,6 +50,7 @@ def assert_complete(folder, expected):
 def test_labelling_resumes_after_a_kill_and_leaves_no_workers(tmp_path, cli, expected):
     with running(command(f"{LABEL} --workers 2"), tmp_path) as process:
         wait_for(lambda: len(parts(tmp_path)) >= 2)
+        assert "another run is writing here" in cli(LABEL)[2]
         workers = [x for x in process.children() if "popen_loky" in " ".join(x.cmdline())]
         process.kill()
     assert len(workers) == 2
@@ -136,24 +137,42 @@ def test_dask_with_a_worker_killed_mid_run(tmp_path, cli, expected):
     assert (tmp_path / "remote.csv").read_text() == (tmp_path / "local.csv").read_text()
 
 
-def test_training_resumes_after_a_kill_as_if_nothing_happened(tmp_path, cli):
-    (tmp_path / "r.toml").write_text(RECIPE.format(steps=12))
+@pytest.fixture(scope="module")
+def whole_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    (folder / "r.toml").write_text(RECIPE.format(steps=10))
+    mfris.train(folder / "r.toml", folder, accelerator="cpu")
+    return torch.load(folder / "last.ckpt", weights_only=True)
 
-    def state(run):
-        return torch.load(tmp_path / run / "last.ckpt", weights_only=True)
 
-    with running(command("train r.toml --out killed --accelerator cpu"), tmp_path):
-        wait_for((tmp_path / "killed" / "last.ckpt").exists)
-    reached = state("killed")["global_step"]
-    assert 0 < reached < 12
-    for run in ("killed", "whole"):
-        assert cli(f"train r.toml --out {run} --accelerator cpu")[0] == 0
-    with open(max((tmp_path / "killed").rglob("metrics.csv"))) as file:
+@pytest.mark.parametrize(
+    ("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)]
+)
+def test_training_resumes_after_a_signal_as_if_nothing_happened(
+    tmp_path, cli, monkeypatch, whole_run, sent, status
+):
+    (tmp_path / "r.toml").write_text(RECIPE.format(steps=10))
+    line, state = "train r.toml --out run --accelerator cpu", tmp_path / "run" / "last.ckpt"
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    with running(command(line), tmp_path) as process:
+        wait_for(state.exists)
+        process.suspend()
+        assert "another run is writing here" in cli(line)[2]
+        process.send_signal(sent)
+        process.resume()
+        assert process.wait(120) == status
+    reached = torch.load(state, weights_only=True)["global_step"]
+    assert 0 < reached < 10
+    assert cli(line)[0] == 0
+    with open(max((tmp_path / "run").rglob("metrics.csv"))) as file:
         assert int(next(csv.DictReader(file))["step"]) >= reached
-    torch.testing.assert_close(state("killed")["state_dict"], state("whole")["state_dict"])
+    torch.testing.assert_close(
+        torch.load(state, weights_only=True)["state_dict"], whole_run["state_dict"]
+    )
 
 
-def test_two_ddp_processes_draw_different_channels(tmp_path):
+def test_two_ddp_processes_draw_different_channels_even_under_slurm(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "1")
     (tmp_path / "r.toml").write_text(RECIPE.format(steps=4))
     with running(
         command("train r.toml --out run --accelerator cpu --devices 2"), tmp_path

@@ -4,22 +4,34 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BLOCKED, PAPER, QUICK_AO, TINY, assert_sound, draw, no_surface, random_design
+from support import (
+    BLOCKED,
+    PAPER,
+    QUICK_AO,
+    TINY,
+    assert_sound,
+    draw,
+    gain_share,
+    no_surface,
+    random_design,
+)
 
 import mfris_torch as mfris
-from mfris_torch.options import METHOD_SURFACES
+from mfris_torch.methods.registry import REGISTRY
 from mfris_torch.solvers.finalize import Design, finalize
+from mfris_torch.solvers.modes.direct import direct_bound
 
-PAIRS = [(method, surface) for method, surfaces in METHOD_SURFACES.items() for surface in surfaces]
+PAIRS = [(method, surface) for method, record in REGISTRY.items() for surface in record.surfaces]
 
 
 def solve(channels, scenario, method):
-    return mfris.solve(channels, scenario, method, ao=QUICK_AO, effort=0.3)
+    options = {"ao": QUICK_AO} if method == "ao" else {"effort": 0.3}
+    return mfris.solve(channels, scenario, method, **options)
 
 
 @pytest.mark.parametrize(("method", "surface"), PAIRS)
 def test_every_method_and_surface_in_single_precision(method, surface):
-    scenario = TINY.replace(surface=surface, weights=[1, 2])
+    scenario = TINY.replace(surface=surface, weights=[1, 2], supply_mw=20 * (surface == "active"))
     channels = draw(scenario, 2, dtype=torch.complex64)
     solution = solve(channels, scenario, method)
     assert_sound(channels, solution)
@@ -121,7 +133,7 @@ def test_any_proposal_is_repaired(seed, scale, kappa2):
     scenario = BLOCKED.replace(kappa2=kappa2)
     channels = draw(scenario, 2, seed)
     F, v, alpha = random_design(channels, scenario, seed)
-    design = finalize(channels, scenario, Design.of(F, scale * v, alpha), F, torch.complex64)
+    design = finalize(channels, scenario, Design.of(F, scale * v, alpha), torch.complex64)
     assert mfris.check_feasibility(channels, design.F, design.v, design.alpha, scenario).ok.all()
     assert (design.status > 0).all()
 
@@ -153,8 +165,8 @@ def test_passive_power_can_be_charged_to_the_budget():
 
 
 def test_a_method_that_does_not_apply_names_those_that_do():
-    with pytest.raises(mfris.InputError, match="these do: ao, search"):
-        mfris.solve(draw(TINY), TINY.replace(surface="passive"), "learned")
+    with pytest.raises(mfris.InputError, match="these do: learned, learned-fast, ao, search"):
+        mfris.solve(draw(TINY), TINY.replace(surface="passive"), "strongest")
 
 
 @pytest.mark.parametrize("method", ["learned-fast", "random"])
@@ -165,16 +177,25 @@ def test_chunks_do_not_change_the_result(method):
     torch.testing.assert_close(whole.sum_rate, chunked.sum_rate, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize(("scenario", "target"), [(PAPER, 0.97), (BLOCKED, 0.93)])
+@pytest.mark.parametrize(("scenario", "target"), [(PAPER, 0.97), (BLOCKED, 0.97)])
 def test_gain_shares_on_the_built_in_scenarios(scenario, target):
     channels = draw(scenario, 24, seed=7)
-    floor = no_surface(channels, scenario).mean()
-    gain = {
-        method: mfris.solve(channels, scenario, method).sum_rate.mean() - floor
-        for method in ("search", "learned", "learned-fast", "strongest", "random")
+    share = {
+        method: gain_share(mfris.solve(channels, scenario, method), scenario, 24, 7)
+        for method in ("learned", "learned-fast", "strongest", "random")
     }
-    assert min(gain["learned"], gain["learned-fast"]) >= target * gain["search"]
-    assert gain["learned"] > gain["strongest"] > gain["random"] > 0.5 * gain["search"]
+    assert min(share["learned"], share["learned-fast"]) >= target
+    assert share["learned"] > share["strongest"] > share["random"] > 0.5
+
+
+@given(st.integers(1, 5), st.integers(1, 4), st.floats(-10, 60), st.booleans())
+def test_the_bound_that_skips_the_direct_link_is_never_below_it(users, antennas, power, weighted):
+    weights = [0.2, 3, 1, 0, 2][:users] if weighted else None
+    scenario = PAPER.replace(
+        users=users, antennas=antennas, power_dbm=power, weights=weights, elements=1
+    )
+    channels = draw(scenario, 8)
+    assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
 
 
 @pytest.mark.parametrize("users", [3, 5, 8])

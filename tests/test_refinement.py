@@ -3,6 +3,7 @@ import torch
 from support import BLOCKED, PAPER, TINY, draw
 
 from mfris_torch.solvers.modes.direct import direct_beamformers
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import Draws, first_population
 from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -13,7 +14,11 @@ from mfris_torch.solvers.refinement.layer import LayerStepper
 def start(scenario, count=4, steps=2):
     channels = draw(scenario, count)
     problem, F = Problem.of(channels, scenario), direct_beamformers(channels, scenario).cdouble()
-    return channels, problem, first_population(problem, F, Draws(0, F), 1, steps)
+    return (
+        channels,
+        problem,
+        first_population(problem, LinkBudget.of(problem, F), Draws(0, F), 1, steps),
+    )
 
 
 def test_closed_form_slopes_equal_autograd():
@@ -23,9 +28,8 @@ def test_closed_form_slopes_equal_autograd():
     slopes = []
     for view in (problem, Problem.of(channels, scenario.replace(kappa2=1e-30))):
         active = ActiveProblem.of(view, design.alpha)
-        slopes.append(
-            active.objective.slopes(active, evaluate(active, design.F, active.gather(design.v)))
-        )
+        point = evaluate(active, design.F, active.gather(design.v))
+        slopes.append(active.objective.slopes(active, point, view.rules.weights))
     for name, expected in vars(slopes[1]).items():
         torch.testing.assert_close(getattr(slopes[0], name), expected, rtol=1e-3, atol=1e-8)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from support import QUICK_AO, TINY, draw
+from support import BLOCKED, QUICK_AO, TINY, draw, gain_share
 
 import mfris_torch as mfris
 from mfris_torch.files.atomic import atomic_path
@@ -70,3 +70,19 @@ def test_files_of_format_version_1_still_open_whole(tmp_path):
     path = mfris.train(folder / "recipe.toml", folder / "run")
     assert mfris.load_predictor(path).description["steps"] == 2
     assert mfris.solve(channels, scenario, checkpoint=path).feasible.all()
+
+
+def test_a_sweep_of_version_1_resumes_without_solving_again(tmp_path, cli):
+    shutil.copytree(STORED / "v1" / "sweep.parts", tmp_path / "s.parts")
+    line = "sweep power_dbm 45 --scenario blocked --set elements=8 users=2 antennas=2"
+    line += " --surfaces mf none --count 2"
+    assert cli(f"{line} --out s")[0] == 0
+    with open(STORED / "v1" / "sweep.csv") as before, open(tmp_path / "s.csv") as now:
+        for old, new in zip(csv.DictReader(before), csv.DictReader(now), strict=True):
+            assert old.items() <= new.items()
+
+
+def test_the_checkpoint_shipped_as_version_1_still_solves_well():
+    checkpoint = STORED / "v1" / "shipped.safetensors"
+    solution = mfris.solve(draw(BLOCKED, 24, seed=7), BLOCKED, checkpoint=checkpoint)
+    assert gain_share(solution, BLOCKED, 24, 7) > 0.97

@@ -116,7 +116,9 @@ def test_the_papers_bound_holds_for_the_whole_ball_of_the_cascade():
 def test_robust_methods_gain_and_never_run_out_of_energy(method):
     scenario = BLOCKED.replace(kappa2=1e-3)
     channels = draw(scenario, 1)
-    solution = mfris.solve(channels, scenario, method, ao=QUICK_AO, effort=0.3)
+    solution = mfris.solve(
+        channels, scenario, method, **{"ao": QUICK_AO} if method == "ao" else {"effort": 0.3}
+    )
     assert_sound(channels, solution)
     assert no_surface(channels, scenario) + 1 < solution.worst_case_sum_rate < solution.sum_rate
     design = (solution.F, solution.v, solution.alpha)
@@ -132,6 +134,19 @@ def test_robust_learned_fast_is_near_search(kappa2):
         mfris.solve(channels, scenario, x).objective - floor for x in ("learned-fast", "search")
     )
     assert fast.mean() >= 0.9 * best.mean()
+
+
+def test_the_robust_ao_keeps_its_users():
+    scenario = BLOCKED.replace(kappa2=1e-3, elements=32, power_dbm=42)
+    channels = draw(scenario, 1)
+    settings = mfris.AOSettings(starts=2, mode_passes=1, trial_rounds=4, final_rounds=6)
+    ao, best = (
+        mfris.solve(channels, scenario, "ao", ao=settings),
+        mfris.solve(channels, scenario, "learned-fast"),
+    )
+    floor = no_surface(channels, scenario)
+    assert (ao.rates > 1).sum() == (best.rates > 1).sum() > 1
+    assert ao.objective - floor > 0.6 * (best.objective - floor)
 
 
 def test_the_papers_model_turns_the_surface_off_and_says_so():

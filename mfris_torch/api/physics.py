@@ -32,7 +32,7 @@ def _public(function: Callable[..., Result]) -> Callable[..., Result]:
         key = next((name for name in ("channels", "estimate") if name in given), None)
         if key is None:
             return function(**given)
-        parts = {name: given[name] for name in ("F", "v", "alpha") if name in given}
+        parts: dict[str, Any] = {name: given[name] for name in ("F", "v", "alpha") if name in given}
         given[key], design = as_design(as_channels(given[key]), parts)
         with full_precision(given[key].h.device):
             return function(**given | design)

@@ -79,7 +79,8 @@ class Refinement(nn.Module):
         Returns:
             A `Solution` whose `F`, `v`, `rates`, `sum_rate` and `objective` carry gradients.
         """
-        channels, first = as_channels(channels), {}
+        channels = as_channels(channels)
+        first: dict[str, Tensor] = {}
         if start is not None:
             channels, first = as_design(channels, _start_parts(start))
         channels.check_finite()

@@ -110,7 +110,9 @@ def _checked(output: Any, channels: Channels, scenario: Scenario) -> Solution:
         raise InputError(f"it gave {len(widened)} designs for {len(channels)} realizations")
     design.setdefault("alpha", (design["v"] != 0).to(design["v"].real))
     exact = channels.to(dtype=torch.complex128)
-    solution = scored(channels, exact, scenario, Design.of(*design.values()), "", 0)
+    solution = scored(
+        channels, exact, scenario, Design.of(design["F"], design["v"], design["alpha"]), "", 0
+    )
     if isinstance(output, Solution):
         sound = solution.feasible.numpy(force=True) & output.feasible.numpy(force=True)
         solution.status[sound] = output.status[sound]

@@ -29,7 +29,10 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "non-robust": ("#E69F00", "*", _LONG),
 }
 _SPARE_COLORS = ("#E7298A", "#66A61E", "#A6761D", "#7570B3", "#1B9E77", "#444444", "#D95F02")
-_SPARE_MARKERS, _SPARE_DASHES = "X8d1234", ("-", "--", "-.", ":", _LONG)
+_SPARE_MARKERS = "X8d1234"
+_SPARE_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", _LONG)
+# Marks a point at which a curve stops meaning what its label says.
+BAR: dict[str, Any] = {"marker": "|", "markersize": 16, "color": "0.35", "linestyle": "none"}
 
 
 def new_figure(x_label: str, y_label: str, title: str = "") -> tuple[Figure, Axes]:

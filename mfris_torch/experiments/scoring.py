@@ -18,10 +18,10 @@ _BLOCK_ENTRIES = 2**20
 def score(
     channels: Channels, solution: Solution, scenario: Scenario, samples: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """Arrays (B,): `sum_rate`, `objective`, `least_rate`, `feasible`, `active_elements`, `surface_off`.
+    """Arrays (B,) of the rates, the objective, feasibility and the number of active elements.
 
     With a floor also `floor_met`. Under channel errors also `certified_rate`, and `sampled_rate`,
-    `delivered_rate` and `outage` as means over `samples` errors, which are the same for every design.
+    `delivered_rate` and `outage` as means over `samples` errors, the same for every design.
     """
     blocks, size = [], max(1, _BLOCK_ENTRIES // channels.entries)
     for first in range(0, len(channels), size):

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfris_torch.experiments.plotting import (
+    BAR,
     RATE_UNIT,
     add_legend,
     line_styles,
@@ -76,9 +77,9 @@ def sweep_figure(key: str, rows: Rows, title: str = "", x_label: str | None = No
         if column in ("outage", "floor_met_share"):
             axes.set_ylim(-0.04, 1.04)
     rates = [axes for axes, (_, y, *_) in zip(all_axes, panels, strict=True) if y == _SUM_RATE]
-    low, high = (f([axes.get_ylim() for axes in rates] or [0]) for f in (np.min, np.max))
+    limits = np.array([axes.get_ylim() for axes in rates])
     for axes in rates:
-        axes.set_ylim(max(low, -0.02 * high), high)
+        axes.set_ylim(max(limits.min(), -0.02 * limits.max()), limits.max())
     add_legend(figure)
     return figure
 
@@ -128,5 +129,4 @@ def _draw(
         if row["surface"] != "none" and row["surface_off_share"] > 0.5
     ]
     if off and column == "rate":
-        mark = {"marker": "|", "markersize": 16, "color": "0.35", "linestyle": "none"}
-        axes.plot([x[i] for i in off], mean[off], label="surface mostly off", **mark)
+        axes.plot([x[i] for i in off], mean[off], label="surface mostly off", **BAR)

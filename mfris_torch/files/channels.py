@@ -97,7 +97,7 @@ def load_channel_sets(paths: Sequence[PathLike], **options: Any) -> list[Channel
     for path in as_paths(paths):
         with open_catalog([path]) as catalog:
             whole.append(catalog.find(name.partition(",")[0]) is not None)
-    return [load_channels(x, **options) for x in (paths if all(whole) else [paths])]  # type: ignore[arg-type]
+    return [load_channels(x, **options) for x in (paths if all(whole) else [paths])]
 
 
 def save_channels(channels: ChannelsLike, path: PathLike) -> None:
@@ -142,7 +142,8 @@ def find_array(catalog: Catalog, role: str, name: str) -> StoredArray:
         real, imag = (find_array(catalog, role, part) for part in name.split(","))
         if real.shape != imag.shape or not (real.real and imag.real):
             raise InputError(
-                f"the parts '{name}' must be real arrays of one shape, not {real.shape} and {imag.shape}"
+                f"the parts '{name}' must be real and of one shape, "
+                f"not {real.shape} and {imag.shape}"
             )
         return StoredArray(real.shape, lambda: joined(real.read(), imag.read()))
     if array is None:
@@ -185,7 +186,7 @@ def _amplitude(role: str, gain_db: Any) -> float:
     if (
         isinstance(gain_db, bool)
         or not isinstance(gain_db, Real)
-        or not abs(gain_db) <= _MOST_GAIN_DB
+        or not abs(float(gain_db)) <= _MOST_GAIN_DB
     ):
         raise InputError(
             f"the gain of {role} must be a number of dB within {_MOST_GAIN_DB}, not {gain_db!r}"

@@ -108,7 +108,8 @@ def choose_reading(
     if len(best) > 1:
         by_layout = " (--layout first or --layout last may do)" * (len(usual) > 1)
         raise InputError(
-            f"shapes {listed} can be read as {listing(best)}; give the option that applies{by_layout}"
+            f"shapes {listed} can be read as {listing(best)}; "
+            f"give the option that applies{by_layout}"
         )
     others = [x for x in found if x is not best[0]]
     if usual and best[0].sizes["B"] == 1 and all(len(shape) == 3 for shape in shapes.values()):

@@ -25,14 +25,14 @@ def design(task: Task) -> Design:
         rows, start = slice(row, row + 1), None
         modes = None if task.modes is None else task.modes[rows].double()
         if given is not None:
-            F, v = (x[row].numpy(force=True).astype(complex) for x in (given.F, given.v))
-            alpha = given.alpha[row] > 0.5 if modes is None else modes[0]
-            start = (F, v, alpha.numpy(force=True).astype(float))
+            beams, gains = (x[row].numpy(force=True).astype(complex) for x in (given.F, given.v))
+            on = given.alpha[row] > 0.5 if modes is None else modes[0]
+            start = (beams, gains, on.numpy(force=True).astype(float))
         best, history = run_ao(
             problem.take(rows), link.take(rows), options.ao, options.seed, start, modes
         )
-        found = (torch.from_numpy(x)[None] for x in (best.F, best.v, best.alpha))
-        designs.append(Design.of(*found, status="solver-failed" if history.failed else "ok"))
+        F, v, alpha = (torch.from_numpy(x)[None] for x in (best.F, best.v, best.alpha))
+        designs.append(Design.of(F, v, alpha, "solver-failed" if history.failed else "ok"))
         history.objective = [largest_weight * value for value in history.objective]
         task.history.append(asdict(history))
     return Design.cat(designs)

@@ -17,7 +17,7 @@ from mfris_torch.physics.feasibility import check_feasibility
 from mfris_torch.physics.rates import user_rates, weighted_sum
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES, Solution
-from mfris_torch.solvers.finalize import Design, finalize, standing
+from mfris_torch.solvers.finalize import Design, finalize
 
 
 @contextmanager
@@ -49,11 +49,15 @@ def solve_chunk(
         exact = given.to(dtype=torch.complex128)
         modes = None if modes is None else modes.to(exact.h.device)
         task = Task(exact, scenario, options, modes, warm_start)
-        design = finalize(exact, scenario, _found(task, method), dtype)
+        record = REGISTRY[method]
+
+        def refine(rows: Tensor, alpha: Tensor) -> Design:
+            return _found(Task(exact.take(rows), scenario, options, alpha), method)
+
+        refines = "modes" in record.options and (record.batched or modes is not None)
+        design = finalize(exact, scenario, _found(task, method), dtype, refine if refines else None)
         if modes is not None:
             design = design.flagged(~modes.any(1), "ok")
-        if modes is not None or (REGISTRY[method].batched and "modes" in REGISTRY[method].options):
-            design = _after_repair(task, method, design, dtype)
         solution = scored(channels, exact, scenario, design, method, options.seed)
     return replace(solution, history=task.history, seconds=time.perf_counter() - started)
 
@@ -102,25 +106,9 @@ def _found(task: Task, method: str) -> Design:
         # `finalize` finds the beamformers without a surface.
         v = torch.zeros_like(task.channels.g[:, 0])
         return Design.of(torch.zeros_like(task.channels.h.mT), v, v.real)
-    if scenario.robust or not record.batched or task.options.compile:
+    if scenario.robust or not record.batched or type(task.channels.h) is not Tensor:
         return record.code.design(task)
-    # Without autograd's bookkeeping, each small operation starts sooner.
+    # Without autograd's bookkeeping, each small operation starts sooner. The certificate's slopes
+    # need autograd, and tensor subclasses need its version counters.
     with torch.inference_mode():
         return record.code.design(task)
-
-
-def _after_repair(task: Task, method: str, design: Design, dtype: torch.dtype) -> Design:
-    """Refine again where the repair dropped elements, and with them the interference nulls."""
-    rows = (design.status == STATUSES.index("repaired")).nonzero()[:, 0]
-    if not len(rows):
-        return design
-    part, first = task.channels.take(rows), design.take(rows)
-    again = _found(Task(part, task.scenario, task.options, first.alpha), method)
-    again = finalize(part, task.scenario, again, dtype)
-    values = [standing(part, task.scenario, x.map(_widened)) for x in (again, first)]
-    again = again.flagged(again.alpha.any(1), "repaired")
-    return design.put(rows, again.where(values[0] > values[1], first))
-
-
-def _widened(x: Tensor) -> Tensor:
-    return x.to(torch.complex128) if x.is_complex() else x

@@ -30,9 +30,9 @@ def working_floats(scenario: Scenario, method: str, effort: float) -> float:
 def chunk_rows(
     scenario: Scenario, method: str, effort: float, device: torch.device, count: int, threads: int
 ) -> int:
-    """How many of `count` realizations to solve at once; on a CPU, in equal shares for `threads`."""
+    """How many of `count` realizations to solve at once; on a CPU, in equal shares a thread."""
     floats = working_floats(scenario, method, effort)
-    if device.type == "cuda":
+    if device.type == "cuda" and torch.cuda.is_available():
         free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
         free -= torch.cuda.memory_allocated(device)
         return max(1, int(_GPU_SHARE * free / 4 / floats))

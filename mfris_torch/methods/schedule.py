@@ -80,7 +80,7 @@ _SECOND = Schedule(
 
 
 def schedule_for(scenario: Scenario, effort: float) -> Schedule:
-    """The first pass. From twice the usual effort on, more generations pay better than more starts."""
+    """The first pass. From an effort of 2, more generations pay better than more starts."""
     plain = not scenario.fair and not scenario.phase_bits
     if scenario.robust:
         return _ROBUST.scaled(effort)

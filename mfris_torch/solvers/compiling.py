@@ -5,7 +5,8 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from dataclasses import is_dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -40,14 +41,12 @@ def fused(
     return _fused(step, tuple((varying or {}).items()))
 
 
-@lru_cache(maxsize=None)  # noqa: UP033
+@cache
 def _fused(
     step: Callable[..., Result], varying: tuple[tuple[str, int], ...]
 ) -> Callable[..., Result]:
     axes, seen = dict(varying), set()
-    compiled = torch.compile(
-        step, fullgraph=True, dynamic=False, options=_OPTIONS, recompile_limit=_MOST_GRAPHS
-    )
+    compiled = torch.compile(step, fullgraph=True, dynamic=False, options=_OPTIONS)
 
     def run(*arguments: Any) -> Result:
         tensors = list(_batched(arguments))
@@ -57,15 +56,19 @@ def _fused(
             return step(*arguments)
         for name, tensor in tensors:
             torch._dynamo.maybe_mark_dynamic(tensor, sorted({0, axes.get(name, 0)}))
-        # What tells one graph from another, as far as is needed to announce most compilations.
-        kind = tuple(x for x in arguments if isinstance(x, bool)) + tuple(
-            (x.dtype, *(n for axis, n in enumerate(x.shape) if axis not in (0, axes.get(name))))
+        # What tells one graph from another, as far as is needed to foresee a compilation.
+        kind = tuple(_switches(arguments)) + tuple(
+            (
+                name,
+                x.dtype,
+                *(n for axis, n in enumerate(x.shape) if axis not in (0, axes.get(name))),
+            )
             for name, x in tensors
         )
         try:
             if kind in seen:
                 return compiled(*arguments)
-            with _LOCK:
+            with _LOCK, torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
                 result = _announced(step.__name__, lambda: compiled(*arguments))
             seen.add(kind)
             return result
@@ -87,6 +90,12 @@ def _batched(arguments: tuple[Any, ...]) -> Iterator[tuple[str, Tensor]]:
         if isinstance(argument, Rows) or hasattr(argument, "_asdict"):
             named = vars(argument) if isinstance(argument, Rows) else argument._asdict()
         yield from ((name, x) for name, x in named.items() if isinstance(x, Tensor))
+
+
+def _switches(arguments: tuple[Any, ...]) -> Iterator[Any]:
+    for argument in arguments:
+        values = vars(argument).values() if is_dataclass(argument) else [argument]
+        yield from (x for x in values if x is None or isinstance(x, bool))
 
 
 def _announced(name: str, call: Callable[[], Result]) -> Result:

@@ -1,6 +1,7 @@
 """From whatever a method found to a feasible design that is no worse than having no surface."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -46,7 +47,13 @@ def transmit_power(scenario: Scenario, elements: int) -> float:
     return scenario.power - charged_draw(scenario) * elements
 
 
-def finalize(channels: Channels, scenario: Scenario, found: Design, dtype: torch.dtype) -> Design:
+def finalize(
+    channels: Channels,
+    scenario: Scenario,
+    found: Design,
+    dtype: torch.dtype,
+    refine: Callable[[Tensor, Tensor], Design] | None = None,
+) -> Design:
     """Repair a design in double precision, and switch the surface off where that is better.
 
     Args:
@@ -54,9 +61,12 @@ def finalize(channels: Channels, scenario: Scenario, found: Design, dtype: torch
         scenario: the constraints.
         found: a method's result, with F of any scale. It may hold anything, even NaN.
         dtype: the precision of the result. The design stays feasible when rounded to it.
+        refine: gives new designs for some rows and their modes, after the repair changed those.
     """
     margin = 1 - 16 * torch.finfo(dtype).eps
     design = _repair(channels, scenario, found, margin)
+    if refine is not None:
+        design = _refined_again(channels, scenario, design, margin, refine)
     with torch.no_grad():
         value = standing(channels, scenario, design).masked_fill(~design.alpha.any(1), -torch.inf)
         # The direct link is solved only where a bound does not already show that it loses.
@@ -75,6 +85,24 @@ def standing(channels: Channels, scenario: Scenario, design: Design) -> Tensor:
         return value
     share = floor_share(rates, scenario)
     return torch.where(share == 1, value, share - 1)
+
+
+def _refined_again(
+    channels: Channels,
+    scenario: Scenario,
+    design: Design,
+    margin: float,
+    refine: Callable[[Tensor, Tensor], Design],
+) -> Design:
+    """Dropping elements breaks the interference nulls, so the rest are worth refining anew."""
+    rows = ((design.status == STATUSES.index("repaired")) & design.alpha.any(1)).nonzero()[:, 0]
+    if not len(rows):
+        return design
+    part, first = channels.take(rows), design.take(rows)
+    again = _repair(part, scenario, refine(rows, first.alpha), margin)
+    gains = standing(part, scenario, again) > standing(part, scenario, first)
+    again = replace(again, status=first.status)
+    return design.put(rows, again.where(gains & again.alpha.any(1), first))
 
 
 @torch.no_grad()

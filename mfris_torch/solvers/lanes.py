@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 # A complex tensor or `Planes`.
 Complex = Any
@@ -44,7 +45,7 @@ class Planes:
 def from_parts(parts: Tensor) -> Complex:
     """The complex value of real and imaginary parts stacked on axis 1."""
     real, imag = parts.unbind(1)
-    return Planes(real, imag) if torch.compiler.is_compiling() else torch.complex(real, imag)
+    return Planes(real, imag) if is_compiling() else torch.complex(real, imag)
 
 
 def to_parts(x: Complex) -> Tensor:
@@ -100,7 +101,7 @@ def inverse(matrix: Complex, identity: Tensor) -> Complex:
 
 def largest(key: Tensor, count: Tensor) -> Tensor:
     """1 for the `count` (B, 1, S) largest of distinct `key` (B, L, S), and 0 elsewhere."""
-    if torch.compiler.is_compiling():
+    if is_compiling():
         # Comparing every pair fuses into one loop, and a sort does not.
         return ((key[:, None] > key[:, :, None]).to(key.dtype).sum(2) < count).to(key.dtype)
     ranked = key.mT.contiguous().sort(descending=True).values

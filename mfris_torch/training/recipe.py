@@ -153,7 +153,7 @@ def load_recipe(path: PathLike, **changes: Any) -> Recipe:
 def trained_range(
     families: list[Family], before: Mapping[str, list[float]]
 ) -> dict[str, list[float]]:
-    """The least and the greatest value of each scalar key, over the families and the range `before`."""
+    """The extremes of each scalar key, over the families and the range `before`."""
     seen = {key: list(bounds) for key, bounds in before.items()}
     for family in families:
         for key, value in family.scenario.scalars().items():

@@ -162,12 +162,12 @@ def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
     figure.set_size_inches(7.2, 4.0)
     for number, row in enumerate(rows):
         style = style_of(
-            {_COMPILED: "learned-fast", _PLAIN: "learned"}.get(row["method"], row["method"])
+            {_COMPILED: "learned-fast", _PLAIN: "learned"}.get(row["method"], str(row["method"]))
         )
         style |= {"markerfacecolor": style["color"]} if row["method"] in (_COMPILED, _PLAIN) else {}
         axes.plot(row["ms"], row["rate"], markersize=9, markeredgewidth=1.5, **style)
         label, below = row["method"].replace(", compiled", ",\ncompiled"), number in (1, 3)
-        place = {"ha": "center", "va": "top" if below else "bottom", "fontsize": 9}
+        place: Row = {"ha": "center", "va": "top" if below else "bottom", "fontsize": 9}
         axes.annotate(
             label,
             (row["ms"], row["rate"]),

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from mfris_torch.analysis.single_user import SingleUser
-from mfris_torch.experiments.plotting import add_legend, new_panels, style_of
+from mfris_torch.experiments.plotting import BAR, add_legend, new_panels, style_of
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
@@ -56,8 +56,7 @@ def snr_figure(rows: list[dict[str, Any]]) -> Figure:
             shown = [row for row in own if row["powered_share"] >= 0.5]
             x, y = ([row[key] for row in shown] for key in ("active_elements", "snr_db"))
             axes.plot(x, y, label=name, **style_of(surface))
-            end = {"marker": "|", "markersize": 16, "color": "0.35", "linestyle": "none"}
-            axes.plot(x[-1:], y[-1:], label="the most that can be powered", **end)
+            axes.plot(x[-1:], y[-1:], label="the most that can be powered", **BAR)
         if axes is not panels[0]:
             axes.sharey(panels[0])
     panels[0].autoscale()

@@ -130,7 +130,7 @@ def draw_figures(
 
 
 def _curves(figure: str, effort: float) -> list[Curve]:
-    """Each surface with perfect and with imperfect knowledge, and the schemes that ignore errors."""
+    """Each surface with perfect and imperfect knowledge, and the schemes that ignore errors."""
     surfaces = {
         key: name for key, name in _SURFACES.items() if key != "active" or figure == "total-power"
     }

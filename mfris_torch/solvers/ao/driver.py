@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -16,11 +15,12 @@ from mfris_torch.solvers.ao.paper_variant import alternate_as_printed
 from mfris_torch.solvers.ao.starts import closed_form_starts, with_one_more_user
 from mfris_torch.solvers.ao.subproblems import Subproblems
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.objectives.nominal import Objective
 from mfris_torch.solvers.problem import Problem
 
 # Feasible points that the paper's variant may reinitialise at, besides its start.
 _SPARE_POINTS = 3
+# A line below this part of the leader's value does not catch up.
+_CLOSE = 0.8
 
 
 def run_ao(
@@ -48,17 +48,17 @@ def run_ao(
     steps, as_printed = Subproblems.of(Instance(problem), settings), settings.variant == "paper"
     count = 1 + _SPARE_POINTS if as_printed else settings.starts
     starts = closed_form_starts(steps.instance, link, count, seed, modes)
+    if as_printed:
+        starts.sort(key=lambda design: -design.value)
     if warm_start is not None:
         starts.insert(0, steps.instance.score(*warm_start))
     free = problem.rules.circuit.has_modes and modes is None
     if as_printed:
         steps.history.start_modes = np.flatnonzero(starts[0].alpha).tolist()
         design = alternate_as_printed(
-            steps, starts[0], iter(starts[1:]), free and starts[0].alpha.any()
+            steps, starts[0], iter(starts[1:]), free and bool(starts[0].alpha.any())
         )
     else:
-        if problem.radii is not None and starts[0].alpha.any():
-            starts.append(_nominal_start(steps, link, seed, modes))
         design = _strengthened(steps, starts, free)
     steps.history.objective = [max(value, 0) / math.log(2) for value in steps.history.objective]
     return design, steps.history
@@ -70,29 +70,31 @@ def _strengthened(steps: Subproblems, starts: list[Incumbent], free: bool) -> In
     def tried(design: Incumbent, others: Iterable[Incumbent]) -> Incumbent:
         return _best([design, *(alternate(steps, x, settings.trial_rounds) for x in others)])
 
-    design = _best(alternate(steps, start, settings.trial_rounds) for start in starts)
-    steps.history.start_modes = np.flatnonzero(design.alpha).tolist()
-    for _ in range(settings.mode_passes if free and design.alpha.any() else 0):
-        if (best := tried(design, new_modes(steps, design))) is design:
-            break
-        design = best
-    if steps.instance.problem.radii is not None:
+    def with_best_modes(design: Incumbent) -> Incumbent:
+        for _ in range(settings.mode_passes if free and design.alpha.any() else 0):
+            if (best := tried(design, new_modes(steps, design))) is design:
+                break
+            design = best
+        return design
+
+    trials = [alternate(steps, start, settings.trial_rounds) for start in starts]
+    steps.history.start_modes = np.flatnonzero(_best(trials).alpha).tolist()
+    if steps.instance.problem.radii is None:
+        design = with_best_modes(_best(trials))
+    else:
+        # Fewer users converge sooner, so they lead early: the best line with more goes on too.
+        leader = _best(trials)
+        fuller = [
+            x for x in trials if _heard(x) > _heard(leader) and x.value > _CLOSE * leader.value
+        ]
+        design = _best(with_best_modes(x) for x in (leader, *([_best(fuller)] if fuller else [])))
         # A user whose certified signal is zero has no slope, and so could never return.
         design = tried(design, with_one_more_user(steps.instance, design))
     return alternate(steps, design, settings.final_rounds)
 
 
-def _nominal_start(
-    steps: Subproblems, link: LinkBudget, seed: int, modes: Tensor | None
-) -> Incumbent:
-    """The AO's design for the estimate as if it were exact.
-
-    From a closed-form start, errors swamp the signals of all users but one, and that one leads.
-    This design has built up every user's signal before the errors count.
-    """
-    exact = replace(steps.instance.problem, objective=Objective())
-    design, _ = run_ao(exact, link, steps.settings, seed, modes=modes)
-    return steps.instance.score(design.F, design.v, design.alpha)
+def _heard(design: Incumbent) -> int:
+    return int((design.signal > design.noise).sum())
 
 
 def _best(designs: Iterable[Incumbent]) -> Incumbent:

@@ -40,15 +40,21 @@ def _algorithm_2(
     A run that misses the stopping criterion within T_max solves is reinitialised, and so is one
     that loses rate, which the paper's convergence proof rules out. The listing never resets rho.
     """
-    pinned = rho >= steps.settings.penalty_max
+    pinned = rho >= _largest_penalty(steps)
     found, rho = _penalty_run(steps, design, rho)
     if not pinned and (found is None or found.value < design.value):
         steps.history.reinitialisations += 1
-        found, rho = _penalty_run(steps, design, steps.settings.penalty_max)
+        found, rho = _penalty_run(steps, design, _largest_penalty(steps))
     if found is None and (other := next(other_points, None)) is not None:
         steps.history.reinitialisations += 1
         found, rho = _penalty_run(steps, steps.instance.score(design.F, other.v, other.alpha), rho)
     return design if found is None else better(design, found), rho
+
+
+def _largest_penalty(steps: Subproblems) -> float:
+    # A tiny alpha buys a useful amplitude, so every harvesting element keeps a residue. Their sum
+    # over all M needs a higher penalty than over the other variant's shortlist.
+    return 100 * steps.settings.penalty_max
 
 
 def _penalty_run(
@@ -58,10 +64,10 @@ def _penalty_run(
     settings, anchor = steps.settings, point.alpha
     for _ in range(settings.srocr_iterations):
         result = penalised(steps, point, np.arange(len(anchor)), anchor, rho)
-        stuck = rho >= settings.penalty_max and (
+        stuck = rho >= _largest_penalty(steps) and (
             result is None or np.allclose(result.alpha, anchor, atol=1e-3)
         )
-        rho = min(rho * settings.penalty_growth, settings.penalty_max)
+        rho = min(rho * settings.penalty_growth, _largest_penalty(steps))
         if result is not None:
             anchor = result.alpha
             if anchor @ (1 - anchor) < BINARY_GAP:

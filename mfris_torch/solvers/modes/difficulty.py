@@ -15,7 +15,7 @@ _STARVED = (0.7, 12.0)
 # The network has seen no smaller surface.
 _LEAST_ELEMENTS = 32
 # On varied validation channels, scouting first lost to plain refinement just above the first of
-# these stiffnesses. Above the second, optima differ by whole bits and only many starts find the best.
+# these stiffnesses. Above the second, optima differ by whole bits and take many starts to find.
 _STIFF, _VERY_STIFF = 20.0, 100.0
 # Below this many affordable elements, there is about one optimum for each set of users.
 _BARELY_POWERED = 4.0

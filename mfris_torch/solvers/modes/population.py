@@ -8,7 +8,7 @@ from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, 
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import Draws, crowded, served_users, whole_count
-from mfris_torch.solvers.modes.uplink import Starts
+from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
 
 # An evolution strategy set these spreads on validation channels; the rate is flat around them.
@@ -88,7 +88,7 @@ def first_generation(
         powers=powers / powers.sum(1, keepdim=True),
         served=served,
         weights=weights.contiguous(),
-        count=shortlist.length.expand(-1, -1, size).contiguous(),
+        active=shortlist.length.expand(-1, -1, size).contiguous(),
         # On an external supply alone, leaning only raises the amplifiers' draw.
         multiplier=multiplier.clamp(-1, 1.2)
         * (link.harvest_at(1) > 0)[:, None, None]
@@ -102,16 +102,16 @@ def first_generation(
 def next_generation(
     problem: Problem, shortlist: Shortlist, starts: Starts, order: Tensor, thins: bool, draws: Draws
 ) -> Starts:
-    """Copies of the first starts in `order` (B, S), with noise on u, another count, or another user."""
+    """Copies of the first starts in `order` (B, S), with noise on u, the count and the users."""
     size, users = order.shape[1], starts.served.shape[1]
     parents = order[:, torch.arange(size, device=order.device) % max(1, round(size / _OFFSPRING))]
-    inherited = ("u", "cost", "powers", "served", "weights", "count", "multiplier", "beam_share")
+    inherited = ("u", "cost", "powers", "served", "weights", "active", "multiplier", "beam_share")
     starts = starts._replace(**{name: pick(getattr(starts, name), parents) for name in inherited})
     typical = (starts.u.square().sum((1, 2))[:, None] / (2 * shortlist.length)).sqrt()
     spread = typical * (_NOISE * (0.5 + draws.strata(size)))
     u = torch.addcmul(starts.u, _noise(problem, shortlist, size, draws), spread[:, None])
-    shift = draws.spread(size) * (_COUNT_SPREAD[0] + _COUNT_SPREAD[1] * starts.count)
-    count = torch.minimum(whole_count(problem, starts.count + shift), shortlist.length)
+    shift = draws.spread(size) * (_COUNT_SPREAD[0] + _COUNT_SPREAD[1] * starts.active)
+    count = torch.minimum(whole_count(problem, starts.active + shift), shortlist.length)
 
     chance = (
         _USER_CHANGES[crowded(problem) or problem.objective.favours_few_users]
@@ -127,7 +127,7 @@ def next_generation(
         on=shortlist.listed.expand(-1, -1, size).contiguous(),
         powers=powers / powers.sum(1, keepdim=True),
         served=served.to(u.dtype),
-        count=count if thins else starts.count,
+        active=count if thins else starts.active,
     )
 
 

@@ -28,7 +28,7 @@ def best_rotation(problem: Problem, design: Candidates) -> Candidates:
 
 
 def _swept(active: ActiveProblem, F: Tensor, v: Tensor) -> Tensor:
-    """The best v (B, A) that aligns the paths with the direct signals, turned by up to half a step."""
+    """The best v (B, A) that aligns the paths with the direct signals, give or take half a step."""
     step, relayed = active.rules.circuit.phase_step, active.H @ F
     signals = ((active.direct @ F).diagonal(dim1=1, dim2=2) + 1e-15).sgn() * active.rules.weights
     wanted = element_slopes(active.g, relayed, torch.diag_embed(signals)).angle() / step

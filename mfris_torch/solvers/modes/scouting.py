@@ -11,13 +11,16 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.compiling import fused
-from mfris_torch.solvers.modes import uplink
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.population import Counts, first_generation, next_generation, pick
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import Draws, whole_count
-from mfris_torch.solvers.modes.uplink import Constants, Pace, Starts
+from mfris_torch.solvers.modes.uplink.coefficients import select
+from mfris_torch.solvers.modes.uplink.designs import downlink
+from mfris_torch.solvers.modes.uplink.energy import funded
+from mfris_torch.solvers.modes.uplink.iteration import iterate
+from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 from mfris_torch.solvers.refinement.iteration import Iterate, refine
@@ -83,23 +86,22 @@ def scout(
     tactics, constants, draws = plan.factors(), _constants(problem), draws.fork()
     thins = plan.modes is None and constants.has_modes
     whole = shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting.breadth)
-    iterate, select, downlink = (
-        fused(step, problem.rules.compiled, _LIST_AXES)
-        for step in (uplink.iterate, uplink.select, uplink.downlink)
-    )
+    iterated = fused(iterate, problem.rules.compiled, _LIST_AXES)
+    selected = fused(select, problem.rules.compiled, _LIST_AXES)
+    designs = fused(downlink, problem.rules.compiled, _LIST_AXES)
 
     def generation(starts: Starts, iterations: int, counts: Counts | None) -> tuple[Starts, _Best]:
         paces = _paces(problem, tactics, iterations, later=counts is None, thins=thins)
         for number, pace in enumerate(paces):
             if thins and counts and number % _COUNT_EVERY == 0:
-                starts = starts._replace(count=counts.at(shortlist, starts.beam_share))
+                starts = starts._replace(active=counts.at(shortlist, starts.beam_share))
             if number == 0 or (thins and counts and number % _COUNT_EVERY == 0):
-                starts = uplink.funded(shortlist, constants, starts)
+                starts = funded(shortlist, constants, starts)
             if thins and number == iterations - 1:
-                starts = select(shortlist, constants, starts)
+                starts = selected(shortlist, constants, starts)
             leans = constants.has_modes and (iterations - number) % _LEAN_EVERY == 1
-            starts = iterate(shortlist, constants, starts, pace, leans)
-        starts, beams, value = downlink(shortlist, constants, starts)
+            starts = iterated(shortlist, constants, starts, pace, leans)
+        starts, beams, value = designs(shortlist, constants, starts)
         return starts, _Best(_promoted(problem, starts, value), starts.u, starts.on, beams)
 
     starts = first_generation(problem, link, shortlist, tactics, scouting.starts, draws)
@@ -138,16 +140,16 @@ def _shortlist(
 def _constants(problem: Problem) -> Constants:
     rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
     users, antennas = problem.direct.shape[1:]
-    numbers = [
-        problem.elements,
-        circuit.supply - problem.elements * circuit.harvesting_draw,
-        circuit.active_draw - circuit.harvesting_draw,
-        rules.energy_scale,
-        circuit.phase_step,
-    ]
+    numbers = {
+        "elements": problem.elements,
+        "income": circuit.supply - problem.elements * circuit.harvesting_draw,
+        "switching": circuit.active_draw - circuit.harvesting_draw,
+        "energy_scale": rules.energy_scale,
+        "phase_step": circuit.phase_step,
+    }
     floors, max_min = problem.objective.targets()
     return Constants(
-        *like.new_tensor(numbers).unbind(),
+        **dict(zip(numbers, like.new_tensor(list(numbers.values())).unbind(), strict=True)),
         identity=torch.eye(users, dtype=like.dtype, device=like.device)[..., None],
         first_antenna=torch.eye(antennas, 1, dtype=like.dtype, device=like.device),
         weights=rules.weights[:, None],

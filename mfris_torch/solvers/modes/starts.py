@@ -40,7 +40,7 @@ class Draws:
     def fork(self) -> "Draws":
         """A stream of its own, for a stage whose number of draws depends on the batch."""
         other = copy(self)
-        seed = torch.randint(2**62, (), generator=self._generator, device="cpu").tolist()
+        seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
         other._generator = torch.Generator().manual_seed(seed)
         return other
 
@@ -179,7 +179,7 @@ def first_population(
     steps: int,
     modes: Tensor | None = None,
 ) -> Candidates:
-    """Starts on `modes` or else the strongest elements; the first is aligned with the direct link."""
+    """Starts on `modes` or the strongest elements; the first is aligned with the direct link."""
     member, ranking = torch.arange(starts, device=link.beam.device), element_strength(problem)
     typical = 0.35 if problem.rules.circuit.inefficiency else 0.7
     shares = typical * (1 + 0.3 * (2 * draws.uniform(starts) - 1) * (member > 1))

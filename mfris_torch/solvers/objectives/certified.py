@@ -38,7 +38,7 @@ class Certified(Objective):
             received=received,
             relayed=abs2(active.H @ F),
             gain=gain,
-            g_magnitude=abs2(active.g).sqrt(),
+            g_magnitude=certificate.root(abs2(active.g)),
             row_radii=active.gather(self.radii.H_rows),
             F=F,
         )

@@ -37,7 +37,7 @@ class Fair(Objective):
     serves_all = True
 
     def value(self, active: ActiveProblem, rates: Tensor) -> Tensor:
-        """Below zero while a floor is missed: the least share of its floor that a user has, less 1."""
+        """While a floor is missed: the least share of its floor that a user has, less 1."""
         value = rates.amin(-1) if self.max_min else super().value(active, rates)
         if not any(self.floors):
             return value

@@ -86,7 +86,7 @@ class LayerStepper:
 
 
 def _watched(active: ActiveProblem, model: LocalModel) -> Tensor:
-    """One-hot rows (B, E, A) of the largest amplitudes that are still free; zero rows if too few."""
+    """One-hot rows (B, E, A) of the largest amplitudes still free; zero rows if too few."""
     free = active.used * ~model.pinned
     order = (model.magnitude.detach() * free).topk(min(_WATCHED, free.shape[1])).indices
     rows = (order[..., None] == torch.arange(free.shape[1], device=free.device)) * free[:, None]
@@ -107,7 +107,7 @@ def _program(
     """
     slopes, limit = model.slopes, active.rules.circuit.max_amplitude
     v, F = moves.v.double(), moves.F.double()
-    by_F = point.combined.cdouble()[:, None] @ from_pairs(F, *point.F.shape[1:])
+    by_F = point.combined.to(torch.complex128)[:, None] @ from_pairs(F, *point.F.shape[1:])
     received = v @ model.jacobian.double() + pairs(by_F, 2)
     explicit = (damping - _IMPLICIT_DAMPING)[:, None]
     beam = model.beam_curvature.repeat_interleave(2, 1).repeat(1, point.F.shape[1])

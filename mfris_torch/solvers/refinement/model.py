@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.certificate import root
 from mfris_torch.physics.rates import abs2, off_diagonal
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, inner, pairs
@@ -87,7 +88,7 @@ def first_prices(active: ActiveProblem, point: Point) -> Prices:
     growth = (weights * point.sinr / (1 + point.sinr)).sum(-1)
     by_element = element_slopes(active.g, active.H.bmm(point.F), pull)
     spent = (slopes.gain_cost * abs2(point.v)).sum(-1)
-    earned = torch.minimum(abs2(by_element * point.v).sqrt().sum(-1), growth)
+    earned = torch.minimum(root(abs2(by_element * point.v)).sum(-1), growth)
     energy = earned / torch.where(spent > 0, spent, active.static + TINY) * active.balanced
     energy = energy.clamp_max(active.rules.deficit_price)
     power = growth + energy * inner(slopes.harvest, point.F).clamp_min(0)
@@ -119,6 +120,9 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
     nudged = point.v + 1e-15
     magnitude = abs2(nudged).sqrt()
     phase = nudged * magnitude.reciprocal()
+    if phase.requires_grad:
+        # A zero coefficient has no phase; the gradient of the one given to it would be enormous.
+        phase = torch.where(magnitude > 1e-9, phase, phase.detach())
     along = (active.g.mT * phase[..., None])[..., None] * active.H.bmm(point.F)[:, :, None]
     jacobian = pairs(torch.cat([along, 1j * along], 1), 2)
 

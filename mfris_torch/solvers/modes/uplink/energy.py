@@ -1,0 +1,90 @@
+"""Each start's energy balance: the amplifiers' budget, and how far the beams lean to raise it."""
+
+import torch
+from torch import Tensor
+
+from mfris_torch.solvers import lanes
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink.reception import Reception
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts
+
+# A start in deficit keeps this part of one element's draw for its amplifiers, and so its phases.
+_LEAST_BUDGET = 0.02
+# The multiplier's step may change log(x / (1 - x)) by this much.
+_MOST_LEAN = 0.45
+# How fast the estimate of x follows the beams. Where the surface carries the rate, u reacts to the
+# multiplier so strongly that a fast estimate oscillates; where the direct link does, it may hurry.
+_LEAST_TRACKING, _MORE_TRACKING = 0.07, 0.35
+# 1 - rho x is positive at an optimum, but not while x lags behind rho.
+_LEAST_UPLINK_POWER = 0.03
+# Without this floor on the surface's part of the rate, a start in deficit would not lean.
+_LEAST_SURFACE_GAIN = 0.003
+# The rate's slope in log(count) over that in log(gain). It would be 2 for equal elements, but
+# each added one is weaker than the mean.
+_COUNT_ELASTICITY = 1.4
+
+
+def spare_energy(
+    shortlist: Shortlist, constants: Constants, count: Tensor, share: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mW left for the amplifiers, and their true draw over sum |u|^2: (B, 1, S) each."""
+    harvest = shortlist.harvest_at(share)
+    spare = (
+        harvest + constants.income - count * (harvest / constants.elements + constants.switching)
+    )
+    return spare, torch.addcmul(shortlist.draw[:, :1], share, shortlist.draw[:, 1:])
+
+
+def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
+    if not constants.amplifies:
+        return torch.full_like(spare, 1e12)
+    return torch.maximum(spare, _LEAST_BUDGET * constants.energy_scale)
+
+
+def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
+    """The starts with the budget and the uplink power that their count and their lean give."""
+    spare, draw = spare_energy(shortlist, constants, starts.active, starts.beam_share)
+    return _with_budget(constants, starts, spare, draw)
+
+
+def lean(
+    shortlist: Shortlist,
+    constants: Constants,
+    starts: Starts,
+    uplink: Reception,
+    emphasis: Tensor,
+    surface_gain: Tensor,
+    used: Tensor,
+) -> Starts:
+    """A Newton step on the multiplier: lean until more energy earns what its beam costs."""
+    spent = (lanes.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]).sum(1)
+    price = spent.sum(1, keepdim=True) + TINY
+    share = (spent[:, :1] / price).clamp(1e-4, 1 - 1e-4)
+    gain = surface_gain / price
+    direct_part = 1 - (gain / starts.uplink_power).clamp(0, 1)
+    share = torch.lerp(starts.beam_share, share, _LEAST_TRACKING + _MORE_TRACKING * direct_part)
+    spare, draw = spare_energy(shortlist, constants, starts.active, share)
+    harvest_slope = torch.addcmul(
+        shortlist.harvest[:, 1:2], share, shortlist.harvest[:, 2:], value=2
+    )
+    harvest_slope = harvest_slope.clamp_min(0) * (1 - starts.active / constants.elements)
+
+    # Amplifiers at their limit have no use for more energy, but more elements would.
+    unclipped = used.clamp_max(1).square()
+    income = spare.abs() + starts.active * constants.switching + TINY
+    worth = gain * torch.maximum(unclipped, _COUNT_ELASTICITY * spare / income)
+    charge = uplink.multiplier + gain * unclipped * shortlist.draw[:, 1:] / draw
+    excess = worth.clamp_min(_LEAST_SURFACE_GAIN) * harvest_slope - charge * spare
+    # How fast log(x / (1 - x)) rises with the multiplier.
+    response = uplink.stiffness + share / (2 * starts.uplink_power) + 0.05
+    curvature = charge.abs() * harvest_slope * share * (1 - share) * response
+    curvature = curvature + spare.abs() * (1 + uplink.multiplier.abs() * response)
+    step = (excess * response / (curvature + TINY)).clamp(-_MOST_LEAN, _MOST_LEAN) / response
+    starts = starts._replace(multiplier=(uplink.multiplier + step).clamp_min(-3), beam_share=share)
+    return _with_budget(constants, starts, spare, draw)
+
+
+def _with_budget(constants: Constants, starts: Starts, spare: Tensor, draw: Tensor) -> Starts:
+    power = (1 - starts.multiplier * starts.beam_share).clamp_min(_LEAST_UPLINK_POWER)
+    return starts._replace(budget=amplifier_budget(constants, spare) / draw, uplink_power=power)

@@ -1,0 +1,80 @@
+"""What scouting holds of its starts, and what they share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Starts(NamedTuple):
+    """The state of S starts for each realization.
+
+    Attributes:
+        u, velocity: (B, 2, L, S) the coefficients' real and imaginary parts, and their last move.
+        on: (B, L, S) which elements may be nonzero.
+        cost: (B, L, S) each amplifier's true draw over |u|^2, relative to `Shortlist.draw`.
+        powers, served, weights: (B, K, S) uplink powers that sum to 1, who may have any, and the
+            weights of the rates.
+        active: (B, 1, S) the number of active elements aimed at.
+        multiplier: (B, 1, S) rho: what power in the harvesting beam earns, over its price.
+        beam_share: (B, 1, S) x: the part of the transmit power in that beam.
+        budget, uplink_power: (B, 1, S) what sum cost |u|^2 may be, and 1 - rho x. Both follow
+            from the last three; `funded` sets them.
+    """
+
+    u: Tensor
+    velocity: Tensor
+    on: Tensor
+    cost: Tensor
+    powers: Tensor
+    served: Tensor
+    weights: Tensor
+    active: Tensor
+    multiplier: Tensor
+    beam_share: Tensor
+    budget: Tensor
+    uplink_power: Tensor
+
+
+class Pace(NamedTuple):
+    """The step sizes of one iteration, each (B, 1, 1).
+
+    Attributes:
+        threshold: elements below this part of the mean draw of `active` elements fade out.
+        step, momentum: of the coefficients.
+        rebalance: the step of the powers.
+        snap: how far phases are drawn to their grid, from 0 to 1.
+    """
+
+    threshold: Tensor
+    step: Tensor
+    momentum: Tensor
+    rebalance: Tensor
+    snap: Tensor
+
+
+@dataclass(frozen=True)
+class Constants:
+    """What all starts of a call share. Numbers are tensors, so that a change does not recompile.
+
+    Attributes:
+        elements, energy_scale, phase_step: as in `Rules` and `Circuit`.
+        income: the supply less the draw of M harvesting elements.
+        switching: the extra draw of an active element.
+        identity: (K, K, 1); first_antenna: (N, 1).
+        weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
+    """
+
+    elements: Tensor
+    income: Tensor
+    switching: Tensor
+    energy_scale: Tensor
+    phase_step: Tensor
+    identity: Tensor
+    first_antenna: Tensor
+    weights: Tensor
+    floors: Tensor | None
+    max_min: bool
+    amplifies: bool
+    has_modes: bool
+    quantised: bool
