@@ -21,6 +21,10 @@ def test_the_wheel_solves_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site" / "mfris_torch" / "py.typed").exists()
+    assert (
+        "mfris-torch contributors"
+        in next(tmp_path.glob("site/*-info/licenses/LICENSE")).read_text()
+    )
     mfris.save_channels(draw(PAPER, 2), tmp_path / "c.npz")
     code = (
         "from mfris_torch.network.checkpoints import shipped_checkpoint as path;"
@@ -33,10 +37,23 @@ def test_the_wheel_solves_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
-def test_notebooks_run_and_plot(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("MFRIS_SMALL", "1")
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+    def pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    (tmp_path / "train").symlink_to(ROOT / "train")
+    (folder := tmp_path / "notebooks").mkdir()
     notebook = nbformat.read(path, 4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("mfris_torch." in cell.source for cell in notebook.cells), "a private name"
+    stored = pictures()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}}).execute()
+    assert pictures() == stored > 0
+
+
+def test_the_imports_of_the_released_notebooks_still_work():
+    from mfris_torch.experiments.figures.design import design_figure
+    from mfris_torch.physics.generation import TRAINING
+
+    assert (design_figure, TRAINING) == (mfris.design_figure, 1)

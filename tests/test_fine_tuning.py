@@ -63,7 +63,8 @@ def test_a_recipe_starts_from_any_checkpoint_and_validates_its_last_steps(tmp_pa
     (tmp_path / "r.toml").write_text(
         'checkpoint = "start.safetensors"\nchannels = ["1.npz", "2.npz"]\n'
         "improvement_steps = 3\n"
-        'validate_every = 2\nbatch_size = 2\n[reading.names]\nH = "G"\n[[scenarios]]\npower_dbm = 42\n'
+        "validate_every = 2\nbatch_size = 2\n"
+        '[reading.names]\nH = "G"\n[[scenarios]]\npower_dbm = 42\n'
     )
     predictor = mfris.load_predictor(mfris.train(tmp_path / "r.toml", tmp_path / "run"))
     assert (predictor.width, predictor.description["trained_range"]["elements"]) == (4, [32, 64])

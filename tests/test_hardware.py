@@ -188,7 +188,7 @@ def test_a_floor_just_under_the_fairest_rate_is_met_whatever_the_weights(changes
         )
     missed = mfris.solve(channels, scenario.replace(min_rate=30), "learned-fast")
     assert (set(missed.status), missed.feasible.any()) == ({"min-rate-missed"}, False)
-    assert (missed.rates.amin(1) > 0.96 * fairest.objective).all()
+    assert (missed.rates.amin(1) > 0.97 * fairest.objective).all()
 
 
 def test_compare_and_sweep_report_the_least_rate_and_the_floor():
@@ -225,7 +225,7 @@ def test_a_measured_curve_passes_its_points_and_never_falls_or_gains(steps):
     "harvester", [{}, {"harvester": "linear"}, {"harvest_curve": CURVE}], ids=str
 )
 def test_each_harvesters_slope_and_certificate(harvester):
-    scenario = TINY.replace(kappa2=1e-4, uncertainty="paper", **harvester)
+    scenario = TINY.replace(kappa2=1e-5, uncertainty="paper", **harvester)
     model, incident = (
         Circuit.of(scenario, 1e-3).harvester,
         torch.linspace(0.01, 40, 99).requires_grad_(),

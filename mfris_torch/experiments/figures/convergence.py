@@ -96,6 +96,4 @@ def convergence_figure(rows: list[dict[str, Any]], title: str) -> Figure:
 def _trace(scenario: Scenario, seed: int, row: int) -> np.ndarray:
     channels = generate_channels(scenario, 1, seed, first=row)
     solution = solve(channels, scenario, "ao", seed=seed, ao=_SETTINGS)
-    trace = np.array(solution.history[0]["objective"] or [0.0])
-    # With the surface off, the direct link's rate was the best design all along.
-    return trace if solution.alpha.any() else np.full_like(trace, float(solution.objective))
+    return np.array(solution.history[0]["objective"] or [0.0])

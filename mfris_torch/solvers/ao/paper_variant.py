@@ -17,14 +17,15 @@ def alternate_as_printed(
     steps: Subproblems, design: Incumbent, other_points: Iterator[Incumbent], has_modes: bool
 ) -> Incumbent:
     """Alternate until the objective stalls; `other_points` are feasible ones to reinitialise at."""
-    rho, values = steps.settings.penalty_start, [design.value]
+    rho, values, latest = steps.settings.penalty_start, [design.value], design
     for _ in range(steps.settings.final_rounds):
-        design = with_beams(steps, design, design.v)
-        elements = np.flatnonzero(design.alpha)
+        latest = with_beams(steps, latest, latest.v)
+        design, elements = better(design, latest), np.flatnonzero(latest.alpha)
         if has_modes:
-            design, rho = _algorithm_2(steps, design, other_points, rho)
-        elif len(elements) and (surface := steps.surface(design, elements, None)):
-            design = better(design, steps.instance.score(design.F, surface.v, design.alpha))
+            latest, rho = _algorithm_2(steps, latest, other_points, rho)
+        elif len(elements) and (surface := steps.surface(latest, elements, None)):
+            latest = steps.instance.score(latest.F, surface.v, latest.alpha)
+        design = better(design, latest)
         values.append(design.value)
         steps.history.objective.append(design.value)
         if converged(values, steps.settings.tolerance):
@@ -38,17 +39,24 @@ def _algorithm_2(
     """The surface for the beamformers of `design`, and the penalty factor reached.
 
     A run that misses the stopping criterion within T_max solves is reinitialised, and so is one
-    that loses rate, which the paper's convergence proof rules out. The listing never resets rho.
+    that ends on worse modes, which the paper's convergence proof rules out. The listing never
+    resets rho. On the same modes a loss is only rounding, which the next beamformers undo.
     """
+
+    def usable(found: Incumbent | None) -> bool:
+        return found is not None and (
+            found.value >= design.value or np.array_equal(found.alpha, design.alpha)
+        )
+
     pinned = rho >= _largest_penalty(steps)
     found, rho = _penalty_run(steps, design, rho)
-    if not pinned and (found is None or found.value < design.value):
+    if not pinned and not usable(found):
         steps.history.reinitialisations += 1
         found, rho = _penalty_run(steps, design, _largest_penalty(steps))
     if found is None and (other := next(other_points, None)) is not None:
         steps.history.reinitialisations += 1
         found, rho = _penalty_run(steps, steps.instance.score(design.F, other.v, other.alpha), rho)
-    return design if found is None else better(design, found), rho
+    return found if found and usable(found) else design, rho
 
 
 def _largest_penalty(steps: Subproblems) -> float:

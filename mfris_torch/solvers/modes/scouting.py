@@ -177,9 +177,12 @@ def _paces(
         rebalance=(_REBALANCE * tactics["rebalance"]).clamp_max(0.9),
         snap=1 - left * (1 - _FIRST_SNAPS[later]),
     )
+    # Copies, because torch would compile again for a view at another offset.
     return [
         Pace(*row)
-        for row in zip(*(x.contiguous() for x in torch.broadcast_tensors(*columns)), strict=True)
+        for row in zip(
+            *(torch.unbind_copy(x) for x in torch.broadcast_tensors(*columns)), strict=True
+        )
     ]
 
 

@@ -54,7 +54,7 @@ def downlink(
     if constants.floors is not None:
         # Downlink powers from the weights miss the targets by more than the uplink's own do.
         rates = -uplink.errors.log()
-    value, parts = merit(constants, starts.weights, rates), lanes.to_parts(beams)
+    (value, scale), parts = merit(constants, starts.weights, rates), lanes.to_parts(beams)
     if not constants.has_modes:
         return starts._replace(u=u), parts, value[:, 0]
 
@@ -71,10 +71,8 @@ def downlink(
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
     drawn = (energy * cost).sum(1, keepdim=True)
     room = (torch.minimum(amplifier_budget(constants, spare), possible) + TINY) / (drawn + TINY)
-    if constants.max_min:
-        gain = gain / starts.weights.sum(1, keepdim=True)
     # The gain grows as the amplitude at best, and falls as the power at worst.
-    value = value + gain.clamp_min(0) * room.clamp_max(2).log()
+    value = value + scale * gain.clamp_min(0) * room.clamp_max(2).log()
     return starts._replace(cost=cost / draw), parts, value[:, 0]
 
 

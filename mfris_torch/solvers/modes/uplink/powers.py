@@ -23,7 +23,7 @@ def share_power(
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
     targets = constants.floors * reach.clamp_max(1)
     if constants.max_min:
-        targets = torch.maximum(targets, merit(constants, weights, rates))
+        targets = torch.maximum(targets, merit(constants, weights, rates)[0])
     gap = ((targets - rates) / torch.maximum(targets, rates).clamp(TINY, 1)).clamp(-1, 1)
     least = 1e-4 if constants.max_min else constants.weights + 1e-3
     gap = torch.where(weights > least, gap, gap.clamp_min(0))
@@ -34,11 +34,19 @@ def share_power(
     )
 
 
-def merit(constants: Constants, weights: Tensor, rates: Tensor) -> Tensor:
-    """The objective (B, 1, S); for a fair one its Lagrangian, as the targets hold only roughly."""
+def merit(constants: Constants, weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor | float]:
+    """The objective (B, 1, S), and its slope in the weighted sum of the rates.
+
+    A fair one is given by its Lagrangian, because the rates meet their targets only roughly.
+    """
     total = (weights * rates).sum(1, keepdim=True)
-    if constants.max_min:
-        return total / weights.sum(1, keepdim=True)
     if constants.floors is None:
-        return total
-    return total - ((weights - constants.weights) * constants.floors).sum(1, keepdim=True)
+        return total, 1.0
+    if constants.max_min:
+        scale = 1 / weights.sum(1, keepdim=True)
+        return total * scale, scale
+    needed = (weights * constants.floors).sum(1, keepdim=True)
+    # Starts that cannot reach the floors rank below all that can, and among themselves by fairness.
+    scale = torch.where(total < needed, constants.floors.sum() / needed, 1)
+    reached = total - needed + (constants.weights * constants.floors).sum()
+    return torch.where(total < needed, (total - needed) * scale, reached), scale
