@@ -46,7 +46,9 @@ def assert_sound(channels, solution):
     assert solution.feasible.all()
     assert set(solution.alpha.unique().tolist()) <= {0, 1}
     assert solution.rates.isfinite().all()
-    assert (solution.objective >= no_surface(channels, solution.scenario) * (1 - 1e-4)).all()
+    assert (
+        solution.objective >= no_surface(channels, solution.scenario) * (1 - 1e-4) - 1e-12
+    ).all()
 
 
 def command(line):

@@ -10,7 +10,7 @@ from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.finalize import Design
-from mfris_torch.solvers.modes.difficulty import hard_rows
+from mfris_torch.solvers.modes.difficulty import Difficulty, difficulty
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
@@ -53,29 +53,29 @@ def best_design(task: Task, predictor: Predictor | None, steps_left: int = 0) ->
     best = _searched(problem, link, plan, proposer, schedule, task.draws.fork())
     best = polish(problem, best, max(0, schedule.final_steps - steps_left), schedule.tolerance)
 
-    (hard, wide), draws = hard_rows(problem, link, best.value), task.draws.fork()
-    second, hard = second_pass(task.options.effort), hard.nonzero()[:, 0]
-    most = max(second.width, ranked.width(task.scenario, task.options.effort))
-    size = max(_LEAST_ROWS, round(len(problem) * schedule.width / most))
-    for first in range(0, len(hard), size):
-        rows = hard[first : first + size]
-        part = problem.take(rows)
-        rival = polish(part, best.take(rows), second.scouting.steps)
-        if modes is None and len(widened := wide[rows].nonzero()[:, 0]):
-            rival = _or_strongest(task, rows[widened], rival, widened)
-        found = _searched(
-            part, link.take(rows), plan.take(rows), proposer, second, draws.copy(), rival
-        )
-        best = best.put(rows, polish(part, found, second.final_steps, second.tolerance))
+    levels, draws = difficulty(problem, link, best.value), task.draws.fork()
+    effort, present = task.options.effort, set(levels.tolist())
+    for level in map(Difficulty, sorted(present - {Difficulty.NONE})):
+        second, wide = second_pass(level, effort), level == Difficulty.HARDEST and modes is None
+        most = max(second.width, wide * ranked.width(task.scenario, effort))
+        size = max(_LEAST_ROWS, round(len(problem) * schedule.width / most))
+        for rows in (levels == level).nonzero()[:, 0].split(size):
+            part = problem.take(rows)
+            rivals = polish(part, best.take(rows), second.scouting.steps)
+            if wide:
+                rivals = rivals.joined(_strongest(task, rows), len(rows))
+            found = _searched(
+                part, link.take(rows), plan.take(rows), proposer, second, draws.copy(), rivals
+            )
+            best = best.put(rows, polish(part, found, second.final_steps, second.tolerance))
     return best
 
 
-def _or_strongest(task: Task, rows: Tensor, rival: Candidates, places: Tensor) -> Candidates:
-    """`rival` with the designs of `strongest` for the task's `rows`, at `places`, if they win."""
+def _strongest(task: Task, rows: Tensor) -> Candidates:
+    """The designs of the method `strongest` for some of the task's rows."""
     part = Task(task.channels.take(rows), task.scenario, task.options)
     part.problem = task.problem.take(rows)
-    baseline = ranked.best_count(part, element_strength(part.problem))
-    return rival.put(places, rival.take(places).joined(baseline, len(rows)).best(len(rows)))
+    return ranked.best_count(part, element_strength(part.problem))
 
 
 def _searched(
@@ -85,7 +85,7 @@ def _searched(
     proposer: Proposer | None,
     schedule: Schedule,
     draws: Draws,
-    rival: Candidates | None = None,
+    rivals: Candidates | None = None,
 ) -> Candidates:
     rows, scouting = len(problem), schedule.scouting
     if not plan.calibrated:
@@ -95,8 +95,8 @@ def _searched(
         ranking, starts = plan.score.nan_to_num(0.0), schedule.plain_starts
         plain = count_ladder(problem, link, draws, ranking, starts, scouting.steps, plan.modes)
         population = population.joined(plain, rows)
-    if rival is not None:
-        population = population.joined(rival, rows)
+    if rivals is not None:
+        population = population.joined(rivals, rows)
     for stage in schedule.rounds:
         if proposer is not None:
             population = play_round(problem, link, population, proposer, stage, draws)

@@ -6,6 +6,7 @@ Each schedule is the cheapest that kept its gain share on validation channels.
 from dataclasses import dataclass, replace
 
 from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.modes.difficulty import Difficulty
 from mfris_torch.solvers.modes.rounds import Round
 from mfris_torch.solvers.modes.scouting import Scouting
 
@@ -70,6 +71,13 @@ _ROBUST = Schedule(
     rounds=(Round(3, 2, 6, 2.0), Round(1, 4, 6, 2.0)),
     final_steps=12,
 )
+_LOW_RANK = Schedule(
+    Scouting(32, (10, 8, 8), kept=1, steps=10),
+    plain_starts=8,
+    rounds=(Round(2, 2, 4, 1.5),),
+    final_steps=15,
+    tolerance=1e-4,
+)
 _SECOND = Schedule(
     Scouting(48, (12, 8, 8), kept=4, steps=12),
     plain_starts=12,
@@ -91,6 +99,6 @@ def schedule_for(scenario: Scenario, effort: float) -> Schedule:
     return _PLAIN.scaled(effort) if effort < 2 else _DEMANDING.scaled(effort / 2)
 
 
-def second_pass(effort: float) -> Schedule:
-    """The pass for the realizations that `hard_rows` picks."""
-    return _SECOND.scaled(effort)
+def second_pass(level: Difficulty, effort: float) -> Schedule:
+    """The pass for realizations of this difficulty."""
+    return (_LOW_RANK if level == Difficulty.LOW_RANK else _SECOND).scaled(effort)

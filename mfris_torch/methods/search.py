@@ -4,7 +4,9 @@ import math
 
 from mfris_torch.methods.ranked import best_count
 from mfris_torch.methods.task import Task
+from mfris_torch.physics.rates import abs2
 from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.finalize import Design
 from mfris_torch.solvers.modes.plan import TACTICS, Plan
 from mfris_torch.solvers.modes.ranking import rerank
@@ -16,7 +18,7 @@ from mfris_torch.solvers.refinement.candidates import polish
 
 # Plans with random tactics, which stand in for the network's knowledge of the scenario.
 _PLANS, _TACTIC_SPREAD = 10, 0.3
-_SCOUTING = Scouting(starts=32, iterations=(12, 8, 8, 8), kept=1, steps=8, breadth=16)
+_SCOUTING = Scouting(starts=32, iterations=(12, 8, 8, 8), kept=1, steps=8, breadth=10)
 _PLAIN_STARTS = 8
 # Parents at unit effort, and the children of each.
 _ROUNDS = ((8, 2), (4, 6), (2, 12))
@@ -40,6 +42,9 @@ def design(task: Task) -> Design:
     tactics[0] = 0
     plan = Plan.default(problem, modes).repeat(plans)
     plan.tactics = tactics.repeat(rows, 1)
+    # Beside a strong direct link, what counts is an element's slope for each mW that it costs.
+    worth = abs2(link.direct_slope) / (incident_power(problem.H_pairs, link.direct_F) + TINY)
+    plan.score.view(rows, plans, -1)[:, 1::3] = worth[:, None]
     population = scout(problem.repeat(plans), link.repeat(plans), plan, _SCOUTING, draws)
     ladder = count_ladder(
         problem, link, draws, element_strength(problem), _scaled(_PLAIN_STARTS, effort), 15, modes

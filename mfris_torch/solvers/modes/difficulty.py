@@ -1,5 +1,7 @@
 """Telling the realizations on which scouting alone cannot be trusted."""
 
+from enum import IntEnum
+
 import torch
 from torch import Tensor
 
@@ -17,28 +19,41 @@ _LEAST_ELEMENTS = 32
 # On varied validation channels, scouting first lost to plain refinement just above the first of
 # these stiffnesses. Above the second, optima differ by whole bits and take many starts to find.
 _STIFF, _VERY_STIFF = 20.0, 100.0
+# Rich scattering keeps the first hop's eigenvalues above this part of the largest. Below it, who
+# gets the few strong beams matters, once the stiffness passes the second number.
+_LOW_RANK, _NOTABLE = 0.03, 2.0
 # Below this many affordable elements, there is about one optimum for each set of users.
 _BARELY_POWERED = 4.0
 
 
-def hard_rows(problem: Problem, link: LinkBudget, value: Tensor) -> tuple[Tensor, Tensor]:
-    """Which realizations (B,) need a second pass after one that reached `value`, and which of
-    those a wide one."""
-    stiff = stiffness(problem, link)
+class Difficulty(IntEnum):
+    """How much more a realization needs after the first pass."""
+
+    NONE = 0
+    LOW_RANK = 1
+    HARD = 2
+    HARDEST = 3
+
+
+def difficulty(problem: Problem, link: LinkBudget, value: Tensor) -> Tensor:
+    """Each realization's `Difficulty` (B,), after a first pass that reached `value`."""
+    stiff, rank = _spectra(problem, link)
     if not problem.rules.circuit.has_modes:
-        return stiff > _STIFF, torch.zeros_like(stiff, dtype=torch.bool)
+        return (stiff > _STIFF) * int(Difficulty.HARD)
     failed = value <= problem.objective.direct_value(link.direct_snr, problem.rules.weights)
     starved = (link.affordable < _STARVED[1]) | (problem.elements < _LEAST_ELEMENTS)
-    second = (link.affordable > _STARVED[0]) & (failed | starved | (stiff > _STIFF))
-    return second, second & (failed | (link.affordable < _BARELY_POWERED) | (stiff > _VERY_STIFF))
+    level = ((rank < _LOW_RANK) & (stiff > _NOTABLE)) * int(Difficulty.LOW_RANK)
+    level = level.masked_fill(starved | (stiff > _STIFF), int(Difficulty.HARD))
+    hardest = failed | (link.affordable < _BARELY_POWERED) | (stiff > _VERY_STIFF)
+    return level.masked_fill(hardest, int(Difficulty.HARDEST)) * (link.affordable > _STARVED[0])
 
 
-def stiffness(problem: Problem, link: LinkBudget) -> Tensor:
-    """The power (B,) that the surface adds in its strongest direction, over the weakest that the
-    users need.
+def _spectra(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
+    """The stiffness (B,), and the first hop's weakest needed eigenvalue over its largest.
 
-    It is large when a strong surface sits behind a first hop of low rank. The surface must then
-    null itself at all users but one, which scouting's first-order steps cannot do.
+    Stiffness is the power that the surface adds in its strongest direction, over the weakest
+    direction that the users need. It is large when a strong surface sits behind a first hop of low
+    rank. The surface must then null itself at all users but one, which first-order steps cannot do.
     """
     circuit, (_, users, antennas) = problem.rules.circuit, problem.direct.shape
     count = torch.full_like(link.affordable, problem.elements)
@@ -51,7 +66,8 @@ def stiffness(problem: Problem, link: LinkBudget) -> Tensor:
         draw = circuit.inefficiency * USUAL_BEAM_SHARE * link.along.mean(1) + TINY
         amplitudes = torch.minimum(amplitudes, count * budget / draw)
     coherent = amplitudes * abs2(problem.g).mean(2).amax(1) / problem.elements
-    gram = weighted_gram(problem.H_pairs, coherent[:, None].expand_as(link.along))
-    gram = torch.baddbmm(gram, problem.direct.mH, problem.direct)
-    weakest = torch.linalg.eigvalsh(gram)[:, max(0, antennas - users)]
-    return coherent * link.along.sum(1) / (1 + weakest.clamp_min(0))
+    hop = weighted_gram(problem.H_pairs, coherent[:, None].expand_as(link.along))
+    grams = torch.stack([hop, torch.baddbmm(hop, problem.direct.mH, problem.direct)])
+    own, joint = torch.linalg.eigvalsh(grams).clamp_min(0)
+    needed = max(0, antennas - users)
+    return own[:, -1] / (1 + joint[:, needed]), own[:, needed] / (own[:, -1] + TINY)

@@ -7,7 +7,13 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import Draws, crowded, served_users, whole_count
+from mfris_torch.solvers.modes.starts import (
+    Draws,
+    crowded,
+    focused_phases,
+    served_users,
+    whole_count,
+)
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
 
@@ -66,6 +72,15 @@ def first_generation(
     each = income[:, None] / (2 * length) if circuit.inefficiency else 1
     reach = shortlist.cascade.square().view(rows, 2, users, -1).sum((1, 3)) / 2
     snr = abs2(problem.direct).sum(-1) + reach * each
+    # A first hop of low rank gives the surface one strong beam, and each user who could take it is
+    # an optimum of their own. Every other start of the first few begins focused on one.
+    order = snr.argsort(dim=1, descending=True, stable=True)[:, : size // 8]
+    focused = focused_phases(problem, link, order).gather(
+        2, shortlist.index[:, None].expand(-1, order.shape[1], -1)
+    )
+    focused = torch.view_as_real(focused * shortlist.prior.mT).permute(0, 3, 2, 1)
+    places = slice(1, 2 * order.shape[1], 2)
+    u[..., places] = 1e-2 * u[..., places] + focused
     served = served_users(
         problem, snr[:, None].expand(-1, size, -1), draws, 4 if crowded(problem) else 10
     ).mT.to(u.dtype)

@@ -92,6 +92,13 @@ def zero_forcing(combined: Tensor, served: Tensor, weights: Tensor) -> Tensor:
     return unit_power(F * (weights / (abs2(F).sum(1) + TINY**2)).sqrt()[:, None])
 
 
+def focused_phases(problem: Problem, link: LinkBudget, users: Tensor) -> Tensor:
+    """Unit v (B, P, M) that send the harvesting beam on to each of `users` (B, P), in phase."""
+    direct = (problem.direct.bmm(link.beam) + TINY).sgn()
+    phases = (problem.g * problem.H.bmm(link.beam).mT).sgn().conj_physical() * direct
+    return phases.gather(1, users[..., None].expand(-1, -1, problem.elements))
+
+
 def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tensor) -> Tensor:
     """Modes (B P, M): the top of `ranking` (B, M), for P `shares` of the affordable count."""
     count = whole_count(problem, link.affordable.clamp_max(3 * problem.elements)[:, None] * shares)
@@ -106,6 +113,7 @@ def start_population(
     alpha: Tensor,
     aligned: Tensor,
     steps: int,
+    phases: Tensor | None = None,
 ) -> Candidates:
     """P starts for each realization, refined for a few steps.
 
@@ -118,11 +126,13 @@ def start_population(
         aligned: (P,) which starts keep the direct link's users and reinforce their signals.
             The others take random phases.
         steps: refinement steps.
+        phases: (B P, M) in place of the random ones, where they are not zero.
     """
     size, beam = len(aligned), link.beam
     order = ranking.sort(dim=-1, descending=True, stable=True).indices.repeat_interleave(size, 0)
     angles = 2 * math.pi * draws.uniform(size, problem.elements).repeat(len(problem), 1)
     v = torch.exp(1j * torch.empty_like(angles).scatter(1, order, angles))
+    v = v if phases is None else torch.where(phases != 0, phases, v)
 
     reinforcing, snr = link.direct_slope, link.direct_snr
     heard = snr > 1e-3 * snr.amax(-1, keepdim=True)
@@ -158,8 +168,8 @@ def count_ladder(
 ) -> Candidates:
     """Starts on the top of `ranking`, or on `modes`; every other one aligned with the direct link.
 
-    The counts grow geometrically, because beams that must serve users off the surface's direction
-    may deliver only a small part of the affordable count's energy.
+    The first of the others focus on one user each. The counts spread geometrically, because
+    beams that must null users along the harvesting beam deliver only a small part of its energy.
     """
     member = torch.arange(starts, dtype=ranking.dtype, device=ranking.device)
     low, high = _LADDER if problem.rules.circuit.inefficiency else _LADDER_WITHOUT_AMPLIFIERS
@@ -168,7 +178,11 @@ def count_ladder(
         alpha = top_shares(problem, link, ranking, shares)
     else:
         alpha = modes.repeat_interleave(starts, 0)
-    return start_population(problem, link, draws, ranking, alpha, member % 2 == 0, steps)
+    order = abs2(problem.g).sum(2).argsort(dim=1, descending=True, stable=True)
+    turn = (member.long() - 1) // 2
+    phases = focused_phases(problem, link, order[:, turn % order.shape[1]])
+    phases = (phases * (turn < order.shape[1])[:, None]).flatten(0, 1)
+    return start_population(problem, link, draws, ranking, alpha, member % 2 == 0, steps, phases)
 
 
 def first_population(
