@@ -3,8 +3,9 @@ import torch
 from support import BLOCKED, PAPER, TINY, draw
 
 from mfris_torch.solvers.modes.direct import direct_beamformers
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.starts import Draws, first_population
+from mfris_torch.solvers.modes.starts import first_population
 from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import polish

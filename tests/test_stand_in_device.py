@@ -14,7 +14,7 @@ import mfris_torch as mfris
 from mfris_torch.methods import chunk, random
 from mfris_torch.methods.task import Options
 from mfris_torch.network.predictor import Predictor
-from mfris_torch.solvers.modes.starts import Draws
+from mfris_torch.solvers.modes import draws
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.training import losses
 from mfris_torch.training.batches import LabelSet
@@ -117,7 +117,7 @@ def test_both_training_stages(step):
 @pytest.mark.parametrize(
     ("function", "transfer", "run"),
     [
-        (Draws._draw, "self._device, ", lambda: solved("strongest")),
+        (draws._drawn, "values.to(device, dtype)", lambda: solved("strongest")),
         (random.design, ".to(task.problem.H_pairs)", lambda: solved("random")),
         (Predictor.on, ".to(device)", lambda: solved("learned-fast")),
         (LayerStepper.__call__, "solved = solved.to(damping.device)", lambda: solved("learned")),
@@ -132,7 +132,9 @@ def test_both_training_stages(step):
         (TrainingModule.losses, "drawn[0].to(device)", lambda: training_step(1)),
     ],
 )
-def test_removing_any_transfer_is_caught(function, transfer, run, monkeypatch):
+def test_removing_any_transfer_is_caught(function, transfer, run, monkeypatch, request):
+    draws._drawn.cache_clear()
+    request.addfinalizer(draws._drawn.cache_clear)
     function = inspect.unwrap(function)
     source = textwrap.dedent(inspect.getsource(function))
     assert transfer in source

@@ -15,10 +15,10 @@ from mfris_torch.physics.channels import ChannelsLike, as_channels
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.finalize import Design, finalize
 from mfris_torch.solvers.modes.direct import rough_beamformers
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting, scout
-from mfris_torch.solvers.modes.starts import Draws
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 from mfris_torch.solvers.refinement.iteration import Iterate, refine

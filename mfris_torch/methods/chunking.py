@@ -11,11 +11,11 @@ from mfris_torch.solution import Solution
 
 # On a CPU: enough floats to hide the cost of launching small operations, and few enough that
 # most of them stay in the cache.
-_CPU_FLOATS = 2**25
+_CPU_FLOATS = 2**24
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
 # A thread with less than this part of a full chunk mostly waits for Python's lock.
-_LEAST_FILL = 1 / 8
+_LEAST_FILL = 1 / 4
 
 
 def working_floats(scenario: Scenario, method: str, effort: float) -> float:

@@ -11,13 +11,14 @@ from mfris_torch.network.predictor import Predictor
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.finalize import Design
 from mfris_torch.solvers.modes.difficulty import Difficulty, difficulty
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import play_round
 from mfris_torch.solvers.modes.scouting import scout
-from mfris_torch.solvers.modes.starts import Draws, count_ladder, element_strength
+from mfris_torch.solvers.modes.starts import count_ladder, element_strength
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish
 

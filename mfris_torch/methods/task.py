@@ -16,8 +16,8 @@ from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.finalize import transmit_power
 from mfris_torch.solvers.modes.direct import direct_beamformers, rough_beamformers
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.starts import Draws
 from mfris_torch.solvers.problem import Problem, working_dtype
 
 

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -112,7 +113,7 @@ def _common(
         (rates > 0.1 * rates.amax(1, keepdim=True)).to(rates.dtype).mean(1),
         (1 - rules.weights.mean()).expand_as(affordable) * 2,
     ]
-    return elements, overall + list(affordable.new_tensor(constants).expand(len(F), -1).unbind(1))
+    return elements, overall + list(constant(constants, affordable).expand(len(F), -1).unbind(1))
 
 
 def _error_levels(problem: Problem) -> list[float]:

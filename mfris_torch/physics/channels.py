@@ -85,14 +85,11 @@ class Channels(Rows):
     def fingerprints(self) -> np.ndarray:
         """A checksum (B,) of each realization, the same in single and double precision."""
         sums = np.zeros(len(self), np.uint32)
-        for name in "hHg":
-            for first in range(0, len(self), _FINGERPRINT_ROWS):
-                rows = slice(first, first + _FINGERPRINT_ROWS)
-                # Adding zero turns -0.0, which conjugation makes, into 0.0.
-                values = getattr(self, name)[rows].to(torch.complex64).numpy(force=True) + 0
-                sums[rows] = list(
-                    map(zlib.crc32, np.ascontiguousarray(values), sums[rows].tolist())
-                )
+        for first in range(0, len(self), _FINGERPRINT_ROWS):
+            rows = slice(first, first + _FINGERPRINT_ROWS)
+            parts = [x[rows].to(torch.complex64).flatten(1) for x in (self.h, self.H, self.g)]
+            # Adding zero turns -0.0, which conjugation makes, into 0.0.
+            sums[rows] = list(map(zlib.crc32, torch.cat(parts, 1).numpy(force=True) + 0))
         return sums
 
     def check_finite(self, names: Mapping[str, str] | None = None) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.constants import constant
 from mfris_torch.scenario import Scenario
 
 
@@ -51,7 +52,7 @@ def user_rates(channels: Channels, F: Tensor, v: Tensor, scenario: Scenario) -> 
 
 def weighted_sum(rates: Tensor, scenario: Scenario) -> Tensor:
     """The sum (B,) of rates (B, K) under the scenario's weights."""
-    return (rates * rates.new_tensor(scenario.user_weights(rates.shape[-1]))).sum(-1)
+    return (rates * constant(scenario.user_weights(rates.shape[-1]), rates)).sum(-1)
 
 
 def sum_rate(channels: Channels, F: Tensor, v: Tensor, scenario: Scenario) -> Tensor:

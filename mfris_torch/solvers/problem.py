@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.uncertainty import Radii
@@ -80,7 +81,7 @@ class Problem(Rows):
             (x.to(torch.complex128) * math.sqrt(scale)).to(dtype).contiguous()
             for x, scale in zip((channels.h, channels.H, channels.g), scales, strict=True)
         )
-        weights = h.real.new_tensor(scenario.user_weights(h.shape[1]))
+        weights = constant(scenario.user_weights(h.shape[1]), h.real)
         if scenario.objective == "max-min":
             weights = torch.ones_like(weights)
         circuit = Circuit.of(scenario, MILLIWATT)

@@ -7,10 +7,10 @@ from torch import Tensor
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count, total_harvest
 from mfris_torch.solvers.modes.plan import usual_count
 from mfris_torch.solvers.modes.starts import (
-    Draws,
     element_strength,
     first_population,
     served_users,

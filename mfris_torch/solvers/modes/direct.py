@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.modes.starts import zero_forcing
@@ -51,7 +52,7 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     """
     users = channels.h.shape[1]
     gram = channels.h @ channels.h.mH * (scenario.power / scenario.noise)
-    weights = gram.real.new_tensor(scenario.user_weights(users))
+    weights = constant(scenario.user_weights(users), gram.real)
     alone = torch.log1p(gram.diagonal(dim1=1, dim2=2).real) @ weights
     factor = torch.linalg.cholesky_ex(gram / users + torch.eye(users, device=gram.device))
     errors = torch.cholesky_inverse(factor.L).diagonal(dim1=1, dim2=2).real

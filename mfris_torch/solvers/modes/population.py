@@ -4,16 +4,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import (
-    Draws,
-    crowded,
-    focused_phases,
-    served_users,
-    whole_count,
-)
+from mfris_torch.solvers.modes.starts import crowded, focused_phases, served_users, whole_count
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import off_diagonal
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, appraise
-from mfris_torch.solvers.modes.starts import Draws, whole_count
+from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, modes_by_rank
 from mfris_torch.solvers.refinement.iteration import Iterate, refine

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.compiling import fused
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.population import Counts, first_generation, next_generation, pick
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import Draws, whole_count
+from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -149,11 +151,11 @@ def _constants(problem: Problem) -> Constants:
     }
     floors, max_min = problem.objective.targets()
     return Constants(
-        **dict(zip(numbers, like.new_tensor(list(numbers.values())).unbind(), strict=True)),
+        **dict(zip(numbers, constant(numbers.values(), like).unbind(), strict=True)),
         identity=torch.eye(users, dtype=like.dtype, device=like.device)[..., None],
         first_antenna=torch.eye(antennas, 1, dtype=like.dtype, device=like.device),
         weights=rules.weights[:, None],
-        floors=None if floors is None else like.new_tensor(floors)[:, None],
+        floors=None if floors is None else constant(floors, like)[:, None],
         max_min=max_min,
         amplifies=bool(circuit.inefficiency),
         has_modes=circuit.has_modes,

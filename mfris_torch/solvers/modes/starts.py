@@ -1,14 +1,13 @@
 """Starting designs that need no optimisation."""
 
 import math
-from collections.abc import Callable
-from copy import copy
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
@@ -24,52 +23,6 @@ from mfris_torch.solvers.refinement.retraction import (
 _HARVEST_LEAN = 2.0
 # The least and the greatest share of the affordable count that can be best.
 _LADDER, _LADDER_WITHOUT_AMPLIFIERS = (0.02, 0.55), (0.1, 0.95)
-
-
-class Draws:
-    """Seeded random numbers that all realizations share.
-
-    They are assigned by rank, never by position. A result therefore depends neither on the order
-    of elements and users nor on the other realizations in its batch.
-    """
-
-    def __init__(self, seed: int, like: Tensor) -> None:
-        self._generator = torch.Generator().manual_seed(seed)
-        self._dtype, self._device = like.dtype.to_real(), like.device
-
-    def fork(self) -> "Draws":
-        """A stream of its own, for a stage whose number of draws depends on the batch."""
-        other = copy(self)
-        seed = int(torch.randint(2**62, (), generator=self._generator, device="cpu"))
-        other._generator = torch.Generator().manual_seed(seed)
-        return other
-
-    def copy(self) -> "Draws":
-        """A stream that repeats what this one would draw next."""
-        other = copy(self)
-        other._generator = self._generator.clone_state()
-        return other
-
-    def uniform(self, *shape: int) -> Tensor:
-        """Uniform on [0, 1)."""
-        return self._draw(torch.rand, shape)
-
-    def normal(self, *shape: int) -> Tensor:
-        """Standard normal."""
-        return self._draw(torch.randn, shape)
-
-    def strata(self, size: int) -> Tensor:
-        """The middles of `size` equal parts of [0, 1] in random order, which no seed can bunch."""
-        return (self.uniform(size).argsort().to(self._dtype) + 0.5) / size
-
-    def spread(self, size: int) -> Tensor:
-        """Standard normal values at the quantiles `strata`."""
-        return torch.special.ndtri(self.strata(size))
-
-    def _draw(self, sampler: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
-        # One dtype and device for the draw itself, so that the numbers are the same everywhere.
-        values = sampler(shape, generator=self._generator, dtype=torch.float32, device="cpu")
-        return values.to(self._device, self._dtype)
 
 
 def element_strength(problem: Problem) -> Tensor:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.objectives.nominal import Objective
@@ -41,7 +42,7 @@ class Fair(Objective):
         value = rates.amin(-1) if self.max_min else super().value(active, rates)
         if not any(self.floors):
             return value
-        floors = rates.new_tensor(self.floors) * _MET
+        floors = constant(self.floors, rates) * _MET
         share = torch.where(floors > 0, rates / floors.clamp_min(TINY), 1).amin(-1)
         return torch.where(share >= 1, value, share - 1)
 
@@ -93,7 +94,7 @@ class Fair(Objective):
         balanced = wanted / wanted.amax(1, keepdim=True)
         if self.max_min:
             return balanced
-        own, floors = active.rules.weights, costs.new_tensor(self.floors)
+        own, floors = active.rules.weights, constant(self.floors, costs)
         free = torch.log1p(point.sinr) > floors * (2 * _AIMED - 1)
         scale = ((own + 1e-3) * free).sum(1) / ((wanted * free).sum(1) + TINY)
         raised = torch.where(free, own, torch.maximum(scale[:, None] * wanted, own))
@@ -104,7 +105,7 @@ class Fair(Objective):
         self, active: ActiveProblem, sinr: Tensor, powers: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Who has a target rate, that rate, and who follows the common level t: (B, K) each."""
-        rates, floors = torch.log1p(sinr), sinr.new_tensor(self.floors) * _AIMED
+        rates, floors = torch.log1p(sinr), constant(self.floors, sinr) * _AIMED
         everyone = torch.ones_like(sinr, dtype=torch.bool)
         level = (rates * powers).sum(1, keepdim=True).expand_as(rates) + TINY
         if not any(self.floors):
