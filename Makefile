@@ -20,7 +20,8 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 notebooks: $(INSTALLED)
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace \
+		--NotebookClient.record_timing=False notebooks/*.ipynb
 
 install: $(INSTALLED)
 

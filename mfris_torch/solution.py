@@ -65,7 +65,8 @@ class Solution:
 
     def __repr__(self) -> str:
         sizes = f"B={len(self)}, N={self.F.shape[1]}, K={self.F.shape[2]}, M={self.v.shape[1]}"
-        lines = [f"Solution({self.method!r}, {sizes}, {self.seconds:.3g} s)"]
+        timed = f", {self.seconds:.3g} s" if self.seconds else ""
+        lines = [f"Solution({self.method!r}, {sizes}{timed})"]
         rates = {"sum-rate": self.sum_rate, "certified": self.worst_case_sum_rate}
         rates["least rate"] = self.rates.amin(1) if self.scenario.fair else None
         for name, values in rates.items():

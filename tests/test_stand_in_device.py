@@ -6,6 +6,7 @@ import textwrap
 import numpy as np
 import pytest
 import torch
+from cvxpylayers.torch import CvxpyLayer
 from stand_in import OnDevice, stand_in_device
 from support import TINY, draw
 from torch.nn.modules.module import register_module_forward_pre_hook
@@ -25,7 +26,10 @@ SMALL = TINY.replace(elements=32, antennas=3)
 
 
 def assert_on_device(module, inputs):
-    assert isinstance(inputs[0], OnDevice), "a layer ran off the device"
+    # The conic solver runs on the CPU, so its layer is the one that belongs there.
+    assert isinstance(inputs[0], OnDevice) != isinstance(module, CvxpyLayer), (
+        "a layer ran off the device"
+    )
 
 
 def solved(method, scenario=SMALL, **options):
@@ -132,9 +136,7 @@ def test_both_training_stages(step):
         (TrainingModule.losses, "drawn[0].to(device)", lambda: training_step(1)),
     ],
 )
-def test_removing_any_transfer_is_caught(function, transfer, run, monkeypatch, request):
-    draws._drawn.cache_clear()
-    request.addfinalizer(draws._drawn.cache_clear)
+def test_removing_any_transfer_is_caught(function, transfer, run, monkeypatch):
     function = inspect.unwrap(function)
     source = textwrap.dedent(inspect.getsource(function))
     assert transfer in source

@@ -74,6 +74,8 @@ def sweep_figure(key: str, rows: Rows, title: str = "", x_label: str | None = No
             _draw(axes, x, own, column, plain_text(shared), styles[shared])
         if numeric and min(values) > 0 and max(values) >= 100 * min(values):
             axes.set_xscale("log")
+        elif all(isinstance(value, int) for value in values):
+            axes.locator_params("x", integer=True)
         if column in ("outage", "floor_met_share"):
             axes.set_ylim(-0.04, 1.04)
     rates = [axes for axes, (_, y, *_) in zip(all_axes, panels, strict=True) if y == _SUM_RATE]

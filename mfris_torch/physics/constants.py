@@ -9,6 +9,8 @@ from torch import Tensor
 
 def constant(values: Iterable[float], like: Tensor) -> Tensor:
     """A vector of `values` with the dtype and device of `like`. It is shared: never write to it."""
+    if type(like) is not Tensor:  # A subclass may hold state that must not outlive the call.
+        return like.new_tensor(tuple(values))
     return _constant(tuple(values), like.dtype, like.device)
 
 

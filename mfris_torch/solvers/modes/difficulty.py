@@ -14,8 +14,8 @@ from mfris_torch.solvers.problem import Problem
 # With so few affordable elements, one more or less changes the whole design. Below the lower end
 # not even one can run.
 _STARVED = (0.7, 12.0)
-# The network has seen no smaller surface.
-_LEAST_ELEMENTS = 32
+# The network has seen no surface below the first size. Below the second, every count is tried.
+_LEAST_ELEMENTS, _FEW_ELEMENTS = 32, 16
 # On varied validation channels, scouting first lost to plain refinement just above the first of
 # these stiffnesses. Above the second, optima differ by whole bits and take many starts to find.
 _STIFF, _VERY_STIFF = 20.0, 100.0
@@ -45,6 +45,7 @@ def difficulty(problem: Problem, link: LinkBudget, value: Tensor) -> Tensor:
     level = ((rank < _LOW_RANK) & (stiff > _NOTABLE)) * int(Difficulty.LOW_RANK)
     level = level.masked_fill(starved | (stiff > _STIFF), int(Difficulty.HARD))
     hardest = failed | (link.affordable < _BARELY_POWERED) | (stiff > _VERY_STIFF)
+    hardest |= problem.elements < _FEW_ELEMENTS
     return level.masked_fill(hardest, int(Difficulty.HARDEST)) * (link.affordable > _STARVED[0])
 
 

@@ -21,6 +21,8 @@ class Draws:
     def __init__(self, seed: int, like: Tensor) -> None:
         self._state = _seeded(seed)
         self._dtype, self._device = like.dtype.to_real(), like.device
+        # A subclass may hold state that must not outlive the call.
+        self._drawn = _drawn if type(like) is Tensor else _drawn.__wrapped__
 
     def fork(self) -> "Draws":
         """A stream of its own, for a stage whose number of draws depends on the batch."""
@@ -49,7 +51,7 @@ class Draws:
         return torch.special.ndtri(self.strata(size))
 
     def _draw(self, sampler: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
-        values, self._state = _drawn(self._state, sampler, shape, self._dtype, self._device)
+        values, self._state = self._drawn(self._state, sampler, shape, self._dtype, self._device)
         return values.clone()
 
 

@@ -180,12 +180,8 @@ def _paces(
         snap=1 - left * (1 - _FIRST_SNAPS[later]),
     )
     # Copies, because torch would compile again for a view at another offset.
-    return [
-        Pace(*row)
-        for row in zip(
-            *(torch.unbind_copy(x) for x in torch.broadcast_tensors(*columns)), strict=True
-        )
-    ]
+    copies = (torch.ops.aten.unbind_copy(x) for x in torch.broadcast_tensors(*columns))
+    return [Pace(*row) for row in zip(*copies, strict=True)]
 
 
 def _promoted(problem: Problem, starts: Starts, value: Tensor) -> Tensor:
