@@ -20,8 +20,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 notebooks: $(INSTALLED)
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace \
-		--NotebookClient.record_timing=False notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 install: $(INSTALLED)
 
