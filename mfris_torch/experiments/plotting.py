@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from mfris_torch.files.atomic import PathLike, atomic_path
 
@@ -97,6 +98,8 @@ def add_legend(figure: Figure) -> None:
         entries |= {
             x: handle for handle, x in zip(handles, labels, strict=True) if x not in entries
         }
+    # The entry for the bars explains the curves, so it follows them.
+    entries = dict(sorted(entries.items(), key=lambda x: _is_note(x[1])))
     columns = 2 if len(figure.axes) == 1 else 3 if max(map(len, entries), default=0) > 16 else 4
     figure.legend(
         entries.values(),
@@ -107,6 +110,10 @@ def add_legend(figure: Figure) -> None:
         handlelength=3,
         fontsize=9,
     )
+
+
+def _is_note(handle: Any) -> bool:
+    return isinstance(handle, Line2D) and handle.get_marker() == BAR["marker"]
 
 
 def save_figure(figure: Figure, stem: PathLike, formats: Sequence[str] = ("png", "pdf")) -> None:

@@ -78,7 +78,12 @@ def sweep_figure(key: str, rows: Rows, title: str = "", x_label: str | None = No
             axes.locator_params("x", integer=True)
         if column in ("outage", "floor_met_share"):
             axes.set_ylim(-0.04, 1.04)
-    rates = [axes for axes, (_, y, *_) in zip(all_axes, panels, strict=True) if y == _SUM_RATE]
+    # The rates under errors share a scale. That of perfect knowledge would flatten on it.
+    rates = [
+        axes
+        for axes, (_, y, _, labels) in zip(all_axes, panels, strict=True)
+        if y == _SUM_RATE and (labels == uncertain or not uncertain)
+    ]
     limits = np.array([axes.get_ylim() for axes in rates])
     for axes in rates:
         axes.set_ylim(max(limits.min(), -0.02 * limits.max()), limits.max())
