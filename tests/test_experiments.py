@@ -12,6 +12,7 @@ from mfris_torch.experiments.bench import errors, network, operations, quality, 
 from mfris_torch.experiments.bench.run import run_bench
 from mfris_torch.experiments.figures.study import draw_figures
 from mfris_torch.experiments.plotting import style_of
+from mfris_torch.experiments.text import table
 from mfris_torch.options import BENCH_PARTS, FIGURES
 
 
@@ -122,3 +123,8 @@ def test_every_benchmark_runs(part, tmp_path, monkeypatch):
     assert len(rows) == {"ablation": 6, "ao": 9}.get(part, len(rows)) > 0
     assert np.all([row.get("feasible_share", 1) == 1 and row.get("agrees", True) for row in rows])
     assert json.loads((tmp_path / "bench.json").read_text()) == report
+
+
+def test_a_table_shows_shares_as_percentages_and_differences_as_rates():
+    text = table([{"search": 0.5, "worst_minus_search": -0.25}])
+    assert text.splitlines()[1].split() == ["50.0%", "-0.25"]

@@ -36,7 +36,7 @@ def _cell(row: Mapping[str, Any], key: str) -> str:
     value = row[key]
     if value is None or not isinstance(value, float):
         return "-" if value is None else str(value)
-    if key.endswith(_PERCENT_COLUMNS):
+    if key.endswith(_PERCENT_COLUMNS) and "minus" not in key:
         return f"{value:.1%}"
     if row.get(f"{key}_high") is not None:
         return f"{value:.2f} +/- {row[f'{key}_high'] - value:.2f}"

@@ -55,13 +55,22 @@ class Schedule:
 
 
 _PLAIN = Schedule(Scouting(32, (9, 5), kept=1, steps=0, breadth=3.5))
-# More optima, or slower refinement: many users, other surfaces, phase grids and fair rates.
+# More optima, or slower refinement: many users, and phase grids.
 _DEMANDING = Schedule(
     Scouting(32, (10, 8, 8, 8), kept=2, steps=3, breadth=4.5, tolerance=2e-4),
     rounds=(Round(1, 3, 3, 1.5),),
     final_steps=20,
     tolerance=1e-4,
 )
+# Each step costs several plain ones: other surfaces run many elements, and fair rates reweigh.
+_COSTLY = replace(
+    _DEMANDING,
+    scouting=Scouting(32, (10, 7), kept=2, steps=3, breadth=3.5),
+    final_steps=12,
+    tolerance=2e-4,
+)
+# Near a floor's limit, the spare rate depends much on the optimum found.
+_FLOORED = replace(_COSTLY, scouting=replace(_COSTLY.scouting, iterations=(10, 8, 8), breadth=4.0))
 # Without modes there are few optima, and every element takes part in every start.
 _PASSIVE = Schedule(Scouting(8, (16, 8), kept=1, steps=0), final_steps=40, tolerance=3e-4)
 # The certified rate has kinks, so its refinement needs more steps.
@@ -71,7 +80,7 @@ _ROBUST = Schedule(
     rounds=(Round(3, 2, 6, 2.0), Round(1, 4, 6, 2.0)),
     final_steps=12,
 )
-_LOW_RANK = Schedule(
+_MILD = Schedule(
     Scouting(32, (10, 8, 8), kept=1, steps=10),
     plain_starts=8,
     rounds=(Round(2, 2, 4, 1.5),),
@@ -94,11 +103,16 @@ def schedule_for(scenario: Scenario, effort: float) -> Schedule:
         return _ROBUST.scaled(effort)
     if plain and scenario.surface == "passive":
         return _PASSIVE.scaled(effort)
-    if not plain or scenario.surface != "mf" or scenario.users >= min(scenario.antennas, 5):
+    costly = scenario.fair or scenario.surface != "mf"
+    if scenario.users >= min(scenario.antennas, 5) or (scenario.phase_bits and not costly):
         return _DEMANDING.scaled(effort)
-    return _PLAIN.scaled(effort) if effort < 2 else _DEMANDING.scaled(effort / 2)
+    if effort >= 2:
+        return _DEMANDING.scaled(effort / 2)
+    if scenario.min_rate is not None and scenario.surface == "mf":
+        return _FLOORED.scaled(effort)
+    return (_COSTLY if costly else _PLAIN).scaled(effort)
 
 
 def second_pass(level: Difficulty, effort: float) -> Schedule:
     """The pass for realizations of this difficulty."""
-    return (_LOW_RANK if level == Difficulty.LOW_RANK else _SECOND).scaled(effort)
+    return (_MILD if level == Difficulty.MILD else _SECOND).scaled(effort)

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from itertools import chain, islice
@@ -80,6 +81,9 @@ def _on_processes(
     from loky import ProcessPoolExecutor
     from loky.backend import get_context
 
+    # Loky replaces a worker whose memory has grown, as it does by importing the solvers. No task
+    # is lost by that.
+    warnings.filterwarnings("ignore", "A worker was restarted while")
     unfinished: dict[Key, Any] = {}
     restarts = 0
     while restarts <= _MOST_RESTARTS:

@@ -24,13 +24,15 @@ _STIFF, _VERY_STIFF = 20.0, 100.0
 _LOW_RANK, _NOTABLE = 0.03, 2.0
 # Below this many affordable elements, there is about one optimum for each set of users.
 _BARELY_POWERED = 4.0
+# Optima differ by about this share of a rate, so a floor missed by less may be met at another one.
+_NEAR_MISS = 0.05
 
 
 class Difficulty(IntEnum):
     """How much more a realization needs after the first pass."""
 
     NONE = 0
-    LOW_RANK = 1
+    MILD = 1
     HARD = 2
     HARDEST = 3
 
@@ -38,11 +40,13 @@ class Difficulty(IntEnum):
 def difficulty(problem: Problem, link: LinkBudget, value: Tensor) -> Tensor:
     """Each realization's `Difficulty` (B,), after a first pass that reached `value`."""
     stiff, rank = _spectra(problem, link)
+    has_floors = any(problem.objective.targets()[0] or ())
+    nearly = (value < 0) & (value > -_NEAR_MISS) & has_floors
     if not problem.rules.circuit.has_modes:
-        return (stiff > _STIFF) * int(Difficulty.HARD)
+        return (nearly * int(Difficulty.MILD)).masked_fill(stiff > _STIFF, int(Difficulty.HARD))
     failed = value <= problem.objective.direct_value(link.direct_snr, problem.rules.weights)
     starved = (link.affordable < _STARVED[1]) | (problem.elements < _LEAST_ELEMENTS)
-    level = ((rank < _LOW_RANK) & (stiff > _NOTABLE)) * int(Difficulty.LOW_RANK)
+    level = (nearly | ((rank < _LOW_RANK) & (stiff > _NOTABLE))) * int(Difficulty.MILD)
     level = level.masked_fill(starved | (stiff > _STIFF), int(Difficulty.HARD))
     hardest = failed | (link.affordable < _BARELY_POWERED) | (stiff > _VERY_STIFF)
     hardest |= problem.elements < _FEW_ELEMENTS
