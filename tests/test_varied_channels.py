@@ -86,3 +86,11 @@ def test_the_wider_channels_have_their_power_and_their_rank():
     assert float((20 * (shadowed.h / plain.h)[..., 0].abs().log10()).std()) == pytest.approx(
         6, rel=0.05
     )
+
+
+@pytest.mark.parametrize("sizes", [{}, {"antennas": 8, "users": 2}], ids=str)
+def test_a_first_hop_without_a_strongest_beam(sizes):
+    scenario = mfris.load_scenario("blocked", rician_db=-100, power_dbm=40, **sizes)
+    channels = mfris.generate_channels(scenario, 24, seed=5, stream=2)
+    learned, plain = (mfris.solve(channels, scenario, x) for x in ("learned-fast", "strongest"))
+    assert (learned.sum_rate > plain.sum_rate - 0.2).all()

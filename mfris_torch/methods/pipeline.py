@@ -13,17 +13,19 @@ from mfris_torch.solvers.finalize import Design
 from mfris_torch.solvers.modes.difficulty import Difficulty, difficulty
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.plan import Plan, worth_beside_direct
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import play_round
-from mfris_torch.solvers.modes.scouting import scout
+from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import count_ladder, element_strength
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish
 
 # Ranked by strength alone, the shortlist has to be this much longer to hold the right elements.
 _RULE_BREADTH = 3.0
+# That of `search`, which the hardest realizations fall back on.
+_HARDEST_BREADTH = 10.0
 # The second pass takes at least this many rows at a time, or launching would cost the most.
 _LEAST_ROWS = 16
 
@@ -64,7 +66,7 @@ def best_design(task: Task, predictor: Predictor | None, steps_left: int = 0) ->
             part = problem.take(rows)
             rivals = polish(part, best.take(rows), second.scouting.steps)
             if wide:
-                rivals = rivals.joined(_strongest(task, rows), len(rows))
+                rivals = rivals.joined(_by_rules(task, rows, second.scouting), len(rows))
             found = _searched(
                 part, link.take(rows), plan.take(rows), proposer, second, draws.copy(), rivals
             )
@@ -72,11 +74,17 @@ def best_design(task: Task, predictor: Predictor | None, steps_left: int = 0) ->
     return best
 
 
-def _strongest(task: Task, rows: Tensor) -> Candidates:
-    """The designs of the method `strongest` for some of the task's rows."""
+def _by_rules(task: Task, rows: Tensor, scouting: Scouting) -> Candidates:
+    """Designs for some rows that owe nothing to the network: of `strongest`, and of two rules."""
     part = Task(task.channels.take(rows), task.scenario, task.options)
     part.problem = task.problem.take(rows)
-    return ranked.best_count(part, element_strength(part.problem))
+    problem, link = part.problem, part.refined_link
+    found = ranked.best_count(part, element_strength(problem))
+    plan, scouting = Plan.default(problem), replace(scouting, breadth=_HARDEST_BREADTH)
+    for score in (plan.score, worth_beside_direct(problem, link)):
+        scouted = scout(problem, link, replace(plan, score=score), scouting, part.draws)
+        found = found.joined(scouted, len(rows))
+    return found
 
 
 def _searched(

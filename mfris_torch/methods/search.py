@@ -4,11 +4,9 @@ import math
 
 from mfris_torch.methods.ranked import best_count
 from mfris_torch.methods.task import Task
-from mfris_torch.physics.rates import abs2
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.finalize import Design
-from mfris_torch.solvers.modes.plan import TACTICS, Plan
+from mfris_torch.solvers.modes.plan import TACTICS, Plan, worth_beside_direct
 from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import Round, play_round
@@ -42,9 +40,7 @@ def design(task: Task) -> Design:
     tactics[0] = 0
     plan = Plan.default(problem, modes).repeat(plans)
     plan.tactics = tactics.repeat(rows, 1)
-    # Beside a strong direct link, what counts is an element's slope for each mW that it costs.
-    worth = abs2(link.direct_slope) / (incident_power(problem.H_pairs, link.direct_F) + TINY)
-    plan.score.view(rows, plans, -1)[:, 1::3] = worth[:, None]
+    plan.score.view(rows, plans, -1)[:, 1::3] = worth_beside_direct(problem, link)[:, None]
     population = scout(problem.repeat(plans), link.repeat(plans), plan, _SCOUTING, draws)
     ladder = count_ladder(
         problem, link, draws, element_strength(problem), _scaled(_PLAIN_STARTS, effort), 15, modes

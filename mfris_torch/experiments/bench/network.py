@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from matplotlib.ticker import LogLocator
 
 from mfris_torch.experiments.bench.quality import RANGE
 from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
@@ -17,7 +18,7 @@ from mfris_torch.scenario import BUILT_IN, Scenario
 from mfris_torch.solution import Solution
 
 ABLATED = {"paper": BUILT_IN["paper"], "blocked": BLOCKED, "few paths": RANGE["few paths"]}
-EFFORTS = (0.125, 0.25, 0.5, 1.0, 1.5, 2.0, 4.0, 8.0)
+EFFORTS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 _LEVELS = (0.98, 0.99)
 _CALIBRATIONS = 3
 
@@ -67,6 +68,9 @@ def over_effort(bench: Bench) -> Iterator[Row]:
         for effort, share, ms in points + [(None, x, _time_to(x, shares, times)) for x in _LEVELS]:
             yield {"method": method, "effort": effort, "gain_share": share, "ms": ms}
     axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     add_legend(figure)
     save_figure(figure, bench.out / "effort")
 

@@ -59,6 +59,12 @@ HARDWARE = {
     ),
 }
 _PLAIN, _COMPILED = "predict, then refine", "learned-fast, compiled"
+# Labels that would meet a neighbour above their point: the offset in points, and the alignment.
+_LABEL_PLACES = {
+    "learned-fast": ((0, -8), "center", "top"),
+    _PLAIN: ((8, -2), "left", "center"),
+    "random": ((0, -8), "center", "top"),
+}
 
 
 def against_ao(bench: Bench) -> Iterator[Row]:
@@ -160,18 +166,19 @@ def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
         "Time for each realization (ms)", f"Mean sum-rate ({RATE_UNIT})", title
     )
     figure.set_size_inches(7.2, 4.0)
-    for number, row in enumerate(rows):
+    for row in rows:
         style = style_of(
             {_COMPILED: "learned-fast", _PLAIN: "learned"}.get(row["method"], str(row["method"]))
         )
         style |= {"markerfacecolor": style["color"]} if row["method"] in (_COMPILED, _PLAIN) else {}
         axes.plot(row["ms"], row["rate"], markersize=9, markeredgewidth=1.5, **style)
-        label, below = row["method"].replace(", compiled", ",\ncompiled"), number in (1, 3)
-        place: Row = {"ha": "center", "va": "top" if below else "bottom", "fontsize": 9}
+        label = row["method"].replace(", compiled", ",\ncompiled")
+        offset, across, up = _LABEL_PLACES.get(row["method"], ((0, 8), "center", "bottom"))
+        place: Row = {"ha": across, "va": up, "fontsize": 9}
         axes.annotate(
             label,
             (row["ms"], row["rate"]),
-            (0, -8 if below else 8),
+            offset,
             textcoords="offset points",
             **place,
         )
@@ -186,5 +193,5 @@ def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
         fontsize=9,
     )
     axes.set_xscale("log")
-    axes.margins(0.09, 0.17)
+    axes.margins(0.1, 0.2)
     save_figure(figure, bench.out / f"rate-against-time-{name}")

@@ -22,6 +22,10 @@ _STIFF, _VERY_STIFF = 20.0, 100.0
 # Rich scattering keeps the first hop's eigenvalues above this part of the largest. Below it, who
 # gets the few strong beams matters, once the stiffness passes the second number.
 _LOW_RANK, _NOTABLE = 0.03, 2.0
+# Scouting feeds the surface through the first hop's strongest beam. Near Rayleigh fading the next
+# one passes this part of it, and the choice among beams makes optima of its own. Most of all with
+# several antennas for each user, which leave the beams free to choose.
+_FLAT, _SPARE = 0.6, 3
 # Below this many affordable elements, there is about one optimum for each set of users.
 _BARELY_POWERED = 4.0
 # Optima differ by about this share of a rate, so a floor missed by less may be met at another one.
@@ -39,22 +43,24 @@ class Difficulty(IntEnum):
 
 def difficulty(problem: Problem, link: LinkBudget, value: Tensor) -> Tensor:
     """Each realization's `Difficulty` (B,), after a first pass that reached `value`."""
-    stiff, rank = _spectra(problem, link)
+    stiff, rank, runner_up = _spectra(problem, link)
     has_floors = any(problem.objective.targets()[0] or ())
     nearly = (value < 0) & (value > -_NEAR_MISS) & has_floors
     if not problem.rules.circuit.has_modes:
         return (nearly * int(Difficulty.MILD)).masked_fill(stiff > _STIFF, int(Difficulty.HARD))
     failed = value <= problem.objective.direct_value(link.direct_snr, problem.rules.weights)
     starved = (link.affordable < _STARVED[1]) | (problem.elements < _LEAST_ELEMENTS)
-    level = (nearly | ((rank < _LOW_RANK) & (stiff > _NOTABLE))) * int(Difficulty.MILD)
+    flat = (runner_up > _FLAT) & (not problem.rules.circuit.supply)
+    level = (nearly | flat | ((rank < _LOW_RANK) & (stiff > _NOTABLE))) * int(Difficulty.MILD)
     level = level.masked_fill(starved | (stiff > _STIFF), int(Difficulty.HARD))
     hardest = failed | (link.affordable < _BARELY_POWERED) | (stiff > _VERY_STIFF)
-    hardest |= problem.elements < _FEW_ELEMENTS
+    _, users, antennas = problem.direct.shape
+    hardest |= (flat & (antennas >= _SPARE * users)) | (problem.elements < _FEW_ELEMENTS)
     return level.masked_fill(hardest, int(Difficulty.HARDEST)) * (link.affordable > _STARVED[0])
 
 
-def _spectra(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
-    """The stiffness (B,), and the first hop's weakest needed eigenvalue over its largest.
+def _spectra(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor, Tensor]:
+    """The stiffness (B,), and the first hop's weakest needed and second eigenvalue over its first.
 
     Stiffness is the power that the surface adds in its strongest direction, over the weakest
     direction that the users need. It is large when a strong surface sits behind a first hop of low
@@ -75,4 +81,5 @@ def _spectra(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
     grams = torch.stack([hop, torch.baddbmm(hop, problem.direct.mH, problem.direct)])
     own, joint = torch.linalg.eigvalsh(grams).clamp_min(0)
     needed = max(0, antennas - users)
-    return own[:, -1] / (1 + joint[:, needed]), own[:, needed] / (own[:, -1] + TINY)
+    relative = torch.nn.functional.pad(own / (own[:, -1:] + TINY), (1, 0))
+    return own[:, -1] / (1 + joint[:, needed]), relative[:, needed + 1], relative[:, -2]

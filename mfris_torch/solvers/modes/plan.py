@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.starts import element_strength, whole_count
 from mfris_torch.solvers.problem import Problem
@@ -68,3 +69,8 @@ def predicted_count(problem: Problem, link: LinkBudget, logits: Tensor) -> Tenso
     if problem.rules.count is not None:
         return torch.full_like(link.affordable, problem.rules.count)
     return torch.minimum(whole_count(problem, logits.sigmoid().sum(1)), link.affordable.floor())
+
+
+def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:
+    """A score (B, M) for a strong direct link: each element's slope for each mW that it costs."""
+    return abs2(link.direct_slope) / (incident_power(problem.H_pairs, link.direct_F) + TINY)
