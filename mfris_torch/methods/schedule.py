@@ -9,6 +9,7 @@ from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.modes.difficulty import Difficulty
 from mfris_torch.solvers.modes.rounds import Round
 from mfris_torch.solvers.modes.scouting import Scouting
+from mfris_torch.solvers.modes.starts import crowded
 
 # About this many starts of scouting take the memory of one design.
 _STARTS_PER_DESIGN = 12
@@ -104,7 +105,7 @@ def schedule_for(scenario: Scenario, effort: float) -> Schedule:
     if plain and scenario.surface == "passive":
         return _PASSIVE.scaled(effort)
     costly = scenario.fair or scenario.surface != "mf"
-    if scenario.users >= min(scenario.antennas, 5) or (scenario.phase_bits and not costly):
+    if crowded(scenario.users, scenario.antennas) or (scenario.phase_bits and not costly):
         return _DEMANDING.scaled(effort)
     if effort >= 2:
         return _DEMANDING.scaled(effort / 2)

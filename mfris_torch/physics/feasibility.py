@@ -8,6 +8,7 @@ from torch import Tensor
 from mfris_torch.physics.certificate import certify
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.energy import EnergyBalance, energy_balance
 from mfris_torch.physics.rates import abs2, user_rates
 from mfris_torch.scenario import Scenario
@@ -100,7 +101,7 @@ def guaranteed_rates(
 
 def floor_share(rates: Tensor, scenario: Scenario) -> Tensor:
     """The least rate over its floor (B,), capped at 1, which means that every floor is met."""
-    floors = rates.new_tensor(scenario.rate_floors(rates.shape[-1])) * (1 - TOLERANCE)
+    floors = constant(scenario.rate_floors(rates.shape[-1]), rates) * (1 - TOLERANCE)
     return torch.where(floors > 0, rates / floors, 1).amin(-1).clamp_max(1)
 
 

@@ -77,7 +77,10 @@ def first_generation(
     places = slice(1, 2 * order.shape[1], 2)
     u[..., places] = 1e-2 * u[..., places] + focused
     served = served_users(
-        problem, snr[:, None].expand(-1, size, -1), draws, 4 if crowded(problem) else 10
+        problem,
+        snr[:, None].expand(-1, size, -1),
+        draws,
+        4 if crowded(*problem.direct.shape[1:]) else 10,
     ).mT.to(u.dtype)
     served = served.contiguous()
     if not problem.objective.serves_all:
@@ -124,7 +127,7 @@ def next_generation(
     count = torch.minimum(whole_count(problem, starts.active + shift), shortlist.length)
 
     chance = (
-        _USER_CHANGES[crowded(problem) or problem.objective.favours_few_users]
+        _USER_CHANGES[crowded(*problem.direct.shape[1:]) or problem.objective.favours_few_users]
         / users
         * (not problem.objective.serves_all)
     )

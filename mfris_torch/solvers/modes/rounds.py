@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import off_diagonal
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -94,6 +95,6 @@ def _vary(problem: Problem, proposal: Proposal, stage: Round, draws: Draws, size
         noisy = ranked[:, None] + noise.repeat(len(score) // size, 1, 1)
         shuffled = noisy.flatten(0, 1).sort(dim=-1, descending=True, stable=True).indices
         order = order.repeat_interleave(children, 0).gather(1, shuffled)
-        shifts = count.new_tensor([_COUNT_SHIFTS[i % len(_COUNT_SHIFTS)] for i in range(children)])
+        shifts = constant((_COUNT_SHIFTS[i % len(_COUNT_SHIFTS)] for i in range(children)), count)
         count = (count[:, None] + shifts * (_COUNT_STEP * count[:, None]).clamp_min(1)).flatten()
     return modes_by_rank(order, whole_count(problem, count)).to(score.dtype)

@@ -157,9 +157,8 @@ def first_population(
     return start_population(problem, link, draws, ranking, alpha, member == 0, steps)
 
 
-def crowded(problem: Problem) -> bool:
+def crowded(users: int, antennas: int) -> bool:
     """Whether nulling all users leaves the beams no freedom, so that dropping one often pays."""
-    _, users, antennas = problem.direct.shape
     return users >= antennas or users > 4
 
 
