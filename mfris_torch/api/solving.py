@@ -16,7 +16,7 @@ from mfris_torch.errors import DataWarning, InputError, OptionWarning, require_c
 from mfris_torch.files.atomic import PathLike
 from mfris_torch.files.scenarios import ScenarioLike
 from mfris_torch.methods.chunk import solve_chunk
-from mfris_torch.methods.chunking import chunk_rows, within_memory
+from mfris_torch.methods.chunking import chunk_rows, keep_freed_memory, within_memory
 from mfris_torch.methods.registry import REGISTRY, check_method, find_method
 from mfris_torch.methods.task import Options
 from mfris_torch.network.checkpoints import predictor_for
@@ -127,6 +127,7 @@ def solve(
     spans = [slice(x, min(x + chunk_size, count)) for x in range(0, count, chunk_size)]
     cores = min(cores, len(spans))
     if inline:
+        keep_freed_memory()
         halving = partial(within_memory, lambda rows: task(rows)())
         results = run_on_threads(((x.start, partial(halving, x)) for x in spans), cores)
     else:

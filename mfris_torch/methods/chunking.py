@@ -41,6 +41,15 @@ def chunk_rows(
     return math.ceil(count / (threads * math.ceil(count / (most * threads))))
 
 
+def keep_freed_memory() -> None:
+    """Make glibc reuse a chunk's temporaries, in place of unmapping and faulting them in again.
+
+    It keeps freed memory up to twice the largest block it has seen freed, if that was below
+    32 MB. This block is never touched, so it costs nothing.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def within_memory(run: Callable[[slice], Solution], rows: slice) -> Solution:
     """`run(rows)`, or its two halves if the device runs out of memory."""
     count = rows.stop - rows.start

@@ -22,7 +22,7 @@ def best_count(task: Task, ranking: Tensor) -> Candidates:
     """Try the top elements of `ranking` (B, M) in many numbers, refine each, keep the best."""
     problem, link, effort = task.problem, task.refined_link, task.options.effort
     counts = width(task.scenario, effort) // 2
-    low, high = (0.02, 0.8) if problem.rules.circuit.inefficiency else (0.3, 1.1)
+    low, high = (0.02, 0.8) if problem.rules.circuit.amplifies else (0.3, 1.1)
     member = torch.arange(2 * counts, dtype=ranking.dtype, device=ranking.device)
     shares = low + (high - low) * (member % counts + 0.5) / counts
     alpha = top_shares(problem, link, ranking, shares)

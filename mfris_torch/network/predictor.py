@@ -13,7 +13,7 @@ from mfris_torch.network.features import (
     plan_features,
     revision_features,
 )
-from mfris_torch.solvers.compiling import fused
+from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import TACTICS, Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
@@ -73,10 +73,7 @@ class Predictor(nn.Module):
     def plan(self, problem: Problem, link: LinkBudget) -> Plan:
         """Mode logits (B, M) and tactics, from the channels and their link budget."""
         elements, overall = (x.to(self._like) for x in plan_features(problem, link))
-        planner = fused(
-            score_elements, problem.rules.compiled and not torch.is_grad_enabled(), {"1": 1}
-        )
-        logits = planner(self.planner, elements, overall)
+        logits = _SCORE_ELEMENTS(problem.rules.compiled, self.planner, elements, overall)
         tactics = _TACTIC_RANGE * torch.tanh(self.tactician(overall) / _TACTIC_RANGE)
         return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs), calibrated=True)
 
@@ -101,6 +98,9 @@ class Predictor(nn.Module):
 
 def score_elements(planner: SetNetwork, elements: Tensor, overall: Tensor) -> Tensor:
     return planner(elements, overall, elements[..., 0].exp())[..., 0]
+
+
+_SCORE_ELEMENTS = Fusable(score_elements, {"1": (1, "elements")})
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -25,6 +25,8 @@ class Circuit:
         harvester: of an element with alpha = 0.
         supply: external power, which adds to the harvest.
         phase_step: the spacing of the possible phases in radians; zero if they are continuous.
+        amplifies, quantised: whether `inefficiency` and `phase_step` are above zero. A compiled
+            step cannot branch on a number, since it serves every value.
     """
 
     max_amplitude: float
@@ -36,6 +38,8 @@ class Circuit:
     harvester: Harvester
     supply: float
     phase_step: float
+    amplifies: bool
+    quantised: bool
 
     @staticmethod
     @lru_cache(maxsize=64)
@@ -55,12 +59,14 @@ class Circuit:
             harvester=harvester_of(scenario, milliwatt),
             supply=scenario.supply_mw * milliwatt,
             phase_step=2 * math.pi / 2**scenario.phase_bits if scenario.phase_bits else 0.0,
+            amplifies=amplifies,
+            quantised=bool(scenario.phase_bits),
         )
 
     @property
     def amplifier_noise(self) -> float:
         """The noise power that an active element forwards, before its gain."""
-        return self.thermal_noise if self.inefficiency else 0.0
+        return self.thermal_noise if self.amplifies else 0.0
 
     def static_draw(self, alpha: Tensor) -> Tensor:
         """The static power (B,) of a surface with modes `alpha` (B, M)."""
@@ -69,7 +75,7 @@ class Circuit:
 
     def snap(self, v: Tensor) -> Tensor:
         """v turned to the nearest possible phases."""
-        if not self.phase_step:
+        if not self.quantised:
             return v
         nearest = (v.detach().angle() / self.phase_step).round() * self.phase_step
         return v.abs() * torch.complex(nearest.cos(), nearest.sin())

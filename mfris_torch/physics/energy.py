@@ -45,7 +45,7 @@ def energy_balance(
         scenario: gives the circuit.
     """
     circuit = Circuit.of(scenario)
-    incident = abs2(channels.H @ F).sum(-1) + circuit.thermal_noise
+    incident = abs2(F.mT @ channels.H.mT).sum(-2) + circuit.thermal_noise
     alpha = alpha.to(incident.dtype)
     return EnergyBalance(
         harvested=circuit.harvester.output((1 - alpha) * incident).sum(-1) + circuit.supply,

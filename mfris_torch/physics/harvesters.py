@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from mfris_torch.scenario import Scenario
 
 class Harvester(ABC):
     """One element's harvester. All functions are elementwise, with every power in one unit."""
+
+    # Whether `output` and `slope` are plain arithmetic, which a compiled step can hold.
+    fuses: ClassVar[bool] = True
 
     @abstractmethod
     def output(self, incident: Tensor) -> Tensor:
@@ -44,7 +48,9 @@ class Logistic(Harvester):
 
     def slope(self, incident: Tensor) -> Tensor:
         logistic = torch.sigmoid(self.steepness * (incident - self.threshold))
-        scale = self.saturation * self.steepness * (1 + math.exp(-self.steepness * self.threshold))
+        scale = (
+            self.saturation * self.steepness * (1 + math.e ** (-self.steepness * self.threshold))
+        )
         return scale * logistic * (1 - logistic)
 
     def steepest_below(self, incident: Tensor) -> Tensor:
@@ -68,7 +74,7 @@ class Linear(Harvester):
         return self.efficiency * incident
 
     def slope(self, incident: Tensor) -> Tensor:
-        return torch.full_like(incident, self.efficiency)
+        return torch.ones_like(incident) * self.efficiency
 
     def steepest_below(self, incident: Tensor) -> Tensor:
         return self.slope(incident)
@@ -79,6 +85,8 @@ class Measured(Harvester):
     """A monotone cubic (PCHIP) through the origin and `points`, flat beyond the last of them."""
 
     points: tuple[tuple[float, float], ...]
+
+    fuses = False
 
     def output(self, incident: Tensor) -> Tensor:
         t, (a, b, c, d, _) = self._pieces(incident)

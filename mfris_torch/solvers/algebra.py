@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from mfris_torch.solvers.compiling.tracing import is_tracing
+
 TINY = 1e-18
 
 
@@ -33,6 +35,19 @@ def weighted_gram(H_pairs: Tensor, weights: Tensor) -> Tensor:
     n = H_pairs.shape[1] // 2
     gram = (H_pairs * weights[:, None]).bmm(H_pairs.mT)
     return torch.complex(gram[:, :n, :n] + gram[:, n:, n:], gram[:, :n, n:] - gram[:, n:, :n])
+
+
+def solve_positive(matrix: Tensor, sides: Tensor) -> Tensor:
+    """matrix^-1 sides, for positive definite matrices (B, n, n)."""
+    if not is_tracing():
+        return torch.linalg.solve_ex(matrix, sides).result
+    # Gauss-Jordan, unrolled. A positive definite matrix needs no pivoting.
+    rest, rows = torch.cat([matrix, sides], 2), torch.arange(matrix.shape[1], device=matrix.device)
+    for k in range(matrix.shape[1]):
+        column, rest = rest[:, :, :1], rest[:, :, 1:]
+        row = rest[:, k : k + 1] * column[:, k : k + 1].real.reciprocal()
+        rest = torch.where(rows[:, None] == k, row, rest - column * row)
+    return rest
 
 
 def unit_power(F: Tensor) -> Tensor:

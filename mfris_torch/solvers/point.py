@@ -80,7 +80,7 @@ def evaluate(active: "ActiveProblem", F: Tensor, v: Tensor, supply: Supply | Non
     signal, noise = objective.powers(active, abs2(amplitudes), gain, F)
     sinr = signal / noise
     value = objective.value(active, torch.log1p(sinr))
-    incident, slack = value.new_zeros(len(F), 0), torch.zeros_like(value)
+    incident, slack = value.new_zeros(F.shape[0], 0), torch.zeros_like(value)
     if active.balanced:
         supply = supply or objective.supply(active, F)
         incident, slack = supply.incident, supply.spare - objective.draw(active, supply, gain)

@@ -28,18 +28,15 @@ class Rules:
         circuit: the surface, in mW.
         weights: (K,) user weights, scaled to a largest value of 1.
         count: the required number of active elements, if it is fixed.
-        compiled: whether the inner steps go through `torch.compile`.
+        compiled: whether the inner steps run as compiled kernels.
+        energy_scale: a typical power in mW: what it costs to switch one element on.
     """
 
     circuit: Circuit
     weights: Tensor
     count: int | None
-    compiled: bool = False
-
-    @property
-    def energy_scale(self) -> float:
-        """A typical power in mW: what it costs to switch one element on."""
-        return max(self.circuit.active_draw, 1e-2)
+    compiled: bool
+    energy_scale: float
 
     @property
     def deficit_price(self) -> float:
@@ -92,7 +89,9 @@ class Problem(Rows):
             H_pairs=torch.cat([H.real.mT, H.imag.mT], 1),
             g=g.conj_physical(),
             objective=_objective(Channels(h, H, g), scenario),
-            rules=Rules(circuit, weights / weights.max(), count, compiled),
+            rules=Rules(
+                circuit, weights / weights.max(), count, compiled, max(circuit.active_draw, 1e-2)
+            ),
         )
 
     def __len__(self) -> int:

@@ -72,7 +72,7 @@ def _spectra(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor, Tensor
     if circuit.has_modes:
         count = usual_count(problem, link).clamp(1, problem.elements)
         amplitudes = (count * circuit.max_amplitude).square()
-    if circuit.inefficiency:
+    if circuit.amplifies:
         budget = (link.harvest_at(USUAL_BEAM_SHARE) + circuit.supply) / 2
         draw = circuit.inefficiency * USUAL_BEAM_SHARE * link.along.mean(1) + TINY
         amplitudes = torch.minimum(amplitudes, count * budget / draw)

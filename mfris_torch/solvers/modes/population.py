@@ -64,7 +64,7 @@ def first_generation(
 
     # Each user's SNR alone, if half of the income were spread over the shortlist at random phases.
     length, income = shortlist.length[:, 0], link.harvest_at(USUAL_BEAM_SHARE) + circuit.supply
-    each = income[:, None] / (2 * length) if circuit.inefficiency else 1
+    each = income[:, None] / (2 * length) if circuit.amplifies else 1
     reach = shortlist.cascade.square().view(rows, 2, users, -1).sum((1, 3)) / 2
     snr = abs2(problem.direct).sum(-1) + reach * each
     # A first hop of low rank gives the surface one strong beam, and each user who could take it is

@@ -71,7 +71,7 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     )
     relayed = problem.H @ design.F
     slope = element_slopes(problem.g, relayed, design.prices.amplitudes)
-    if circuit.phase_step:
+    if circuit.quantised:
         # Only the part along the nearest phase of the grid can be had.
         ray = circuit.snap(slope).sgn()
         slope = ray * (slope * ray.conj()).real

@@ -17,7 +17,7 @@ from mfris_torch.solvers.refinement.model import element_slopes
 
 def best_rotation(problem: Problem, design: Candidates) -> Candidates:
     """The design with its phases rounded at a better rotation, where there is one, and F fixed."""
-    if not problem.rules.circuit.phase_step:
+    if not problem.rules.circuit.quantised:
         return design
     active = ActiveProblem.of(problem, design.alpha)
     point = evaluate(active, design.F, active.gather(design.v))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.compiling import fused
+from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
@@ -42,9 +42,12 @@ _LEAN_EVERY, _COUNT_EVERY = 3, 4
 _LEAST_SHORTLIST = 20
 # The axis of the shortlist's length, which may change without another compilation.
 _LIST_AXES = dict.fromkeys(
-    ("index", "listed", "first_hop", "scale", "ceiling", "prior", "thrift", "on", "cost"), 1
+    ("index", "listed", "scale", "ceiling", "prior", "thrift", "on", "cost"), (1, "listed")
 )
-_LIST_AXES |= dict.fromkeys(("cascade", "forwarding", "exposure", "u", "velocity"), 2)
+_LIST_AXES |= dict.fromkeys(("first_hop", "forwarding", "exposure", "u", "velocity"), (2, "listed"))
+_LIST_AXES["cascade"] = (3, "listed")
+_ITERATE, _SELECT = Fusable(iterate, _LIST_AXES), Fusable(select, _LIST_AXES)
+_DOWNLINK = Fusable(downlink, _LIST_AXES)
 
 
 @dataclass(frozen=True)
@@ -88,9 +91,7 @@ def scout(
     tactics, constants, draws = plan.factors(), _constants(problem), draws.fork()
     thins = plan.modes is None and constants.has_modes
     whole = shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting.breadth)
-    iterated = fused(iterate, problem.rules.compiled, _LIST_AXES)
-    selected = fused(select, problem.rules.compiled, _LIST_AXES)
-    designs = fused(downlink, problem.rules.compiled, _LIST_AXES)
+    compiled = problem.rules.compiled
 
     def generation(starts: Starts, iterations: int, counts: Counts | None) -> tuple[Starts, _Best]:
         paces = _paces(problem, tactics, iterations, later=counts is None, thins=thins)
@@ -100,10 +101,10 @@ def scout(
             if number == 0 or (thins and counts and number % _COUNT_EVERY == 0):
                 starts = funded(shortlist, constants, starts)
             if thins and number == iterations - 1:
-                starts = selected(shortlist, constants, starts)
-            leans = constants.has_modes and (iterations - number) % _LEAN_EVERY == 1
-            starts = iterated(shortlist, constants, starts, pace, leans)
-        starts, beams, value = designs(shortlist, constants, starts)
+                starts = _SELECT(compiled, shortlist, constants, starts)
+            leans = float((iterations - number) % _LEAN_EVERY == 1)
+            starts = _ITERATE(compiled, shortlist, constants, starts, pace, leans)
+        starts, beams, value = _DOWNLINK(compiled, shortlist, constants, starts)
         return starts, _Best(_promoted(problem, starts, value), starts.u, starts.on, beams)
 
     starts = first_generation(problem, link, shortlist, tactics, scouting.starts, draws)
@@ -157,9 +158,9 @@ def _constants(problem: Problem) -> Constants:
         weights=rules.weights[:, None],
         floors=None if floors is None else constant(floors, like)[:, None],
         max_min=max_min,
-        amplifies=bool(circuit.inefficiency),
+        amplifies=circuit.amplifies,
         has_modes=circuit.has_modes,
-        quantised=bool(circuit.phase_step),
+        quantised=circuit.quantised,
     )
 
 
@@ -179,9 +180,8 @@ def _paces(
         rebalance=(_REBALANCE * tactics["rebalance"]).clamp_max(0.9),
         snap=1 - left * (1 - _FIRST_SNAPS[later]),
     )
-    # Copies, because torch would compile again for a view at another offset.
-    copies = (torch.ops.aten.unbind_copy(x) for x in torch.broadcast_tensors(*columns))
-    return [Pace(*row) for row in zip(*copies, strict=True)]
+    by_iteration = (x.contiguous().unbind() for x in torch.broadcast_tensors(*columns))
+    return [Pace(*row) for row in zip(*by_iteration, strict=True)]
 
 
 def _promoted(problem: Problem, starts: Starts, value: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class Shortlist(Rows):
         # Without amplifiers all amplitudes are equal, and a prior alone would choose the modes.
         prior = (
             ((score.sigmoid() + 1e-4) / (score[:, :1].sigmoid() + 1e-4))
-            if logits and circuit.inefficiency
+            if logits and circuit.amplifies
             else torch.ones_like(score)
         )
         listed = (torch.arange(index.shape[1], device=index.device) < length[:, None]).to(score)
@@ -96,8 +96,8 @@ class Shortlist(Rows):
             length=length.clamp_min(1)[:, None, None],
             rotation=rotation,
             direct=_parts((problem.direct @ rotation).flatten(1))[..., None],
-            cascade=_real_form((g[:, :, None] * H.mT[:, None]).flatten(1, 2)),
-            first_hop=_real_form(H * incident.rsqrt()[..., None]),
+            cascade=_real_form((g[:, :, None] * H.mT[:, None]).flatten(1, 2)).unflatten(2, (2, -1)),
+            first_hop=_real_form(H * incident.rsqrt()[..., None]).unflatten(1, (2, -1)),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
             prior=(prior.sqrt() * listed)[..., None],

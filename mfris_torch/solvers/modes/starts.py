@@ -125,7 +125,7 @@ def count_ladder(
     beams that must null users along the harvesting beam deliver only a small part of its energy.
     """
     member = torch.arange(starts, dtype=ranking.dtype, device=ranking.device)
-    low, high = _LADDER if problem.rules.circuit.inefficiency else _LADDER_WITHOUT_AMPLIFIERS
+    low, high = _LADDER if problem.rules.circuit.amplifies else _LADDER_WITHOUT_AMPLIFIERS
     shares = high * (low / high) ** ((member + 0.5) / starts).square()
     if modes is None:
         alpha = top_shares(problem, link, ranking, shares)
@@ -148,7 +148,7 @@ def first_population(
 ) -> Candidates:
     """Starts on `modes` or the strongest elements; the first is aligned with the direct link."""
     member, ranking = torch.arange(starts, device=link.beam.device), element_strength(problem)
-    typical = 0.35 if problem.rules.circuit.inefficiency else 0.7
+    typical = 0.35 if problem.rules.circuit.amplifies else 0.7
     shares = typical * (1 + 0.3 * (2 * draws.uniform(starts) - 1) * (member > 1))
     if modes is None:
         alpha = top_shares(problem, link, ranking, shares)

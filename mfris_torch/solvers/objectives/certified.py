@@ -29,6 +29,7 @@ class Certified(Objective):
     radii: Radii
 
     favours_few_users = True
+    fuses = False
 
     def powers(
         self, active: ActiveProblem, received: Tensor, gain: Tensor, F: Tensor

@@ -36,6 +36,7 @@ class Fair(Objective):
     max_min: bool
 
     serves_all = True
+    fuses = False
 
     def value(self, active: ActiveProblem, rates: Tensor) -> Tensor:
         """While a floor is missed: the least share of its floor that a user has, less 1."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import off_diagonal
 from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step, first_prices, local_model
@@ -20,6 +21,14 @@ FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
 _CHECK_EVERY = 5
+# Larger matrices are faster in a library than unrolled, and would take minutes to compile.
+_MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
+_VARYING = {
+    **dict.fromkeys(("H", "index", "used", "v"), (1, "slots")),
+    **dict.fromkeys(("harvesting", "incident"), (1, "elements")),
+    "g": (2, "slots"),
+    "H_pairs": (2, "elements"),
+}
 
 
 @dataclass
@@ -65,6 +74,9 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     )
 
 
+_ADVANCE = Fusable(advance, _VARYING)
+
+
 def refine(
     active: ActiveProblem,
     state: Iterate,
@@ -79,8 +91,11 @@ def refine(
     """
     block = min(steps, _CHECK_EVERY) if tolerance else steps
     before = state.point.value
-    for _ in range(block):
-        state = advance(active, state, stepper)
+    if stepper is newton_step and _is_compiled(active):
+        state = _ADVANCE.repeated(active, state, block)
+    else:
+        for _ in range(block):
+            state = advance(active, state, stepper)
     if block == steps:
         return state
     value = state.point.value
@@ -89,3 +104,9 @@ def refine(
         return state
     rest = refine(active.take(moving), state.take(moving), steps - block, stepper, tolerance)
     return state.put(moving, rest)
+
+
+def _is_compiled(active: ActiveProblem) -> bool:
+    rules, (_, users, antennas) = active.rules, active.direct.shape
+    small = users <= _MOST_FUSED_USERS and antennas <= _MOST_FUSED_ANTENNAS
+    return rules.compiled and small and active.objective.fuses and rules.circuit.harvester.fuses

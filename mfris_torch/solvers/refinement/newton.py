@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY, from_pairs, pairs
+from mfris_torch.solvers.algebra import TINY, from_pairs, pairs, solve_positive
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step, priced
@@ -58,7 +58,7 @@ def responses(
     rows, antennas, users = point.F.shape
     slopes, combined = model.slopes, point.combined
     v_ease = (damping[:, None] * model.gain_curvature).reciprocal()
-    turns = not active.rules.circuit.phase_step
+    turns = not active.rules.circuit.quantised
     v_ease = torch.cat([v_ease * ~model.pinned, v_ease * turns], 1)[:, None]
     F_ease = (damping[:, None] * model.beam_curvature).reciprocal()
 
@@ -74,7 +74,7 @@ def responses(
     by_F = combined.bmm(F_free.flatten(2)).unflatten(2, (sides, users)).transpose(1, 2)
     targets = -(v_free.bmm(model.jacobian) + pairs(by_F, 2))
     targets[:, 0] += pairs(model.pull, 1) * model.compliance
-    forces = torch.linalg.solve_ex(_system(model, combined, v_ease, F_ease), targets.mT).result.mT
+    forces = solve_positive(_system(model, combined, v_ease, F_ease), targets.mT).mT
 
     v_moves = torch.addcmul(v_free, forces.bmm(model.jacobian.mT), v_ease)
     amplitude_prices = from_pairs(forces, users, users).transpose(1, 2)
@@ -94,7 +94,8 @@ def multipliers(
     energy = torch.zeros_like(point.slack)
     if active.balanced:
         shortfall = -spendable(active, point) / 2 - on_energy[:, 0]
-        energy = (shortfall / on_energy[:, 1].clamp_min(TINY)).clamp(0, active.rules.deficit_price)
+        energy = (shortfall / on_energy[:, 1].clamp_min(TINY)).clamp_min(0)
+        energy = energy.clamp_max(active.rules.deficit_price)
     power = -(on_power[:, 0] + energy * on_power[:, 1])
     mix = torch.stack([torch.ones_like(energy), energy, power], 1)[:, None]
     amplitudes = from_pairs(mix.bmm(moves.forces[:, :3])[:, 0], users, users)
@@ -103,7 +104,7 @@ def multipliers(
 
 def spendable(active: ActiveProblem, point: Point) -> Tensor:
     """The slack (B,) in mW that a step may use up."""
-    if active.rules.circuit.inefficiency:
+    if active.rules.circuit.amplifies:
         return point.slack
     return point.slack - _STATIC_MARGIN * active.static
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, off_diagonal
-from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.algebra import TINY, solve_positive, unit_power
 from mfris_torch.solvers.point import Point, Supply, evaluate
 from mfris_torch.solvers.problem import ActiveProblem
 
@@ -25,7 +25,7 @@ def fit_budget(
     active: ActiveProblem, supply: Supply, v: Tensor, most: Tensor | float = 1.0
 ) -> Tensor:
     """v scaled by one factor, of at most `most`, so that the amplifiers use the spare energy."""
-    if not active.rules.circuit.inefficiency:
+    if not active.rules.circuit.amplifies:
         return v
     rounding = _ROUNDING_MARGIN * torch.finfo(supply.spare.dtype).eps
     budget = supply.spare - rounding * (supply.spare + active.static)
@@ -65,7 +65,7 @@ def retract(
         weights: (B, K) those of the step, which tell a fair objective whose floor binds.
     """
     v = limit_amplitudes(active, v)
-    if active.balanced and active.rules.circuit.inefficiency:
+    if active.balanced and active.rules.circuit.amplifies:
         supply = active.objective.supply(active, unit_power(F))
         v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
     combined = active.combined(v)
@@ -78,4 +78,4 @@ def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> 
     gram = combined.bmm(combined.mH)
     rounding = 8 * torch.finfo(softness.dtype).eps * gram.diagonal(dim1=1, dim2=2).real
     system = gram + torch.diag_embed(softness + rounding)
-    return combined.mH.bmm(torch.linalg.solve_ex(system, targets).result)
+    return combined.mH.bmm(solve_positive(system, targets))

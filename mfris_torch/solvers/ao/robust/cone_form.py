@@ -35,7 +35,7 @@ def bounds(setting: Setting, F: Expression, v: Expression) -> Bounds:
             noise += cp.square(leak / np.sqrt(setting.noise[k]))
         result.noises.append(noise)
 
-    if circuit.inefficiency:
+    if circuit.amplifies:
         reach, nominal = _spectral(F, setting.F), cp.multiply(magnitude, _row_norms(relayed))
         if radii.per_element:
             output = cp.sum_squares(nominal + cp.multiply(magnitude, setting.rows) * reach)

@@ -46,7 +46,7 @@ def bounds(setting: Setting, F: Expression, v: Expression) -> Bounds:
             result.constraints.append(_square_below(forwarded, scaled @ cp.diag(v), ball_of_row))
         result.noises.append(leak + forwarded)
 
-    if circuit.inefficiency:
+    if circuit.amplifies:
         rows = setting.rows if radii.per_element else np.full(count, setting.xi_H)
         lift = np.vstack([np.diag(np.repeat(rows, antennas)), setting.H.ravel()])
         blocks = cp.hstack([_kron(cp.multiply(unit, v), F) for unit in np.eye(count)])

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers import lanes
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
 
 
@@ -81,4 +81,4 @@ def select(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts
     # Listed elements at zero still rank above the padding, and none ties with another.
     place = torch.arange(u.shape[2], 0, -1, device=u.device)[:, None] * TINY
     worth = torch.addcmul(place, squared(u), starts.cost * shortlist.thrift)
-    return starts._replace(on=lanes.largest(worth, starts.active) * shortlist.listed)
+    return starts._replace(on=matrices.largest(worth, starts.active) * shortlist.listed)

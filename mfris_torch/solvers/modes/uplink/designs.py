@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers import lanes
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.coefficients import squared, thin_and_fit, toward_grid
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import merit
@@ -38,13 +38,13 @@ def downlink(
     combined = combined_channel(shortlist, constants, u)
     uplink = receive(constants, starts, combined, effective_noise(starts, forwarded, radius)[0])
     emphasis = starts.weights / uplink.errors
-    spent = lanes.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]
+    spent = matrices.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]
     total = spent.sum((1, 2))[:, None] + TINY
-    beams = lanes.scaled(uplink.receivers, (emphasis / total).sqrt()[:, :, None])
+    beams = uplink.receivers * (emphasis / total).sqrt()[:, :, None]
 
-    amplitudes = lanes.product_adjoint(combined, beams)
-    received = lanes.overlap(amplitudes, amplitudes)
-    signal, interference = lanes.diagonal(received), (received * (1 - constants.identity)).sum(2)
+    amplitudes = matrices.product_adjoint(combined, beams)
+    received = matrices.overlap(amplitudes, amplitudes)
+    signal, interference = matrices.diagonal(received), (received * (1 - constants.identity)).sum(2)
     if radius is not None and shortlist.radius is not None:
         own = spent.sum(2) / total
         signal = (signal.sqrt() - shortlist.radius * own.sqrt()).clamp_min(0).square()
@@ -54,7 +54,7 @@ def downlink(
     if constants.floors is not None:
         # Downlink powers from the weights miss the targets by more than the uplink's own do.
         rates = -uplink.errors.log()
-    (value, scale), parts = merit(constants, starts.weights, rates), lanes.to_parts(beams)
+    (value, scale), parts = merit(constants, starts.weights, rates), matrices.to_parts(beams)
     if not constants.has_modes:
         return starts._replace(u=u), parts, value[:, 0]
 
@@ -65,9 +65,9 @@ def downlink(
     if not constants.amplifies:
         return starts, parts, value[:, 0]
     cost = _incident(shortlist, beams) + 1e-4
-    reflected = combined - lanes.from_parts(by_antenna(constants, shortlist.direct))
-    pull = lanes.product(lanes.scaled(uplink.covariance, emphasis[:, None]), uplink.receivers)
-    gain = (lanes.overlap(pull, reflected).sum(2) * uplink.amplitude).sum(1, keepdim=True)
+    reflected = combined - matrices.from_parts(by_antenna(constants, shortlist.direct))
+    pull = matrices.product(uplink.covariance * emphasis[:, None], uplink.receivers)
+    gain = (matrices.overlap(pull, reflected).sum(2) * uplink.amplitude).sum(1, keepdim=True)
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
     drawn = (energy * cost).sum(1, keepdim=True)
     room = (torch.minimum(amplifier_budget(constants, spare), possible) + TINY) / (drawn + TINY)
@@ -76,8 +76,8 @@ def downlink(
     return starts._replace(cost=cost / draw), parts, value[:, 0]
 
 
-def _incident(shortlist: Shortlist, beams: lanes.Complex) -> Tensor:
+def _incident(shortlist: Shortlist, beams: Tensor) -> Tensor:
     """Each element's incident power (B, L, S) over that which its scale assumes."""
-    parts = lanes.to_parts(beams.conj_physical()).transpose(2, 3)
-    received = shortlist.first_hop @ parts.flatten(1, 2).flatten(2)
+    parts = matrices.to_parts(beams.conj_physical()).transpose(2, 3)
+    received = torch.bmm(shortlist.first_hop.flatten(1, 2), parts.flatten(1, 2).flatten(2))
     return squared(received.unflatten(1, (2, -1))).unflatten(2, parts.shape[3:]).sum(2)

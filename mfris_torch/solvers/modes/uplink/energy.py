@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers import lanes
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
@@ -58,7 +58,7 @@ def lean(
     used: Tensor,
 ) -> Starts:
     """A Newton step on the multiplier: lean until more energy earns what its beam costs."""
-    spent = (lanes.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]).sum(1)
+    spent = (matrices.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]).sum(1)
     price = spent.sum(1, keepdim=True) + TINY
     share = (spent[:, :1] / price).clamp(1e-4, 1 - 1e-4)
     gain = surface_gain / price

@@ -2,9 +2,10 @@
 
 import torch
 
-from mfris_torch.solvers import lanes
 from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.compiling.tracing import updated_if
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.coefficients import (
     ascend,
     net_slope,
@@ -23,11 +24,11 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
 
 
 def iterate(
-    shortlist: Shortlist, constants: Constants, starts: Starts, pace: Pace, leans: bool
+    shortlist: Shortlist, constants: Constants, starts: Starts, pace: Pace, leans: float
 ) -> Starts:
     """Thin the surface, fit it to its energy, and move its coefficients and the powers uphill.
 
-    With `leans` the multiplier is updated too, which need not happen in every iteration.
+    If `leans` is 1 the multiplier is updated too, which need not happen in every iteration.
     """
     u = toward_grid(constants, starts.u, pace.snap)
     u, energy = thin_and_fit(shortlist, starts, u, pace.threshold)
@@ -36,14 +37,18 @@ def iterate(
     uplink = receive(constants, starts, combined_channel(shortlist, constants, u), noise)
 
     emphasis = starts.weights / uplink.errors
-    pull = lanes.product(lanes.scaled(uplink.covariance, emphasis[:, None]), uplink.receivers)
-    earned = lanes.overlap(pull, uplink.channel).sum(2).clamp_min(TINY)
-    by_channel = lanes.to_parts(lanes.scaled(pull, uplink.amplitude[:, :, None])).flatten(1, 3)
-    slope = torch.bmm(shortlist.cascade.mT, by_channel).view_as(u)
+    pull = matrices.product(uplink.covariance * emphasis[:, None], uplink.receivers)
+    earned = matrices.overlap(pull, uplink.channel).sum(2).clamp_min(TINY)
+    by_channel = matrices.to_parts(pull * uplink.amplitude[:, :, None]).flatten(1, 3)
+    slope = torch.bmm(shortlist.cascade.flatten(2).mT, by_channel).view_as(u)
     if noise is not None:
         slope = net_slope(shortlist, slope, u, energy, earned / noise, leak)
-    if leans:
+
+    def leaned() -> Starts:
         surface_gain = (slope * u).sum((1, 2))[:, None]
         used = (energy * starts.cost).sum(1, keepdim=True) / starts.budget
-        starts = lean(shortlist, constants, starts, uplink, emphasis, surface_gain, used)
+        return lean(shortlist, constants, starts, uplink, emphasis, surface_gain, used)
+
+    if constants.has_modes:
+        starts = updated_if(leans, leaned, starts)
     return share_power(constants, ascend(starts, u, energy, slope, pace), uplink, earned, pace)

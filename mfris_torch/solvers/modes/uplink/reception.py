@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers import lanes
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # How near the multiplier may come to the pole at which one user would take all the power.
@@ -19,18 +19,18 @@ LEAK_SHARE = 0.6
 class Reception(NamedTuple):
     """MMSE receivers V (B, K, N, S), the error covariance E, and what the steps take from them."""
 
-    channel: lanes.Complex
-    receivers: lanes.Complex
-    covariance: lanes.Complex
+    channel: Tensor
+    receivers: Tensor
+    covariance: Tensor
     amplitude: Tensor
     errors: Tensor
     multiplier: Tensor
     stiffness: Tensor
 
 
-def combined_channel(shortlist: Shortlist, constants: Constants, u: Tensor) -> lanes.Complex:
-    flat = torch.bmm(shortlist.cascade, u.flatten(1, 2)) + shortlist.direct
-    return lanes.from_parts(by_antenna(constants, flat))
+def combined_channel(shortlist: Shortlist, constants: Constants, u: Tensor) -> Tensor:
+    flat = torch.bmm(shortlist.cascade.flatten(2), u.flatten(1, 2)) + shortlist.direct
+    return matrices.from_parts(by_antenna(constants, flat))
 
 
 def by_antenna(constants: Constants, flat: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ def effective_noise(
 
 
 def receive(
-    constants: Constants, starts: Starts, combined: lanes.Complex, noise: Tensor | None
+    constants: Constants, starts: Starts, combined: Tensor, noise: Tensor | None
 ) -> Reception:
     """MMSE reception under the noise covariance I - rho e e^H, for the harvesting beam e.
 
@@ -67,21 +67,21 @@ def receive(
     """
     powers = starts.powers * starts.uplink_power
     amplitude = (powers if noise is None else powers / noise).sqrt()
-    channel = lanes.scaled(combined, amplitude[:, :, None])
-    gram = lanes.product_adjoint(channel, channel)
+    channel = combined * amplitude[:, :, None]
+    gram = matrices.product_adjoint(channel, channel)
     # The relative term keeps the matrix regular when users are alike or outnumber the antennas.
     loading = constants.identity * (1 + 8 * torch.finfo(amplitude.dtype).eps * gram.real)
-    plain = lanes.inverse(lanes.shifted(gram, loading), constants.identity)
-    receivers = lanes.product(plain, channel)
+    plain = matrices.inverse(gram + loading, constants.identity)
+    receivers = matrices.product(plain, channel)
 
     toward = receivers[:, :, 0]
-    unseen = (1 - lanes.overlap(toward, channel[:, :, 0]).sum(1, keepdim=True)).clamp_min(0)
-    errors, reach = lanes.diagonal(plain.real).clamp_min(TINY), lanes.overlap(toward, toward)
+    unseen = (1 - matrices.overlap(toward, channel[:, :, 0]).sum(1, keepdim=True)).clamp_min(0)
+    errors, reach = matrices.diagonal(plain.real).clamp_min(TINY), matrices.overlap(toward, toward)
     nearest = (reach / errors).amax(1, keepdim=True) + 1e-6
     pole = _POLE_MARGIN / nearest
     gain = torch.minimum(starts.multiplier / (1 - starts.multiplier * unseen).clamp_min(0.01), pole)
-    scaled, conjugate = lanes.scaled(toward, gain)[:, :, None], toward.conj_physical()
-    residual = lanes.shifted((conjugate[:, :, None] * channel).sum(1), -constants.first_antenna)
+    scaled, conjugate = (toward * gain)[:, :, None], toward.conj_physical()
+    residual = (conjugate[:, :, None] * channel).sum(1) - constants.first_antenna
     growth = 1 + gain * unseen
     return Reception(
         channel=channel,

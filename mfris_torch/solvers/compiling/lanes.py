@@ -1,0 +1,94 @@
+"""Rewriting a graph so that it works on several rows at once, one to a vector lane.
+
+Matrices of three or four users are too small for vector instructions, but the batch is not. Every
+tensor therefore gets a last axis: (B, ...) becomes (B / LANES, ..., LANES), and a tensor that all
+rows share ends in an axis of length 1.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+aten = torch.ops.aten
+
+LANES = 16
+
+
+def _named(names: str) -> set[Any]:
+    return {getattr(aten, name) for name in names.split()}
+
+
+_FACTORIES = _named("arange eye full ones scalar_tensor zeros")
+_RESIZING = _named("_unsafe_view expand new_zeros view")
+# Operations that need only their axes counted anew. Pointwise ones have none.
+_BY_AXIS = _named(
+    "_to_copy add_ alias amax amin cat clone copy_ detach expand_as full_like gather ones_like "
+    "scatter_add select slice split squeeze stack sum sym_size transpose unsqueeze zeros_like"
+)
+_AXIS_NAMES = ("dim", "dim0", "dim1", "dim2")
+
+
+def into_lanes(rows: Tensor) -> Tensor:
+    """Real (B, ...) as (B / LANES, ..., LANES). Copies of the last row fill the last lanes."""
+    if spare := -len(rows) % LANES:
+        rows = torch.cat([rows, rows[-1:].expand(spare, *rows.shape[1:])])
+    return rows.unflatten(0, (-1, LANES)).movedim(1, -1).contiguous()
+
+
+def out_of_lanes(lanes: Tensor, count: int) -> Tensor:
+    """The inverse of `into_lanes`, for `count` rows."""
+    return lanes.movedim(-1, 1).contiguous().flatten(0, 1)[:count]
+
+
+class InLanes(fx.Transformer):
+    """The same real graph, for tensors with a last axis of lanes."""
+
+    def call_function(self, target: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        kind = getattr(target, "overloadpacket", None)
+        if kind is None:  # Python's own operators, on sizes or pointwise
+            return super().call_function(target, args, kwargs)
+        if kind in _RULES:
+            return _RULES[kind](*args, **kwargs)
+        if kind in _FACTORIES:
+            return _last(super().call_function(target, args, kwargs))
+        if kind in _RESIZING:
+            resize = aten.reshape.default if kind in (aten.view, aten._unsafe_view) else target
+            return resize(args[0], [*args[1], aten.sym_size.int(args[0], -1)], **kwargs)
+        if kind not in _BY_AXIS and kind is not aten.diagonal:
+            if torch.Tag.pointwise not in target.tags:
+                raise NotImplementedError(f"{target} in lanes")
+        if kind is aten.sum and target is not aten.sum.dim_IntList:
+            raise NotImplementedError("a sum over all axes in lanes")
+        names = (argument.name for argument in target._schema.arguments)
+        args = [_axis(x) if name in _AXIS_NAMES else x for name, x in zip(names, args)]
+        result = super().call_function(target, tuple(args), kwargs)
+        return aten.transpose.int(result, -1, -2) if kind is aten.diagonal else result
+
+
+def _axis(axis: Any) -> Any:
+    """An axis that is counted from the end now has the lanes behind it."""
+    return axis - (axis < 0) if isinstance(axis, int) else [_axis(x) for x in axis]
+
+
+def _last(x: Any) -> Any:
+    return aten.unsqueeze.default(x, -1)
+
+
+def _matrix_product(a: Any, b: Any) -> Any:
+    terms = aten.unsqueeze.default(a, 3) * aten.unsqueeze.default(b, 1)
+    return aten.sum.dim_IntList(terms, [2])
+
+
+_RULES: dict[Any, Callable[..., Any]] = {
+    aten.bmm: _matrix_product,
+    aten.baddbmm: lambda offset, a, b: operator.add(offset, _matrix_product(a, b)),
+    aten.diag_embed: lambda x: aten.diag_embed.default(aten.transpose.int(x, -1, -2), 0, -3, -2),
+    aten.mv: lambda a, b: aten.sum.dim_IntList(a * b, [1]),
+    aten.permute: lambda x, axes: aten.permute.default(x, [*_axis(axes), len(axes)]),
+    aten.constant_pad_nd: lambda x, pad, *value: aten.constant_pad_nd.default(
+        x, [0, 0, *pad], *value
+    ),
+}

@@ -1,0 +1,59 @@
+"""Small complex matrices (B, rows, columns, S), with the starts innermost, one to a vector lane."""
+
+import torch
+from torch import Tensor
+
+from mfris_torch.solvers.compiling.tracing import is_tracing
+
+
+def from_parts(parts: Tensor) -> Tensor:
+    """The complex value of real and imaginary parts stacked on axis 1."""
+    return torch.complex(*parts.unbind(1))
+
+
+def to_parts(x: Tensor) -> Tensor:
+    """The inverse of `from_parts`."""
+    return torch.stack([x.real, x.imag], 1)
+
+
+def overlap(a: Tensor, b: Tensor) -> Tensor:
+    """Re(a conj(b)), elementwise."""
+    return (a * b.conj_physical()).real
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """The matrix product a b."""
+    return (a[:, :, :, None] * b[:, None]).sum(2)
+
+
+def product_adjoint(a: Tensor, b: Tensor) -> Tensor:
+    """The matrix product a b^H."""
+    return (a[:, :, None] * b.conj_physical()[:, None]).sum(3)
+
+
+def diagonal(x: Tensor) -> Tensor:
+    """The diagonals (B, K, S) of real matrices."""
+    return x.diagonal(dim1=1, dim2=2).mT
+
+
+def inverse(matrix: Tensor, identity: Tensor) -> Tensor:
+    """The inverse of positive definite matrices; `identity` is (K, K, 1)."""
+    if not is_tracing():
+        return torch.linalg.inv_ex(matrix.movedim(3, 1)).inverse.movedim(1, 3).contiguous()
+    # Gauss-Jordan in place, unrolled. A positive definite matrix needs no pivoting.
+    for k in range(len(identity)):
+        in_row, in_column = identity[:, k : k + 1], identity[k : k + 1]
+        row, column = matrix[:, k : k + 1], matrix[:, :, k : k + 1]
+        row = (row * (1 - in_column) + in_column) * row.real[:, :, k : k + 1].reciprocal()
+        column = column * (1 - in_row) - in_row
+        matrix = matrix * ((1 - in_row) * (1 - in_column)) - column * row
+    return matrix
+
+
+def largest(key: Tensor, count: Tensor) -> Tensor:
+    """1 for the `count` (B, 1, S) largest of distinct `key` (B, L, S), and 0 elsewhere."""
+    if is_tracing():
+        # Comparing every pair fuses into one loop, and a sort does not.
+        return ((key[:, None] > key[:, :, None]).to(key.dtype).sum(2) < count).to(key.dtype)
+    ranked = key.mT.contiguous().sort(descending=True).values
+    return (key >= ranked.gather(2, count.mT.long() - 1).mT).to(key.dtype)
