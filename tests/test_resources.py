@@ -1,8 +1,6 @@
 """Compiling, threads, chunks and GPUs. Nothing here is timed."""
 
 import os
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np
@@ -20,79 +18,9 @@ from mfris_torch.methods import pipeline
 from mfris_torch.methods.chunking import chunk_rows
 from mfris_torch.runs import threads
 from mfris_torch.runs.pool import run_tasks
-from mfris_torch.solvers import compiling, lanes
-from mfris_torch.solvers.modes import scouting
 from mfris_torch.training.fitting import device_choice
 
 CUDA = torch.device("cuda")
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{}, {"kappa2": 1e-3}, {"surface": "active", "supply_mw": 50, "phase_bits": 2, "min_rate": 1}],
-    ids=str,
-)
-def test_the_real_planes_that_are_compiled_equal_the_complex_path(changes, monkeypatch):
-    channels, scenario = draw(BLOCKED, 4), BLOCKED.replace(**changes)
-    monkeypatch.setattr("mfris_torch.methods.task.working_dtype", lambda *_: torch.complex128)
-    expected = mfris.solve(channels, scenario, "rerank", effort=0.25)
-    monkeypatch.setattr(lanes, "is_compiling", lambda: True)
-    torch.testing.assert_close(
-        mfris.solve(channels, scenario, "rerank", effort=0.25).v, expected.v, rtol=1e-4, atol=1e-6
-    )
-
-
-def test_every_step_traces_whole_and_once_for_any_batch_and_shortlist(monkeypatch):
-    graphs, real = [], torch.compile
-
-    def traced(step, options, **keywords):
-        return real(
-            step, backend=lambda graph, _: graphs.append(step.__name__) or graph, **keywords
-        )
-
-    monkeypatch.setattr(torch, "compile", traced)
-    monkeypatch.setattr(compiling, "_fused", compiling.cache(compiling._fused.__wrapped__))
-    for count, changes in ((5, {}), (7, {"elements": 200, "power_dbm": 38}), (1, {})):
-        scenario = BLOCKED.replace(**changes)
-        eager, compiled = (
-            mfris.solve(draw(scenario, count), scenario, "learned-fast", compile=x)
-            for x in (False, True)
-        )
-        torch.testing.assert_close(
-            compiled.sum_rate.mean(), eager.sum_rate.mean(), rtol=2e-3, atol=0
-        )
-    assert sorted(graphs) == ["downlink", "iterate", "iterate", "score_elements", "select"]
-
-
-def test_a_step_really_compiles():
-    scenario = BLOCKED.replace(users=2, antennas=3)
-    seen, iterate = [], scouting.iterate
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scouting, "iterate", lambda *x: seen.append(x) or iterate(*x))
-        mfris.solve(draw(scenario, 3), scenario, "rerank", effort=0.5)
-    with torch.inference_mode():
-        compiled = compiling.fused(iterate, True)(*seen[0])
-        assert not compiling._failed.is_set()
-        torch.testing.assert_close(tuple(compiled), tuple(iterate(*seen[0])), rtol=1e-2, atol=1e-3)
-
-
-def test_without_a_compiler_it_warns_and_runs_eagerly(tmp_path):
-    mfris.save_channels(channels := draw(BLOCKED, 3), tmp_path / "c.npz")
-    line = (
-        "-m mfris_torch solve c.npz --scenario blocked --method learned-fast --compile --out s.npz"
-    )
-    environment = os.environ | {"CXX": "/no/compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    run = subprocess.run(
-        [sys.executable, *line.split()],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0
-    assert "warning: compile has no effect" in run.stderr
-    expected = mfris.solve(channels, BLOCKED, "learned-fast").sum_rate
-    torch.testing.assert_close(mfris.load_solution(tmp_path / "s.npz").sum_rate, expected)
 
 
 def test_a_chunk_launches_few_operations_whatever_its_size():

@@ -48,10 +48,9 @@ class Logistic(Harvester):
 
     def slope(self, incident: Tensor) -> Tensor:
         logistic = torch.sigmoid(self.steepness * (incident - self.threshold))
-        scale = (
-            self.saturation * self.steepness * (1 + math.e ** (-self.steepness * self.threshold))
-        )
-        return scale * logistic * (1 - logistic)
+        # Not `math.exp`, because a compiled step holds the constants as tensors.
+        offset = math.e ** (-self.steepness * self.threshold)
+        return self.saturation * self.steepness * (1 + offset) * logistic * (1 - logistic)
 
     def steepest_below(self, incident: Tensor) -> Tensor:
         return self.slope(incident.clamp_max(self.threshold))

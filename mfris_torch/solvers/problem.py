@@ -83,15 +83,14 @@ class Problem(Rows):
             weights = torch.ones_like(weights)
         circuit = Circuit.of(scenario, MILLIWATT)
         count = scenario.active_elements if circuit.has_modes else H.shape[1]
+        energy_scale = max(circuit.active_draw, 1e-2)
         return cls(
             direct=h.conj_physical(),
             H=H,
             H_pairs=torch.cat([H.real.mT, H.imag.mT], 1),
             g=g.conj_physical(),
             objective=_objective(Channels(h, H, g), scenario),
-            rules=Rules(
-                circuit, weights / weights.max(), count, compiled, max(circuit.active_draw, 1e-2)
-            ),
+            rules=Rules(circuit, weights / weights.max(), count, compiled, energy_scale),
         )
 
     def __len__(self) -> int:

@@ -30,7 +30,7 @@ def alternate(steps: Subproblems, design: Incumbent, rounds: int) -> Incumbent:
         previous = start.v
         if design is start:
             design = with_beams(steps, design, design.v)
-        if extrapolates and instance.circuit.inefficiency and number % _PROBE_EVERY == 1:
+        if extrapolates and instance.circuit.amplifies and number % _PROBE_EVERY == 1:
             unprobed, design = design, with_beams(steps, design, design.v * (1 + probe))
             if design is unprobed:
                 probe = -probe / 2

@@ -1,6 +1,6 @@
 """Splitting a step's arguments into the tensors that a kernel takes, and all that it fixes."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from mfris_torch.physics.rows import Rows
 Leaf = tuple[Any, str, bool]
 
 
-def flatten(value: Any, leaves: list[Leaf], name: str = "", batched: bool = True) -> Hashable:
+def flatten(value: Any, leaves: list[Leaf], name: str = "", batched: bool = True) -> Any:
     """The skeleton of nested tuples, dataclasses and modules. Tensors and floats go to `leaves`.
 
     A float is a leaf so that another value needs no other kernel. Only the tensors of a `Rows`

@@ -5,7 +5,6 @@ tensor therefore gets a last axis: (B, ...) becomes (B / LANES, ..., LANES), and
 rows share ends in an axis of length 1.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -17,16 +16,18 @@ aten = torch.ops.aten
 LANES = 16
 
 
-def _named(names: str) -> set[Any]:
+def operations(names: str) -> set[Any]:
+    """The operations of torch with these names, each with all its overloads."""
     return {getattr(aten, name) for name in names.split()}
 
 
-_FACTORIES = _named("arange eye full ones scalar_tensor zeros")
-_RESIZING = _named("_unsafe_view expand new_zeros view")
+_FACTORIES = operations("arange eye full ones scalar_tensor zeros")
+_RESIZING = operations("_unsafe_view expand new_zeros view")
 # Operations that need only their axes counted anew. Pointwise ones have none.
-_BY_AXIS = _named(
-    "_to_copy add_ alias amax amin cat clone copy_ detach expand_as full_like gather ones_like "
-    "scatter_add select slice split squeeze stack sum sym_size transpose unsqueeze zeros_like"
+_BY_AXIS = operations(
+    "_to_copy add_ alias amax amin cat clone copy_ detach diagonal expand_as full_like gather "
+    "ones_like scatter_add select slice split squeeze stack sum sym_size transpose unsqueeze "
+    "zeros_like"
 )
 _AXIS_NAMES = ("dim", "dim0", "dim1", "dim2")
 
@@ -57,13 +58,13 @@ class InLanes(fx.Transformer):
         if kind in _RESIZING:
             resize = aten.reshape.default if kind in (aten.view, aten._unsafe_view) else target
             return resize(args[0], [*args[1], aten.sym_size.int(args[0], -1)], **kwargs)
-        if kind not in _BY_AXIS and kind is not aten.diagonal:
-            if torch.Tag.pointwise not in target.tags:
-                raise NotImplementedError(f"{target} in lanes")
-        if kind is aten.sum and target is not aten.sum.dim_IntList:
-            raise NotImplementedError("a sum over all axes in lanes")
+        mixes_lanes = kind in (aten.sum, aten.amax, aten.amin, aten.squeeze) and len(args) < 2
+        if mixes_lanes or not (kind in _BY_AXIS or torch.Tag.pointwise in target.tags):
+            raise NotImplementedError(f"{target} has no rule in lanes")
         names = (argument.name for argument in target._schema.arguments)
-        args = [_axis(x) if name in _AXIS_NAMES else x for name, x in zip(names, args)]
+        args = [
+            _axis(x) if name in _AXIS_NAMES else x for name, x in zip(names, args, strict=False)
+        ]
         result = super().call_function(target, tuple(args), kwargs)
         return aten.transpose.int(result, -1, -2) if kind is aten.diagonal else result
 
@@ -84,7 +85,7 @@ def _matrix_product(a: Any, b: Any) -> Any:
 
 _RULES: dict[Any, Callable[..., Any]] = {
     aten.bmm: _matrix_product,
-    aten.baddbmm: lambda offset, a, b: operator.add(offset, _matrix_product(a, b)),
+    aten.baddbmm: lambda offset, a, b: offset + _matrix_product(a, b),
     aten.diag_embed: lambda x: aten.diag_embed.default(aten.transpose.int(x, -1, -2), 0, -3, -2),
     aten.mv: lambda a, b: aten.sum.dim_IntList(a * b, [1]),
     aten.permute: lambda x, axes: aten.permute.default(x, [*_axis(axes), len(axes)]),

@@ -7,37 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import fx
 
+from mfris_torch.solvers.compiling.lanes import operations
+
 aten = torch.ops.aten
 
 # Operations that treat the real and the imaginary part alike.
-_LINEAR = {
-    getattr(aten, name)
-    for name in [
-        "_unsafe_view",
-        "add",
-        "alias",
-        "cat",
-        "clone",
-        "detach",
-        "diagonal",
-        "expand",
-        "gather",
-        "neg",
-        "new_zeros",
-        "permute",
-        "select",
-        "slice",
-        "squeeze",
-        "stack",
-        "sub",
-        "sum",
-        "transpose",
-        "unsqueeze",
-        "view",
-        "where",
-        "zeros_like",
-    ]
-}
+_LINEAR = operations(
+    "_unsafe_view add alias cat clone detach diagonal expand gather neg new_zeros permute select "
+    "slice squeeze stack sub sum transpose unsqueeze view where zeros_like"
+)
 
 
 class Planes(NamedTuple):

@@ -61,7 +61,7 @@ class Fusable(Generic[Result]):
         ]
         kept, moving = tensors[:-changing], tensors[-changing:]
         for _ in range(times):
-            moving = kernel.run(*kept, *moving)
+            moving = [x.contiguous() for x in kernel.run(*kept, *moving)]
         result: Result = kernel.form.filled([out_of_lanes(x, count) for x in moving])
         return result
 
@@ -74,7 +74,8 @@ class Fusable(Generic[Result]):
         leaves: list[Leaf] = []
         skeleton = flatten(arguments, leaves)
         values, names, batched = zip(*leaves, strict=True)
-        like = next(x for x, _, has_rows in leaves if has_rows and x.is_floating_point())
+        rows = (as_real(x) for x, _, has_rows in leaves if has_rows)
+        like = next(x for x in rows if x.is_floating_point())
         numbers = iter(constant([x for x in values if isinstance(x, float)], like))
         tensors = [next(numbers) if isinstance(x, float) else x for x in values]
         # A kernel has no gradient, and would bypass a subclass.
@@ -97,7 +98,8 @@ def _kernel_for(
     device: torch.device,
     lanes: bool,
 ) -> Kernel | None:
-    operands, lengths = [], {}
+    operands: list[Operand] = []
+    lengths: dict[str, int] = {}
     for name, has_rows, (size, dtype) in zip(names, batched, kinds, strict=True):
         shape: list[int | str] = list(size)
         for axis, length in ((0, "rows"), fusable.varying.get(name, (0, "rows"))) * has_rows:

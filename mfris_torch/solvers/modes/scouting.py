@@ -168,7 +168,7 @@ def _paces(
     problem: Problem, tactics: dict[str, Tensor], iterations: int, later: bool, thins: bool
 ) -> list[Pace]:
     """Long steps on a dense surface, then short ones on a thin one; the last has fixed modes."""
-    like, amplifies = tactics["step"], problem.rules.circuit.inefficiency
+    like, amplifies = tactics["step"], problem.rules.circuit.amplifies
     left = torch.linspace(1, 0, iterations, dtype=like.dtype, device=like.device).view(-1, 1, 1, 1)
     low = _FIRST_THRESHOLDS[later] / tactics["density"]
     high, open_ = _LAST_THRESHOLD if amplifies else _LAST_THRESHOLD_AT_LIMIT, left.sign()

@@ -28,8 +28,8 @@ class Shortlist(Rows):
         length: (B, 1, 1) the number of elements, and at least 1.
         rotation: (B, N, N) from the rotated antennas back to the real ones.
         direct: (B, 2KN, 1) the real, then the imaginary, parts of the direct channel.
-        cascade: (B, 2KN, 2L) from such parts of u to those of the combined channel.
-        first_hop: (B, 2L, 2N) from such parts of a beam to those of what each element receives,
+        cascade: (B, 2KN, 2, L) from such parts of u to those of the combined channel.
+        first_hop: (B, 2, L, 2N) from such parts of a beam to those of what each element receives,
             over its `scale`.
         scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
         prior: (B, L, 1) the relative size of a random start.
@@ -76,8 +76,8 @@ class Shortlist(Rows):
             x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)
         )
         incident = torch.lerp(across, along, USUAL_BEAM_SHARE)
-        amplifies = circuit.inefficiency
-        scale = (amplifies * incident).sqrt() if amplifies else torch.ones_like(incident)
+        drawn = circuit.inefficiency * incident
+        scale = drawn.sqrt() if circuit.amplifies else torch.ones_like(incident)
         switching = circuit.harvester.output(incident) + problem.rules.energy_scale
 
         def mean(values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Joint refinement of F and v for fixed modes: damped steps, kept only if the true value rises."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -92,7 +92,9 @@ def refine(
     block = min(steps, _CHECK_EVERY) if tolerance else steps
     before = state.point.value
     if stepper is newton_step and _is_compiled(active):
-        state = _ADVANCE.repeated(active, state, block)
+        # A step never reads the count, and each one would be a kernel of its own.
+        uncounted = replace(active, rules=replace(active.rules, count=None))
+        state = _ADVANCE.repeated(uncounted, state, block)
     else:
         for _ in range(block):
             state = advance(active, state, stepper)

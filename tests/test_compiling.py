@@ -1,0 +1,199 @@
+"""The compiled path. Most tests run the rewritten graphs without the slow C++ compiler."""
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import BLOCKED, draw
+
+import mfris_torch as mfris
+from mfris_torch.errors import OptionWarning
+from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.algebra import solve_positive
+from mfris_torch.solvers.compiling import graphs, kernels, steps
+from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
+from mfris_torch.solvers.compiling.steps import Fusable
+from mfris_torch.solvers.compiling.tracing import tracing
+
+SMALL = BLOCKED.replace(users=2, antennas=3)
+
+
+def forget_kernels():
+    steps._kernels.clear()
+    steps._kernel_for.cache_clear()
+    steps._failed.clear()
+
+
+@pytest.fixture(autouse=True)
+def fresh_kernels():
+    forget_kernels()
+    yield
+    forget_kernels()
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The names of the steps traced. Their graphs stand in for the kernels."""
+    names = []
+
+    def build(signature):
+        graph, inputs, form = graphs.traced(signature)
+        assert not inputs[0].fake_mode.shape_env.replacements, "a varying length became fixed"
+        names.append(signature.step.__name__)
+        return kernels.Kernel(graph, form)
+
+    monkeypatch.setattr(kernels, "stored", lambda _: None)
+    monkeypatch.setattr(kernels, "build", build)
+    yield names
+    assert not steps._failed.is_set()
+
+
+def assert_compiling_changes_nothing(scenario, count, method, **options):
+    eager, compiled = (
+        mfris.solve(draw(scenario, count), scenario, method, compile=x, **options)
+        for x in (False, True)
+    )
+    torch.testing.assert_close(compiled.v, eager.v, rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(compiled.sum_rate, eager.sum_rate, rtol=1e-6, atol=0)
+
+
+@pytest.fixture
+def double_precision(monkeypatch):
+    monkeypatch.setattr("mfris_torch.methods.task.working_dtype", lambda *_: torch.complex128)
+
+
+@pytest.mark.parametrize(
+    ("changes", "refines"),
+    [
+        ({"surface": "passive", "elements": 40}, True),
+        ({"surface": "self-sustaining", "phase_bits": 1, "harvester": "linear"}, True),
+        ({"surface": "active", "supply_mw": 50, "phase_bits": 2, "min_rate": 1}, False),
+        ({"kappa2": 1e-3}, False),
+        ({"harvest_curve": [(1, 0.4), (10, 6), (40, 20)], "users": 1}, False),
+    ],
+    ids=str,
+)
+def test_the_rewritten_graphs_equal_the_eager_steps(changes, refines, built, double_precision):
+    method = "learned-fast" if changes.get("surface") in ("passive", "active") else "rerank"
+    assert_compiling_changes_nothing(SMALL.replace(**changes), 3, method, effort=0.25)
+    assert {"iterate", "downlink"} <= set(built)
+    assert ("advance" in built) == refines
+
+
+def test_one_kernel_a_step_serves_any_batch_surface_size_and_constants(built, double_precision):
+    hardware = {"beta_max_db": 14, "bias_mw": 0.35, "harvest_max_mw": 22, "weights": (2, 1)}
+    for count, changes in (
+        (5, {}),
+        (19, {"elements": 200, "power_dbm": 38}),
+        (1, hardware),
+        (2, {"active_elements": 6}),
+        (2, {"active_elements": 4}),
+    ):
+        assert_compiling_changes_nothing(SMALL.replace(**changes), count, "learned-fast")
+    assert sorted(built) == ["advance", "downlink", "iterate", "score_elements", "select"]
+
+
+@given(count=st.integers(1, 40), shape=st.lists(st.integers(0, 3), max_size=3))
+def test_rows_come_out_of_their_lanes_as_they_went_in(count, shape):
+    rows = torch.randn(count, *shape, generator=torch.Generator().manual_seed(count))
+    assert torch.equal(out_of_lanes(into_lanes(rows), count), rows)
+
+
+@given(size=st.integers(1, 18), seed=st.integers(0, 99), is_complex=st.booleans())
+def test_the_unrolled_solve_equals_the_librarys(size, seed, is_complex):
+    dtype = torch.complex128 if is_complex else torch.float64
+    factor, sides = torch.randn(
+        2, 3, size, size, dtype=dtype, generator=torch.Generator().manual_seed(seed)
+    )
+    matrix = factor @ factor.mH + 1e-3 * torch.eye(size)
+    with tracing():
+        unrolled = solve_positive(matrix, sides)
+    torch.testing.assert_close(unrolled, torch.linalg.solve(matrix, sides))
+
+
+@dataclass
+class Hops(Rows):
+    first: torch.Tensor
+    second: torch.Tensor
+    loss: float
+
+
+def relay(hops, signal):
+    received = hops.second.mH.bmm(hops.first * hops.loss).bmm(signal)
+    return received * (received.abs().sum(-2, keepdim=True) + 1).reciprocal()
+
+
+RELAY = Fusable(relay, {"first": (1, "elements"), "second": (1, "elements")})
+
+
+def hops_and_signal(count, elements):
+    generator = torch.Generator().manual_seed(count)
+    first, second = torch.randn(2, count, elements, 3, dtype=torch.complex64, generator=generator)
+    signal = torch.randn(count, 3, 2, dtype=torch.complex64, generator=generator)
+    return Hops(first, second, 1 / count), signal
+
+
+def test_a_step_really_compiles_and_a_later_process_loads_it(monkeypatch, capfd):
+    def check():
+        for count, elements in ((35, 50), (1, 1), (16, 5000)):
+            hops, signal = hops_and_signal(count, elements)
+            expected = relay(hops, relay(hops, signal))
+            torch.testing.assert_close(RELAY.repeated(hops, signal, 2), expected, rtol=0, atol=1e-4)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(kernels, "stored", lambda _: None)
+        check()
+    assert capfd.readouterr().err.count("compiling the step 'relay'") == 1
+    forget_kernels()
+    check()
+    (signature,) = steps._kernels
+    assert not capfd.readouterr().err
+
+    kernels._path(signature).write_bytes(b"cut short")
+    forget_kernels()
+    check()
+    assert "compiled the step 'relay'" in capfd.readouterr().err
+
+
+def test_lengths_that_disagree_never_reach_a_kernel(built):
+    hops, signal = hops_and_signal(4, 6)
+    hops.second = hops.second[:, :5]
+    with pytest.raises(ValueError, match="second has 5 elements, not 6"):
+        RELAY(True, hops, signal)
+
+
+def test_a_step_that_needs_a_gradient_runs_eagerly(built):
+    hops, signal = hops_and_signal(4, 6)
+    assert RELAY(True, hops, signal.requires_grad_()).requires_grad
+    assert not built
+
+
+@pytest.mark.parametrize("step", [lambda _, x: x + x.sum(), lambda _, x: x.cumsum(-1)])
+def test_an_operation_without_a_rule_warns_and_runs_eagerly(step):
+    rows = torch.arange(6.0).view(3, 2)
+    with pytest.warns(OptionWarning, match="no rule in lanes"):
+        assert torch.equal(Fusable(step, {}).repeated(None, rows, 1), step(None, rows))
+
+
+def test_without_a_compiler_it_warns_and_runs_eagerly(tmp_path):
+    mfris.save_channels(channels := draw(BLOCKED, 3), tmp_path / "c.npz")
+    line = (
+        "-m mfris_torch solve c.npz --scenario blocked --method learned-fast --compile --out s.npz"
+    )
+    environment = os.environ | {"CXX": "/no/compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run(
+        [sys.executable, *line.split()],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0
+    assert "warning: compile has no effect" in run.stderr
+    expected = mfris.solve(channels, BLOCKED, "learned-fast").sum_rate
+    torch.testing.assert_close(mfris.load_solution(tmp_path / "s.npz").sum_rate, expected)
