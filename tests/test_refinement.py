@@ -2,6 +2,7 @@ import pytest
 import torch
 from support import BLOCKED, PAPER, TINY, draw
 
+from mfris_torch.solvers.algebra import weighted_gram_times
 from mfris_torch.solvers.modes.direct import direct_beamformers
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -9,6 +10,7 @@ from mfris_torch.solvers.modes.starts import first_population
 from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import polish
+from mfris_torch.solvers.refinement.conic import solve_programs
 from mfris_torch.solvers.refinement.layer import LayerStepper
 
 
@@ -60,3 +62,36 @@ def test_one_bad_row_does_not_fail_the_layers_batch():
     assert layer.solved.tolist() == [True, True, False, True]
     assert (refined.value > design.value)[layer.solved].all()
     assert refined.value[2] >= design.value[2] - 1e-9
+
+
+def test_joined_programs_equal_single_ones_and_survive_an_infeasible_neighbour(monkeypatch):
+    _, problem, design = start(PAPER, count=19, steps=1)
+    with monkeypatch.context() as patch:
+        seen = []
+        patch.setattr(
+            "mfris_torch.solvers.refinement.layer.solve_programs",
+            lambda data, arguments: seen.append(data) or solve_programs(data, arguments),
+        )
+        polish(problem, design, 1, stepper=LayerStepper())
+    (data,) = seen
+    alone = torch.cat([solve_programs([x[[row]] for x in data], {})[0] for row in range(19)])
+    choice, solved = solve_programs(data, {})
+    assert solved.all()
+    torch.testing.assert_close(choice, alone, rtol=0, atol=1e-3 * alone.abs().max())
+
+    slack = data[5]
+    slack[3], slack[12] = -1e6, torch.nan
+    choice, solved = solve_programs(data, {})
+    assert (~solved).nonzero().flatten().tolist() == [3, 12]
+    assert not choice[~solved].any()
+    torch.testing.assert_close(choice[solved], alone[solved], rtol=0, atol=1e-3 * alone.abs().max())
+
+
+@pytest.mark.parametrize(("antennas", "users"), [(1, 1), (4, 3), (3, 1), (16, 2)])
+def test_either_order_of_the_harvests_product_equals_the_formula(antennas, users):
+    generator = torch.Generator().manual_seed(antennas)
+    H = torch.randn(2, 9, antennas, dtype=torch.complex128, generator=generator)
+    F = torch.randn(2, antennas, users, dtype=torch.complex128, generator=generator)
+    weights = torch.randn(2, 9, dtype=torch.float64, generator=generator)
+    product = weighted_gram_times(torch.cat([H.real.mT, H.imag.mT], 1), weights, F)
+    torch.testing.assert_close(product, H.mH @ (weights[..., None] * H) @ F)

@@ -25,16 +25,32 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
     """||H_m F||^2 (B, M), in real arithmetic with M innermost, which vectorises well."""
-    real, imag = F.real.mT, F.imag.mT
-    beams = torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1)
-    return beams.bmm(H_pairs).square().sum(1)
+    return _relayed_pairs(H_pairs, F).square().sum(1)
 
 
 def weighted_gram(H_pairs: Tensor, weights: Tensor) -> Tensor:
     """H^H diag(weights) H (B, N, N) for real weights (B, M)."""
-    n = H_pairs.shape[1] // 2
-    gram = (H_pairs * weights[:, None]).bmm(H_pairs.mT)
-    return torch.complex(gram[:, :n, :n] + gram[:, n:, n:], gram[:, :n, n:] - gram[:, n:, :n])
+    return _adjoint_product(H_pairs, H_pairs * weights[:, None])
+
+
+def weighted_gram_times(H_pairs: Tensor, weights: Tensor, F: Tensor) -> Tensor:
+    """H^H diag(weights) H F (B, N, K), multiplied in the cheaper order."""
+    _, antennas, users = F.shape
+    if antennas <= 2 * users:
+        return weighted_gram(H_pairs, weights) @ F
+    return _adjoint_product(H_pairs, _relayed_pairs(H_pairs, F) * weights[:, None])
+
+
+def _relayed_pairs(H_pairs: Tensor, F: Tensor) -> Tensor:
+    """The real, then the imaginary, part (B, 2K, M) of (H F)^T."""
+    real, imag = F.real.mT, F.imag.mT
+    return torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1).bmm(H_pairs)
+
+
+def _adjoint_product(a_pairs: Tensor, b_pairs: Tensor) -> Tensor:
+    """a^H b, from the real and imaginary parts of a^T and of b^T."""
+    n, k, both = a_pairs.shape[1] // 2, b_pairs.shape[1] // 2, a_pairs.bmm(b_pairs.mT)
+    return torch.complex(both[:, :n, :k] + both[:, n:, k:], both[:, :n, k:] - both[:, n:, :k])
 
 
 def solve_positive(matrix: Tensor, sides: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, off_diagonal, split_received
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.algebra import incident_power, weighted_gram
+from mfris_torch.solvers.algebra import incident_power, weighted_gram_times
 from mfris_torch.solvers.point import Point, Slopes, Supply
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class Objective(Rows):
             1, active.index, -circuit.inefficiency * abs2(point.v)
         )
         gain_cost = circuit.inefficiency * active.gather(incident)
-        harvest = weighted_gram(active.H_pairs, yields) @ point.F
+        harvest = weighted_gram_times(active.H_pairs, yields, point.F)
         return Slopes(received, gain_harm, zero, gain_cost, harvest)
 
     def weights(self, active: ActiveProblem, point: Point, prices: Prices | None) -> Tensor:
