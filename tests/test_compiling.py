@@ -14,7 +14,7 @@ from support import BLOCKED, draw
 import mfris_torch as mfris
 from mfris_torch.errors import OptionWarning
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.algebra import solve_positive
+from mfris_torch.solvers.algebra import solve_dominant
 from mfris_torch.solvers.compiling import graphs, kernels, steps
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.steps import Fusable
@@ -72,8 +72,10 @@ def double_precision(monkeypatch):
     [
         ({"surface": "passive", "elements": 40}, True),
         ({"surface": "self-sustaining", "phase_bits": 1, "harvester": "linear"}, True),
-        ({"surface": "active", "supply_mw": 50, "phase_bits": 2, "min_rate": 1}, False),
-        ({"kappa2": 1e-3}, False),
+        ({"surface": "active", "supply_mw": 50, "phase_bits": 2, "min_rate": 1}, True),
+        ({"objective": "max-min"}, True),
+        ({"kappa2": 1e-5, "uncertainty": "paper"}, True),
+        ({"kappa2": 1e-3}, True),
         ({"harvest_curve": [(1, 0.4), (10, 6), (40, 20)], "users": 1}, False),
     ],
     ids=str,
@@ -112,7 +114,7 @@ def test_the_unrolled_solve_equals_the_librarys(size, seed, is_complex):
     )
     matrix = factor @ factor.mH + 1e-3 * torch.eye(size)
     with tracing():
-        unrolled = solve_positive(matrix, sides)
+        unrolled = solve_dominant(matrix, sides)
     torch.testing.assert_close(unrolled, torch.linalg.solve(matrix, sides))
 
 
@@ -128,7 +130,7 @@ def relay(hops, signal):
     return received * (received.abs().sum(-2, keepdim=True) + 1).reciprocal()
 
 
-RELAY = Fusable(relay, {"first": (1, "elements"), "second": (1, "elements")})
+RELAY = Fusable(relay, {"Hops.first": (1, "elements"), "Hops.second": (1, "elements")})
 
 
 def hops_and_signal(count, elements):
@@ -173,10 +175,18 @@ def test_a_step_that_needs_a_gradient_runs_eagerly(built):
     assert not built
 
 
-@pytest.mark.parametrize("step", [lambda _, x: x + x.sum(), lambda _, x: x.cumsum(-1)])
-def test_an_operation_without_a_rule_warns_and_runs_eagerly(step):
+@pytest.mark.parametrize(
+    ("step", "cause"),
+    [
+        (lambda _, x: x + x.sum(), "no rule in lanes"),
+        (lambda _, x: x.cumsum(-1), "no rule in lanes"),
+        (lambda _, x: torch.complex(x, x).exp().real, "on complex values"),
+        (lambda _, x: (x + 1).mul_(2) - (x + 1), "writes to a tensor"),
+    ],
+)
+def test_an_operation_without_a_rule_warns_and_runs_eagerly(step, cause):
     rows = torch.arange(6.0).view(3, 2)
-    with pytest.warns(OptionWarning, match="no rule in lanes"):
+    with pytest.warns(OptionWarning, match=cause):
         assert torch.equal(Fusable(step, {}).repeated(None, rows, 1), step(None, rows))
 
 

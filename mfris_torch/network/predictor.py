@@ -100,7 +100,7 @@ def score_elements(planner: SetNetwork, elements: Tensor, overall: Tensor) -> Te
     return planner(elements, overall, elements[..., 0].exp())[..., 0]
 
 
-_SCORE_ELEMENTS = Fusable(score_elements, {"1": (1, "elements")})
+_SCORE_ELEMENTS = Fusable(score_elements, {"tuple.1": (1, "elements")})
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

@@ -151,7 +151,7 @@ def worst_harvest(
         least = (root(incident) - radii.H_rows * reach[:, None]).clamp_min(0).square()
         return (harvesting * circuit.harvester.output(least + circuit.thermal_noise)).sum(-1)
     nominal = (harvesting * circuit.harvester.output(incident + circuit.thermal_noise)).sum(-1)
-    if not radii.kappa_H:
+    if radii.exact_H:
         return nominal
     # The rows share one Frobenius ball. Every multiplier gives a valid Lagrange bound on the
     # loss; this one is the best when all slopes are equal.

@@ -20,6 +20,7 @@ class Radii(Rows):
 
     Attributes:
         per_element: the `per-element` model; otherwise `paper`.
+        exact_H: whether `kappa_H` is zero.
         kappa_h, kappa_H, kappa_g: the relative radii.
         h: (B, K) xi_h.
         H_rows: (B, M) the radius of each row of H, for `per-element`.
@@ -29,6 +30,7 @@ class Radii(Rows):
     """
 
     per_element: bool
+    exact_H: bool
     kappa_h: float
     kappa_H: float
     kappa_g: float
@@ -46,6 +48,7 @@ class Radii(Rows):
         H = rows.norm(dim=-1)
         return cls(
             per_element=scenario.uncertainty == "per-element",
+            exact_H=not kappa_H,
             kappa_h=kappa_h,
             kappa_H=kappa_H,
             kappa_g=kappa_g,

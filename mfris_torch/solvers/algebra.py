@@ -53,11 +53,11 @@ def _adjoint_product(a_pairs: Tensor, b_pairs: Tensor) -> Tensor:
     return torch.complex(both[:, :n, :k] + both[:, n:, k:], both[:, :n, k:] - both[:, n:, :k])
 
 
-def solve_positive(matrix: Tensor, sides: Tensor) -> Tensor:
-    """matrix^-1 sides, for positive definite matrices (B, n, n)."""
+def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:
+    """matrix^-1 sides, for positive definite or diagonally dominant matrices (B, n, n)."""
     if not is_tracing():
         return torch.linalg.solve_ex(matrix, sides).result
-    # Gauss-Jordan, unrolled. A positive definite matrix needs no pivoting.
+    # Gauss-Jordan, unrolled. Such matrices need no pivoting.
     rest, rows = torch.cat([matrix, sides], 2), torch.arange(matrix.shape[1], device=matrix.device)
     for k in range(matrix.shape[1]):
         column, rest = rest[:, :, :1], rest[:, :, 1:]

@@ -181,7 +181,7 @@ def _objective(scaled: Channels, scenario: Scenario) -> Objective:
         return Certified(Radii.of(scaled, scenario))
     if scenario.fair:
         floors = tuple(math.log(2) * x for x in scenario.rate_floors(scaled.h.shape[1]))
-        return Fair(floors, scenario.objective == "max-min")
+        return Fair(floors, any(floors), scenario.objective == "max-min")
     return Objective()
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mfris_torch.physics.rows import Rows
 
-# A tensor or a float, the name of its field, and whether its first axis is the batch.
+# A tensor or a float, its `Class.field`, and whether its first axis is the batch.
 Leaf = tuple[Any, str, bool]
 
 
@@ -25,7 +25,8 @@ def flatten(value: Any, leaves: list[Leaf], name: str = "", batched: bool = True
     if (fields := _fields(value)) is None:
         return value
     batched = batched and isinstance(value, Rows | tuple)
-    items = [flatten(item, leaves, field, batched) for field, item in fields.items()]
+    owner = type(value).__name__
+    items = [flatten(x, leaves, f"{owner}.{field}", batched) for field, x in fields.items()]
     return type(value), tuple(fields), *items
 
 

@@ -6,14 +6,24 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
+from torch._ops import OpOverload
 
 from mfris_torch.solvers.compiling.arguments import Leaf, as_real, flatten, rebuild
 from mfris_torch.solvers.compiling.lanes import LANES, InLanes
 from mfris_torch.solvers.compiling.planes import OnPlanes
 from mfris_torch.solvers.compiling.tracing import tracing
 
+aten = torch.ops.aten
+
 # Typical lengths of the axes that vary, which guide the compiler's choices.
 _TYPICAL = {"rows": 37, "listed": 29, "slots": 13, "elements": 121}
+# Operations that are traced as others: a bias that fuses with what follows it, and autograd's own.
+_SIMPLER: dict[Any, Callable[..., Tensor]] = {
+    aten.addmm.default: lambda bias, a, b: a.mm(b) + bias,
+    aten.select_backward.default: lambda x, size, *at: x.new_zeros(size).select_scatter(x, *at),
+    aten.slice_backward.default: lambda x, size, *at: x.new_zeros(size).slice_scatter(x, *at),
+    aten.diagonal_backward.default: lambda x, _, *at: x.diag_embed(*at),
+}
 
 
 class Operand(NamedTuple):
@@ -64,10 +74,8 @@ def traced(signature: Signature) -> tuple[fx.GraphModule, list[Any], ResultForm]
 
     stand_in = _stand_ins(signature.device)
     inputs = [stand_in(x) for x in signature.operands]
-    # A separate bias fuses with what follows it; inside the product it costs a copy.
-    splits: dict[Any, Any] = {torch.ops.aten.addmm.default: lambda bias, a, b: a.mm(b) + bias}
     with tracing():
-        graph = make_fx(on_real_tensors, splits, tracing_mode="symbolic")(*inputs)
+        graph = make_fx(on_real_tensors, _SIMPLER, tracing_mode="symbolic")(*inputs)
     graph = _pruned(OnPlanes(_pruned(graph)).transform())
     if signature.lanes:
         graph = InLanes(graph).transform()
@@ -101,6 +109,13 @@ def _stand_ins(device: torch.device) -> Callable[..., Any]:
 
 
 def _pruned(graph: fx.GraphModule) -> fx.GraphModule:
+    """The graph without unused or repeated operations, each of which costs time to compile."""
+    from torch._functorch.compile_utils import fx_graph_cse
+
+    for node in graph.graph.nodes:
+        if isinstance(node.target, OpOverload) and node.target._schema.is_mutable:
+            raise NotImplementedError(f"{node.target} writes to a tensor that others may share")
+        if node.target in (aten.alias.default, aten.detach.default):
+            node.replace_all_uses_with(node.args[0])
     graph.graph.eliminate_dead_code()
-    graph.recompile()
-    return graph
+    return fx.GraphModule(graph, fx_graph_cse(graph.graph))

@@ -25,10 +25,11 @@ _FACTORIES = operations("arange eye full ones scalar_tensor zeros")
 _RESIZING = operations("_unsafe_view expand new_zeros view")
 # Operations that need only their axes counted anew. Pointwise ones have none.
 _BY_AXIS = operations(
-    "_to_copy add_ alias amax amin cat clone copy_ detach diagonal expand_as full_like gather "
-    "ones_like scatter_add select slice split squeeze stack sum sym_size transpose unsqueeze "
-    "zeros_like"
+    "_to_copy all amax amin any cat clone diagonal expand_as full_like gather ones_like "
+    "scatter_add select select_scatter slice slice_scatter split squeeze stack sum sym_size "
+    "transpose unsqueeze zeros_like"
 )
+_EVERY_AXIS_UNLESS_TOLD = operations("all amax amin any squeeze sum")
 _AXIS_NAMES = ("dim", "dim0", "dim1", "dim2")
 
 
@@ -58,7 +59,7 @@ class InLanes(fx.Transformer):
         if kind in _RESIZING:
             resize = aten.reshape.default if kind in (aten.view, aten._unsafe_view) else target
             return resize(args[0], [*args[1], aten.sym_size.int(args[0], -1)], **kwargs)
-        mixes_lanes = kind in (aten.sum, aten.amax, aten.amin, aten.squeeze) and len(args) < 2
+        mixes_lanes = kind in _EVERY_AXIS_UNLESS_TOLD and len(args) < 2
         if mixes_lanes or not (kind in _BY_AXIS or torch.Tag.pointwise in target.tags):
             raise NotImplementedError(f"{target} has no rule in lanes")
         names = (argument.name for argument in target._schema.arguments)
@@ -83,10 +84,20 @@ def _matrix_product(a: Any, b: Any) -> Any:
     return aten.sum.dim_IntList(terms, [2])
 
 
+def _diagonal_matrices(x: Any, offset: int = 0, dim1: int = -2, dim2: int = -1) -> Any:
+    return aten.diag_embed.default(aten.transpose.int(x, -1, -2), offset, *_axis([dim1, dim2]))
+
+
+def _with_diagonal(x: Any, diagonal: Any, offset: int = 0, dim1: int = 0, dim2: int = 1) -> Any:
+    diagonal = aten.transpose.int(diagonal, -1, -2)
+    return aten.diagonal_scatter.default(x, diagonal, offset, *_axis([dim1, dim2]))
+
+
 _RULES: dict[Any, Callable[..., Any]] = {
     aten.bmm: _matrix_product,
     aten.baddbmm: lambda offset, a, b: offset + _matrix_product(a, b),
-    aten.diag_embed: lambda x: aten.diag_embed.default(aten.transpose.int(x, -1, -2), 0, -3, -2),
+    aten.diag_embed: _diagonal_matrices,
+    aten.diagonal_scatter: _with_diagonal,
     aten.mv: lambda a, b: aten.sum.dim_IntList(a * b, [1]),
     aten.permute: lambda x, axes: aten.permute.default(x, [*_axis(axes), len(axes)]),
     aten.constant_pad_nd: lambda x, pad, *value: aten.constant_pad_nd.default(

@@ -13,8 +13,8 @@ aten = torch.ops.aten
 
 # Operations that treat the real and the imaginary part alike.
 _LINEAR = operations(
-    "_unsafe_view add alias cat clone detach diagonal expand gather neg new_zeros permute select "
-    "slice squeeze stack sub sum transpose unsqueeze view where zeros_like"
+    "_unsafe_view add cat clone diag_embed diagonal expand gather neg new_zeros permute select "
+    "slice slice_scatter squeeze stack sub sum transpose unsqueeze view where zeros_like"
 )
 
 
@@ -108,6 +108,12 @@ def _conjugate(x: Planes) -> Planes:
 _multiplied = _bilinear(operator.mul)
 
 
+def _divided(a: Planes, b: Any) -> Planes:
+    if isinstance(b, Planes):
+        a, b = _multiplied(a, _conjugate(b)), b.real * b.real + b.imag * b.imag
+    return Planes(a.real / b, a.imag / b)
+
+
 def _matrix_product(a: Planes, b: Planes) -> Planes:
     """As a sum of products, so that it fuses with its neighbours."""
     terms = _multiplied(
@@ -128,6 +134,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     aten.abs: lambda x: aten.hypot.default(*x),
     aten.angle: lambda x: aten.atan2.default(x.imag, x.real),
     aten.mul: _multiplied,
+    aten.div: _divided,
     aten.bmm: _matrix_product,
     aten.baddbmm: lambda offset, a, b: _added(offset, _matrix_product(a, b)),
 }

@@ -33,7 +33,8 @@ class Fusable(Generic[Result]):
 
     Attributes:
         step: a function of tensors, floats and switches, alone or in the containers of `flatten`.
-        varying: for the name of a field, the axis that may vary too, and the name of its length.
+        varying: for a `Class.field`, the axis that may vary too, and the name of its length. The
+            arguments themselves are `tuple.0`, `tuple.1` and so on.
     """
 
     step: Callable[..., Result]

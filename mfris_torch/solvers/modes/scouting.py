@@ -41,11 +41,17 @@ _LEAN_EVERY, _COUNT_EVERY = 3, 4
 # Among fewer elements than this, the network's errors begin to cost more than a longer list does.
 _LEAST_SHORTLIST = 20
 # The axis of the shortlist's length, which may change without another compilation.
-_LIST_AXES = dict.fromkeys(
-    ("index", "listed", "scale", "ceiling", "prior", "thrift", "on", "cost"), (1, "listed")
-)
-_LIST_AXES |= dict.fromkeys(("first_hop", "forwarding", "exposure", "u", "velocity"), (2, "listed"))
-_LIST_AXES["cascade"] = (3, "listed")
+_LIST_AXES = {
+    f"{owner}.{name}": (axis, "listed")
+    for owner, axis, names in (
+        ("Shortlist", 1, ("index", "listed", "scale", "ceiling", "prior", "thrift")),
+        ("Shortlist", 2, ("first_hop", "forwarding", "exposure")),
+        ("Shortlist", 3, ("cascade",)),
+        ("Starts", 1, ("on", "cost")),
+        ("Starts", 2, ("u", "velocity")),
+    )
+    for name in names
+}
 _ITERATE, _SELECT = Fusable(iterate, _LIST_AXES), Fusable(select, _LIST_AXES)
 _DOWNLINK = Fusable(downlink, _LIST_AXES)
 

@@ -29,7 +29,6 @@ class Certified(Objective):
     radii: Radii
 
     favours_few_users = True
-    fuses = False
 
     def powers(
         self, active: ActiveProblem, received: Tensor, gain: Tensor, F: Tensor
@@ -67,15 +66,17 @@ class Certified(Objective):
                 for x in (abs2(point.amplitudes) + offset, abs2(point.v) + _KINK_OFFSET**2, point.F)
             )
             signal, noise = self.powers(active, received, gain * active.used, F)
-            rate = (torch.log1p(signal / noise) * weights).sum()
+            rates = torch.log1p(signal / noise)
             by_received, by_gain, by_F = torch.autograd.grad(
-                rate, (received, gain, F), create_graph=nested
+                rates, (received, gain, F), weights.expand_as(rates), create_graph=nested
             )
             gain_cost, harvest = torch.zeros_like(by_gain), torch.zeros_like(by_F)
             if active.balanced:
                 supply = self.supply(active, F)
-                deficit = (self.draw(active, supply, gain * active.used) - supply.spare).sum()
-                gain_cost, harvest = torch.autograd.grad(deficit, (gain, F), create_graph=nested)
+                deficit = self.draw(active, supply, gain * active.used) - supply.spare
+                gain_cost, harvest = torch.autograd.grad(
+                    deficit, (gain, F), torch.ones_like(deficit), create_graph=nested
+                )
         # Autograd's complex gradient is twice the Wirtinger slope.
         return Slopes(by_received, -by_gain, by_F / 2, gain_cost, -harvest / 2)
 

@@ -7,14 +7,15 @@ targets, and the weights become the multipliers for which that sharing is statio
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.algebra import TINY, solve_dominant, unit_power
+from mfris_torch.solvers.compiling.tracing import is_tracing
 from mfris_torch.solvers.objectives.nominal import Objective
 from mfris_torch.solvers.point import Point
 
@@ -33,17 +34,17 @@ class Fair(Objective):
     """`floors` (K) are in nats, and zero where there is none."""
 
     floors: tuple[float, ...]
+    has_floors: bool
     max_min: bool
 
     serves_all = True
-    fuses = False
 
     def value(self, active: ActiveProblem, rates: Tensor) -> Tensor:
         """While a floor is missed: the least share of its floor that a user has, less 1."""
         value = rates.amin(-1) if self.max_min else super().value(active, rates)
-        if not any(self.floors):
+        if not self.has_floors:
             return value
-        floors = constant(self.floors, rates) * _MET
+        floors = self._floors(rates) * _MET
         share = torch.where(floors > 0, rates / floors.clamp_min(TINY), 1).amin(-1)
         return torch.where(share >= 1, value, share - 1)
 
@@ -78,8 +79,8 @@ class Fair(Objective):
             matrix = torch.cat([matrix, torch.nn.functional.pad(powers, (0, 1))[:, None]], 1)
             # At a high SNR the rate is linear in log p, and at a low one its logarithm is.
             gap = torch.where(rates > 1, goal / rates - 1, (goal / rates).log()) * held
-            solved = torch.linalg.solve_ex(matrix, torch.nn.functional.pad(gap, (0, 1))).result
-            powers = powers * solved[:, :-1].nan_to_num(0.0).clamp(-3, 3).exp()
+            solved = solve_dominant(matrix, torch.nn.functional.pad(gap, (0, 1))[..., None])
+            powers = powers * solved[:, :-1, 0].nan_to_num(0.0).clamp(-3, 3).exp()
             powers = powers / powers.sum(1, keepdim=True)
         return F * (powers / first).sqrt()[:, None]
 
@@ -90,26 +91,30 @@ class Fair(Objective):
             costs = torch.maximum(prices.beam_costs, 0.1 * costs * prices.power.abs()[:, None])
         slopes = _rate_slopes(received, point.sinr * point.noise, point.noise)
         identity = torch.eye(len(self.floors), dtype=costs.dtype, device=costs.device)
-        wanted = torch.linalg.solve_ex(slopes.mT + 1e-6 * identity, costs).result
+        wanted = solve_dominant(slopes.mT + 1e-6 * identity, costs[..., None])[..., 0]
         wanted = wanted.nan_to_num(1.0).clamp_min(TINY)
         balanced = wanted / wanted.amax(1, keepdim=True)
         if self.max_min:
             return balanced
-        own, floors = active.rules.weights, constant(self.floors, costs)
+        own, floors = active.rules.weights, self._floors(costs)
         free = torch.log1p(point.sinr) > floors * (2 * _AIMED - 1)
         scale = ((own + 1e-3) * free).sum(1) / ((wanted * free).sum(1) + TINY)
         raised = torch.where(free, own, torch.maximum(scale[:, None] * wanted, own))
         met = (point.value >= 0) & free.any(1)
         return torch.where(met[:, None], raised, balanced)
 
+    def _floors(self, like: Tensor) -> Tensor:
+        floors: Any = self.floors  # A compiled step holds each as a tensor.
+        return torch.stack(floors) if is_tracing() else constant(floors, like)
+
     def _goals(
         self, active: ActiveProblem, sinr: Tensor, powers: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Who has a target rate, that rate, and who follows the common level t: (B, K) each."""
-        rates, floors = torch.log1p(sinr), constant(self.floors, sinr) * _AIMED
+        rates, floors = torch.log1p(sinr), self._floors(sinr) * _AIMED
         everyone = torch.ones_like(sinr, dtype=torch.bool)
         level = (rates * powers).sum(1, keepdim=True).expand_as(rates) + TINY
-        if not any(self.floors):
+        if not self.has_floors:
             return everyone, level, everyone
         if self.max_min:
             pinned = floors > level
@@ -122,7 +127,7 @@ class Fair(Objective):
         needed = (powers * torch.expm1(floors) / (sinr + TINY)).sum(1, keepdim=True)
         reachable = (needed <= 1) & ~pinned.all(1, keepdim=True)
         # Out of reach, every user gets the same share of their floor.
-        shares = floors.clamp_min(1e-6 * max(self.floors))
+        shares = floors.clamp_min(1e-6 * floors.amax(0))
         shares = shares * (level / (shares * powers).sum(1, keepdim=True))
         return held | ~reachable, torch.where(reachable, goal, shares), ~pinned | ~reachable
 

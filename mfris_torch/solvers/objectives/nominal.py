@@ -25,12 +25,10 @@ class Objective(Rows):
     Attributes:
         serves_all: whether every user must have a beam.
         favours_few_users: whether serving fewer users than the antennas allow often wins.
-        fuses: whether its refinement step can be compiled.
     """
 
     serves_all: ClassVar[bool] = False
     favours_few_users: ClassVar[bool] = False
-    fuses: ClassVar[bool] = True
 
     def value(self, active: ActiveProblem, rates: Tensor) -> Tensor:
         """What is maximised (B,), from the rates (B, K) in nats."""

@@ -24,10 +24,13 @@ _CHECK_EVERY = 5
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
 _MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
 _VARYING = {
-    **dict.fromkeys(("H", "index", "used", "v"), (1, "slots")),
-    **dict.fromkeys(("harvesting", "incident"), (1, "elements")),
-    "g": (2, "slots"),
-    "H_pairs": (2, "elements"),
+    **{f"ActiveProblem.{name}": (1, "slots") for name in ("H", "index", "used")},
+    "ActiveProblem.g": (2, "slots"),
+    "ActiveProblem.H_pairs": (2, "elements"),
+    "ActiveProblem.harvesting": (1, "elements"),
+    "Radii.H_rows": (1, "elements"),
+    "Point.v": (1, "slots"),
+    "Point.incident": (1, "elements"),
 }
 
 
@@ -111,4 +114,4 @@ def refine(
 def _is_compiled(active: ActiveProblem) -> bool:
     rules, (_, users, antennas) = active.rules, active.direct.shape
     small = users <= _MOST_FUSED_USERS and antennas <= _MOST_FUSED_ANTENNAS
-    return rules.compiled and small and active.objective.fuses and rules.circuit.harvester.fuses
+    return rules.compiled and small and rules.circuit.harvester.fuses

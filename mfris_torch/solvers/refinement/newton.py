@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY, from_pairs, pairs, solve_positive
+from mfris_torch.solvers.algebra import TINY, from_pairs, pairs, solve_dominant
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step, priced
@@ -72,9 +72,10 @@ def responses(
     v_free, F_free = v_sides * v_ease, F_sides * F_ease[:, None, None]
 
     by_F = combined.bmm(F_free.flatten(2)).unflatten(2, (sides, users)).transpose(1, 2)
-    targets = -(v_free.bmm(model.jacobian) + pairs(by_F, 2))
-    targets[:, 0] += pairs(model.pull, 1) * model.compliance
-    forces = solve_positive(_system(model, combined, v_ease, F_ease), targets.mT).mT
+    pulled = (pairs(model.pull, 1) * model.compliance)[:, None]
+    pulled = torch.nn.functional.pad(pulled, (0, 0, 0, sides - 1))
+    targets = pulled - (v_free.bmm(model.jacobian) + pairs(by_F, 2))
+    forces = solve_dominant(_system(model, combined, v_ease, F_ease), targets.mT).mT
 
     v_moves = torch.addcmul(v_free, forces.bmm(model.jacobian.mT), v_ease)
     amplitude_prices = from_pairs(forces, users, users).transpose(1, 2)
@@ -115,9 +116,10 @@ def _system(model: LocalModel, combined: Tensor, v_ease: Tensor, F_ease: Tensor)
     system = (model.jacobian.mT * v_ease).bmm(model.jacobian)
     turned = pairs(torch.stack([combined, -1j * combined], 2), 3).flatten(1, 2)
     gram = turned.bmm(turned.mT).view(rows, users, 2, users, 2, 1)
-    blocks = system.view(rows, users, users, 2, users, users, 2).diagonal(dim1=2, dim2=5)
-    blocks += gram * F_ease.view(rows, 1, 1, 1, 1, users)
+    blocks = system.view(rows, users, users, 2, users, users, 2)
+    by_beam = torch.addcmul(blocks.diagonal(0, 2, 5), gram, F_ease.view(rows, 1, 1, 1, 1, users))
+    system = blocks.diagonal_scatter(by_beam, 0, 2, 5).view_as(system)
     # The relative term keeps the system regular when users are alike or outnumber the antennas.
-    diagonal = system.diagonal(dim1=1, dim2=2)
-    diagonal += model.compliance + 8 * torch.finfo(system.dtype).eps * diagonal.detach()
-    return system
+    diagonal = system.diagonal(0, 1, 2)
+    loading = model.compliance + 8 * torch.finfo(system.dtype).eps * diagonal.detach()
+    return system.diagonal_scatter(diagonal + loading, 0, 1, 2)

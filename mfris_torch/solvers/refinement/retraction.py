@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, off_diagonal
-from mfris_torch.solvers.algebra import TINY, solve_positive, unit_power
+from mfris_torch.solvers.algebra import TINY, solve_dominant, unit_power
 from mfris_torch.solvers.point import Point, Supply, evaluate
 from mfris_torch.solvers.problem import ActiveProblem
 
@@ -78,4 +78,4 @@ def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> 
     gram = combined.bmm(combined.mH)
     rounding = 8 * torch.finfo(softness.dtype).eps * gram.diagonal(dim1=1, dim2=2).real
     system = gram + torch.diag_embed(softness + rounding)
-    return combined.mH.bmm(solve_positive(system, targets))
+    return combined.mH.bmm(solve_dominant(system, targets))
