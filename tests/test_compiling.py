@@ -15,7 +15,8 @@ import mfris_torch as mfris
 from mfris_torch.errors import OptionWarning
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import solve_dominant
-from mfris_torch.solvers.compiling import graphs, kernels, steps
+from mfris_torch.solvers.compiling import graphs, kernels, supply
+from mfris_torch.solvers.compiling.kernels import store_unless_claimed
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.compiling.tracing import tracing
@@ -24,9 +25,8 @@ SMALL = BLOCKED.replace(users=2, antennas=3)
 
 
 def forget_kernels():
-    steps._kernels.clear()
-    steps._kernel_for.cache_clear()
-    steps._failed.clear()
+    supply._kernels.clear()
+    supply._failed.clear()
 
 
 @pytest.fixture(autouse=True)
@@ -48,9 +48,12 @@ def built(monkeypatch):
         return kernels.Kernel(graph, form)
 
     monkeypatch.setattr(kernels, "stored", lambda _: None)
+    monkeypatch.setattr(kernels, "store_unless_claimed", lambda _: False)
     monkeypatch.setattr(kernels, "build", build)
+    monkeypatch.setattr(kernels, "require_compiler", lambda _: None)
+    monkeypatch.setattr(supply, "default_threads", lambda: 1)
     yield names
-    assert not steps._failed.is_set()
+    assert not supply._failed.is_set()
 
 
 def assert_compiling_changes_nothing(scenario, count, method, **options):
@@ -140,26 +143,35 @@ def hops_and_signal(count, elements):
     return Hops(first, second, 1 / count), signal
 
 
-def test_a_step_really_compiles_and_a_later_process_loads_it(monkeypatch, capfd):
-    def check():
+def test_steps_really_compile_side_by_side_and_load_again(monkeypatch, capfd):
+    def run():
         for count, elements in ((35, 50), (1, 1), (16, 5000)):
             hops, signal = hops_and_signal(count, elements)
-            expected = relay(hops, relay(hops, signal))
-            torch.testing.assert_close(RELAY.repeated(hops, signal, 2), expected, rtol=0, atol=1e-4)
+            once, twice = RELAY(True, hops, signal), RELAY.repeated(hops, signal, 2)
+            torch.testing.assert_close(once, relay(hops, signal), rtol=0, atol=1e-4)
+            torch.testing.assert_close(twice, relay(hops, once), rtol=0, atol=1e-4)
+        return once, twice
 
-    with monkeypatch.context() as patch:
-        patch.setattr(kernels, "stored", lambda _: None)
-        check()
-    assert capfd.readouterr().err.count("compiling the step 'relay'") == 1
-    forget_kernels()
-    check()
-    (signature,) = steps._kernels
-    assert not capfd.readouterr().err
+    monkeypatch.setattr(supply, "default_threads", lambda: 2)
+    first = supply.with_kernels(run)
+    damaged, missing = map(kernels._path, supply._kernels)
+    damaged.write_bytes(b"cut short")
+    missing.unlink()
+    for compilations in (2, 0):
+        forget_kernels()
+        capfd.readouterr()
+        assert all(map(torch.equal, supply.with_kernels(run), first))
+        assert capfd.readouterr().err.count("compiled relay") == compilations
+        assert len(supply._kernels) == 2
 
-    kernels._path(signature).write_bytes(b"cut short")
-    forget_kernels()
-    check()
-    assert "compiled the step 'relay'" in capfd.readouterr().err
+
+def test_a_kernel_that_another_process_is_compiling_is_left_to_it(built):
+    RELAY(True, *hops_and_signal(4, 6))
+    (signature,) = supply._kernels
+    with kernels._claim(signature):
+        assert not store_unless_claimed(signature)
+    assert built == ["relay"]
+    assert store_unless_claimed(signature)
 
 
 def test_lengths_that_disagree_never_reach_a_kernel(built):

@@ -17,6 +17,7 @@ from mfris_torch.physics.feasibility import check_feasibility
 from mfris_torch.physics.rates import user_rates, weighted_sum
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES, Solution
+from mfris_torch.solvers.compiling.supply import with_kernels
 from mfris_torch.solvers.finalize import Design, finalize
 
 
@@ -48,14 +49,15 @@ def solve_chunk(
     with full_precision(given.h.device):
         exact = given.to(dtype=torch.complex128)
         modes = None if modes is None else modes.to(exact.h.device)
-        task = Task(exact, scenario, options, modes, warm_start)
-        record = REGISTRY[method]
+        task, record = Task(exact, scenario, options, modes, warm_start), REGISTRY[method]
+        # A copy has drawn no random numbers yet, and shares the history.
+        found = with_kernels(lambda: _found(replace(task), method))
 
         def refine(rows: Tensor, alpha: Tensor) -> Design:
             return _found(Task(exact.take(rows), scenario, options, alpha), method)
 
         refines = "modes" in record.options and (record.batched or modes is not None)
-        design = finalize(exact, scenario, _found(task, method), dtype, refine if refines else None)
+        design = finalize(exact, scenario, found, dtype, refine if refines else None)
         if modes is not None:
             design = design.flagged(~modes.any(1), "ok")
         solution = scored(channels, exact, scenario, design, method, options.seed)

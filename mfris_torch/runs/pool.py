@@ -109,7 +109,11 @@ def _on_processes(
 
 
 def _start_worker(parent: int, free_gpus: Any) -> None:
+    from tqdm import tqdm
+
     _follow_parent(parent)
+    # Torch's compiler uses tqdm, whose own lock is a semaphore that a killed worker would leak.
+    tqdm.set_lock(threading.RLock())
     if free_gpus is not None:
         import torch
 

@@ -2,14 +2,16 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, fx
+from filelock import BaseFileLock, FileLock, Timeout
+from torch import Tensor
 
 from mfris_torch.solvers.compiling.graphs import ResultForm, Signature, traced
 
@@ -36,44 +38,77 @@ class Kernel(NamedTuple):
     form: ResultForm
 
 
+def require_compiler(device: torch.device) -> None:
+    """Raise at once if there is no C++ compiler for a CPU, and not after tracing a step."""
+    from torch._inductor.cpp_builder import get_cpp_compiler
+
+    if device.type == "cpu":
+        get_cpp_compiler()
+
+
 def stored(signature: Signature) -> Kernel | None:
-    """The kernel from an earlier process, if there is one."""
+    """The kernel from the disk, if it is there."""
+    path = _path(signature)
+    if not path.exists():
+        return None
     from torch._inductor import CompiledArtifact
 
-    path = _path(signature)
-    try:
+    # Whatever is wrong with the files, compiling again mends it.
+    with suppress(Exception), _configured(signature):
         form = pickle.loads(path.with_suffix(".form").read_bytes())
         return Kernel(CompiledArtifact.load(path=str(path)), form)
-    except Exception:  # Whatever is wrong with the files, compiling again mends it.
-        return None
+    return None
+
+
+def store_unless_claimed(signature: Signature) -> bool:
+    """Compile the kernel to the disk, unless another process has or is about to. Says if it did."""
+    with suppress(Timeout), _claim(signature).acquire(blocking=False):
+        if stored(signature) is None:
+            build(signature)
+            return True
+    return False
+
+
+def stored_or_built(signature: Signature) -> Kernel:
+    """The kernel, after waiting for any process that is compiling it."""
+    with _claim(signature):
+        return stored(signature) or build(signature)
 
 
 def build(signature: Signature) -> Kernel:
     """Compile the kernel, and store it for later processes."""
-    graph, inputs, form = traced(signature)
-    artifact, path = _compiled(graph, inputs), _path(signature)
-    with suppress(OSError, RuntimeError):  # The cache may be full, or switched off.
-        path.parent.mkdir(parents=True, exist_ok=True)
-        artifact.save(path=str(path))
-        path.with_suffix(".form").write_bytes(pickle.dumps(form))
-    return Kernel(artifact, form)
-
-
-def _compiled(graph: fx.GraphModule, inputs: list[Any]) -> Any:
     from unittest import mock
 
     from torch._guards import TracingContext, tracing
     from torch._inductor import standalone_compile
 
-    options = {"config_patches": _OPTIONS | (_CPU_OPTIONS if inputs[0].is_cpu else {})}
     # Inductor would spend 40% of its time simplifying indices, which need only be expanded.
-    with (
-        mock.patch("sympy.simplify", _expanded),
-        tracing(TracingContext(inputs[0].fake_mode)),
-    ):
-        return standalone_compile(
-            graph, inputs, dynamic_shapes="from_tracing_context", options=options
-        )
+    with _configured(signature), mock.patch("sympy.simplify", _expanded):
+        graph, inputs, form = traced(signature)
+        with tracing(TracingContext(inputs[0].fake_mode)):
+            artifact = standalone_compile(graph, inputs, dynamic_shapes="from_tracing_context")
+    with suppress(OSError, RuntimeError):  # The cache may be full, or switched off.
+        _path(signature).with_suffix(".form").write_bytes(pickle.dumps(form))
+        artifact.save(path=str(_path(signature)))
+    return Kernel(artifact, form)
+
+
+@contextmanager
+def _configured(signature: Signature) -> Iterator[None]:
+    """Loading needs the options too, or it would run the C++ compiler again with other flags."""
+    with warnings.catch_warnings(), torch.inference_mode(False), torch.no_grad():
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.filterwarnings("ignore", category=category, module="torch")
+        from torch._inductor import config
+
+        with config.patch(_OPTIONS | (_CPU_OPTIONS if signature.device.type == "cpu" else {})):
+            yield
+
+
+def _claim(signature: Signature) -> BaseFileLock:
+    path = _path(signature)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return FileLock(path.with_suffix(".lock"))
 
 
 def _expanded(expression: Any, **_: Any) -> Any:

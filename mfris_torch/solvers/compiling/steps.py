@@ -1,9 +1,5 @@
 """Calling a step through its kernel, and eagerly where there can be none."""
 
-import sys
-import threading
-import time
-import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,19 +8,14 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from mfris_torch.errors import OptionWarning
 from mfris_torch.physics.constants import constant
-from mfris_torch.solvers.compiling import kernels
 from mfris_torch.solvers.compiling.arguments import Leaf, as_real, flatten
 from mfris_torch.solvers.compiling.graphs import Operand, Signature
 from mfris_torch.solvers.compiling.kernels import Kernel
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
+from mfris_torch.solvers.compiling.supply import kernel_for
 
 Result = TypeVar("Result")
-
-_LOCK = threading.Lock()
-_failed = threading.Event()
-_kernels: dict[Signature, Kernel] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +61,6 @@ class Fusable(Generic[Result]):
         self, arguments: tuple[Any, ...], lanes: bool
     ) -> tuple[Kernel, tuple[bool, ...], list[Tensor]] | None:
         """The kernel, which of its inputs have a batch axis, and those inputs."""
-        if _failed.is_set():
-            return None
         leaves: list[Leaf] = []
         skeleton = flatten(arguments, leaves)
         values, names, batched = zip(*leaves, strict=True)
@@ -85,12 +74,12 @@ class Fusable(Generic[Result]):
         ):
             return None
         kinds = tuple([(x.shape, x.dtype) for x in tensors])
-        kernel = _kernel_for(self, skeleton, names, batched, kinds, like.device, lanes)
+        kernel = kernel_for(_signature(self, skeleton, names, batched, kinds, like.device, lanes))
         return None if kernel is None else (kernel, batched, [as_real(x) for x in tensors])
 
 
 @lru_cache(maxsize=1024)
-def _kernel_for(
+def _signature(
     fusable: Fusable[Any],
     skeleton: Hashable,
     names: tuple[str, ...],
@@ -98,7 +87,7 @@ def _kernel_for(
     kinds: tuple[tuple[torch.Size, torch.dtype], ...],
     device: torch.device,
     lanes: bool,
-) -> Kernel | None:
+) -> Signature:
     operands: list[Operand] = []
     lengths: dict[str, int] = {}
     for name, has_rows, (size, dtype) in zip(names, batched, kinds, strict=True):
@@ -110,36 +99,4 @@ def _kernel_for(
                 if lengths.setdefault(length, size[axis]) != size[axis]:
                     raise ValueError(f"{name} has {size[axis]} {length}, not {lengths[length]}")
         operands.append(Operand(tuple(shape), dtype, has_rows))
-    signature = Signature(fusable.step, skeleton, tuple(operands), device, lanes)
-    if signature not in _kernels:
-        with _LOCK:
-            if signature not in _kernels and not _failed.is_set():
-                _provide(signature)
-    return _kernels.get(signature)
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def _provide(signature: Signature) -> None:
-    try:
-        with warnings.catch_warnings():
-            for category in (DeprecationWarning, FutureWarning):
-                warnings.filterwarnings("ignore", category=category, module="torch")
-            _kernels[signature] = kernels.stored(signature) or _announced_build(signature)
-    except Exception as error:  # No compiler, or a version of torch whose compiler differs.
-        _failed.set()
-        cause = next(iter(str(error).splitlines()), type(error).__name__)[:200]
-        message = f"compile has no effect: torch could not compile ({cause}); running eagerly"
-        warnings.warn(message, OptionWarning, stacklevel=2)
-
-
-def _announced_build(signature: Signature) -> Kernel:
-    name, started = signature.step.__name__, time.perf_counter()
-    _say(f"compiling the step '{name}' ...")
-    kernel = kernels.build(signature)
-    _say(f"compiled the step '{name}' in {time.perf_counter() - started:.0f} s")
-    return kernel
-
-
-def _say(text: str) -> None:
-    print(f"mfris: {text}", file=sys.stderr, flush=True)
+    return Signature(fusable.step, skeleton, tuple(operands), device, lanes)
