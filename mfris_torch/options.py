@@ -6,7 +6,17 @@ FIGURES = (
     "design",
 )
 BENCH_PARTS = (
-    *("ao", "range", "ablation", "effort", "hardware", "passive", "robust", "robust-ao"),
+    *(
+        "ao",
+        "compiling",
+        "range",
+        "ablation",
+        "effort",
+        "hardware",
+        "passive",
+        "robust",
+        "robust-ao",
+    ),
     *("single", "scaling", "memory", "operations", "device"),
 )
 DEVICES = ("auto", "cpu", "cuda")

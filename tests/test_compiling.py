@@ -20,6 +20,7 @@ from mfris_torch.solvers.compiling.kernels import store_unless_claimed
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.compiling.tracing import tracing
+from mfris_torch.solvers.modes.difficulty import Difficulty
 
 SMALL = BLOCKED.replace(users=2, antennas=3)
 
@@ -101,6 +102,17 @@ def test_one_kernel_a_step_serves_any_batch_surface_size_and_constants(built, do
     ):
         assert_compiling_changes_nothing(SMALL.replace(**changes), count, "learned-fast")
     assert sorted(built) == ["advance", "downlink", "iterate", "score_elements", "select"]
+
+
+def test_a_rare_hard_realization_compiles_nothing_more(built, monkeypatch):
+    def first_is_hardest(problem, *_):
+        return (torch.arange(len(problem)) == 0) * int(Difficulty.HARDEST)
+
+    monkeypatch.setattr("mfris_torch.methods.pipeline.difficulty", first_is_hardest)
+    monkeypatch.setattr("mfris_torch.solvers.refinement.iteration._MOST_FUSED_USERS", 0)
+    for count, kernels_of_iterate in ((60, 1), (4, 2)):
+        mfris.solve(draw(SMALL, count), SMALL, "rerank", effort=0.25, compile=True)
+        assert built.count("iterate") == kernels_of_iterate
 
 
 @given(count=st.integers(1, 40), shape=st.lists(st.integers(0, 3), max_size=3))

@@ -7,8 +7,7 @@ from scipy import stats
 from support import BLOCKED, QUICK_AO, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.experiments import timing
-from mfris_torch.experiments.bench import errors, network, operations, quality, resources
+from mfris_torch.experiments.bench import compiling, errors, network, operations, quality, resources
 from mfris_torch.experiments.bench.run import run_bench
 from mfris_torch.experiments.figures.study import draw_figures
 from mfris_torch.experiments.plotting import style_of
@@ -104,8 +103,8 @@ def test_an_active_surface_can_share_the_total_power():
 
 @pytest.mark.parametrize("part", BENCH_PARTS)
 def test_every_benchmark_runs(part, tmp_path, monkeypatch):
-    tiny, solve = TINY.replace(users=1), timing.solve
-    for module in (quality, network, errors, operations, resources):
+    tiny = TINY.replace(users=1)
+    for module in (compiling, quality, network, errors, operations, resources):
         for name in ("BUILT_IN", "RANGE", "ABLATED", "HARDWARE"):
             monkeypatch.setattr(module, name, {"tiny": tiny}, raising=False)
         for name in ("BLOCKED", "LARGE"):
@@ -113,9 +112,8 @@ def test_every_benchmark_runs(part, tmp_path, monkeypatch):
     monkeypatch.setattr(resources, "MEMORY_COUNT", 2)
     monkeypatch.setattr(errors, "CASES", errors.CASES[::5])
     monkeypatch.setattr(network, "EFFORTS", (0.1, 0.2))
-    monkeypatch.setattr(
-        timing, "solve", lambda *x, **options: solve(*x, **options | {"compile": False})
-    )
+    monkeypatch.setattr(compiling, "CASES", compiling.CASES[:2])
+    monkeypatch.setattr("mfris_torch.solvers.compiling.steps.kernel_for", lambda _: None)
     if part == "device":  # Another name for the CPU stands in for a GPU.
         monkeypatch.setattr("mfris_torch.experiments.bench.run.resolve_device", lambda _: "cpu:0")
     report = run_bench(tmp_path, only=[part], count=1, workers=1)

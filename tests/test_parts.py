@@ -79,8 +79,8 @@ def test_refinement_has_the_gradients_of_finite_differences(backend, changes):
     def rate(h, H, g, F, v):
         return refinement((h, H, g), modes, (F, v))
 
-    # The least rate is first-order in the conic solver's error of about 1e-6.
-    noise = 1e-2 if scenario.fair and backend == "cvxpylayers" else 2e-3
+    # The conic solver's error moves the rate by about 1e-6, which a shorter step would magnify.
+    step = 1e-3
     leaves = [x.clone().requires_grad_() for x in inputs]
     solution = rate(*leaves)
     assert solution.feasible.all()
@@ -88,11 +88,11 @@ def test_refinement_has_the_gradients_of_finite_differences(backend, changes):
     for number, direction in enumerate(directions(inputs)):
         moved = (
             [x + e * direction if i == number else x for i, x in enumerate(inputs)]
-            for e in (1e-4, -1e-4)
+            for e in (step, -step)
         )
         above, below = (rate(*x).objective for x in moved)
         slope = slope_along(solution.objective.sum(), leaves[number], direction)
-        torch.testing.assert_close(slope, (above - below) / 2e-4, rtol=0.02, atol=noise)
+        torch.testing.assert_close(slope, (above - below) / (2 * step), rtol=0.02, atol=2e-3)
         assert slope.abs().max() > 0
 
 

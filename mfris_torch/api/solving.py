@@ -72,7 +72,7 @@ def solve(
         warm_start: a solution for the same channels, as one more start of the AO.
         modes: (B, M) or (M,) binary modes to keep. Only the repair may change them, and the
             status then says so.
-        compile: run the inner steps through `torch.compile`. The first call takes a while.
+        compile: run the inner steps as compiled kernels. The first call takes about a minute.
         chunk_size: realizations solved at once; by default chosen from the sizes and the memory.
         workers: processes that share the chunks; None means all cores. One process shares them
             among `torch.get_num_threads()` threads.

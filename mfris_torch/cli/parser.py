@@ -265,7 +265,7 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "KEY=VALUE",
         "help": "AO settings, such as variant=paper or starts=8",
     },
-    "compile": {"action": "store_true", "help": "use torch.compile; the first run takes a while"},
+    "compile": {"action": "store_true", "help": "compile the inner steps; takes a minute, once"},
     "workers": {"type": int, "metavar": "N", "help": "cores to use (default: all)"},
     "scheduler": {"metavar": "ADDRESS", "help": "run on this Dask scheduler"},
 }

@@ -28,6 +28,8 @@ _RULE_BREADTH = 3.0
 _HARDEST_BREADTH = 10.0
 # The second pass takes at least this many rows at a time, or launching would cost the most.
 _LEAST_ROWS = 16
+# Its scouting has kernels of its own. A rare hard realization is not worth compiling them for.
+_LEAST_COMPILED_SHARE = 0.02
 
 
 def width(scenario: Scenario, effort: float) -> float:
@@ -62,11 +64,13 @@ def best_design(task: Task, predictor: Predictor | None, steps_left: int = 0) ->
         second, wide = second_pass(level, effort), level == Difficulty.HARDEST and modes is None
         most = max(second.width, wide * ranked.width(task.scenario, effort))
         size = max(_LEAST_ROWS, round(len(problem) * schedule.width / most))
-        for rows in (levels == level).nonzero()[:, 0].split(size):
-            part = problem.take(rows)
+        chosen = (levels == level).nonzero()[:, 0]
+        compiled = problem.rules.compiled and len(chosen) >= _LEAST_COMPILED_SHARE * len(problem)
+        for rows in chosen.split(size):
+            part = replace(problem.take(rows), rules=replace(problem.rules, compiled=compiled))
             rivals = polish(part, best.take(rows), second.scouting.steps)
             if wide:
-                rivals = rivals.joined(_by_rules(task, rows, second.scouting), len(rows))
+                rivals = rivals.joined(_by_rules(task, rows, part, second.scouting), len(rows))
             found = _searched(
                 part, link.take(rows), plan.take(rows), proposer, second, draws.copy(), rivals
             )
@@ -74,11 +78,11 @@ def best_design(task: Task, predictor: Predictor | None, steps_left: int = 0) ->
     return best
 
 
-def _by_rules(task: Task, rows: Tensor, scouting: Scouting) -> Candidates:
+def _by_rules(task: Task, rows: Tensor, problem: Problem, scouting: Scouting) -> Candidates:
     """Designs for some rows that owe nothing to the network: of `strongest`, and of two rules."""
     part = Task(task.channels.take(rows), task.scenario, task.options)
-    part.problem = task.problem.take(rows)
-    problem, link = part.problem, part.refined_link
+    part.problem = problem
+    link = part.refined_link
     found = ranked.best_count(part, element_strength(problem))
     plan, scouting = Plan.default(problem), replace(scouting, breadth=_HARDEST_BREADTH)
     for score in (plan.score, worth_beside_direct(problem, link)):

@@ -77,8 +77,8 @@ REGISTRY = {
         labels=True,
     ),
     "search": Method("search", ("effort", "compile", "modes"), labels=True),
-    "strongest": Method("strongest", ("effort",), _WITH_MODES),
-    "random": Method("random", ("effort",), _WITH_MODES),
+    "strongest": Method("strongest", ("effort", "compile"), _WITH_MODES),
+    "random": Method("random", ("effort", "compile"), _WITH_MODES),
     "rerank": Method("rerank", ("effort", "compile", "modes"), _WITH_MODES, compared=False),
 }
 METHODS = tuple(REGISTRY)

@@ -1,14 +1,16 @@
 """Benchmarks of what the network is worth."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import torch
 from matplotlib.ticker import LogLocator
 
 from mfris_torch.experiments.bench.quality import RANGE
-from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
+from mfris_torch.experiments.bench.setting import BLOCKED, TIMINGS, Bench, Row
 from mfris_torch.experiments.plotting import add_legend, new_figure, save_figure, style_of
 from mfris_torch.experiments.statistics import interval
 from mfris_torch.experiments.timing import seconds_each
@@ -56,11 +58,14 @@ def over_effort(bench: Bench) -> Iterator[Row]:
     figure, axes = new_figure(
         "Time for each realization (ms)", "Gain share (%)", "Scenario blocked"
     )
-    count = 4 * bench.count
-    for method, label in (("learned-fast", "the network"), ("rerank", "the tuned rule")):
-        runs = [
-            bench.run(BLOCKED, method, max(count, bench.scaled(800)), effort=x) for x in EFFORTS
-        ]
+    count = 16 * bench.count
+    labels = {"learned-fast": "the network", "rerank": "the tuned rule"}
+    timings: dict[tuple[str, float], list[Solution]] = defaultdict(list)
+    for _, effort, method in product(range(TIMINGS), EFFORTS, labels):
+        run = bench.run(BLOCKED, method, count, effort=effort)
+        timings[method, effort].append(run)
+    for method, label in labels.items():
+        runs = [min(timings[method, x], key=seconds_each) for x in EFFORTS]
         shares = [bench.share(BLOCKED, x, count) or 0.0 for x in runs]
         times = [1e3 * seconds_each(x) for x in runs]
         axes.plot(times, 100 * np.array(shares), label=f"{method}: {label}", **style_of(method))

@@ -7,7 +7,15 @@ from typing import Any
 
 from mfris_torch.devices import resolve_device
 from mfris_torch.errors import RangeWarning, require_count, unknown
-from mfris_torch.experiments.bench import errors, network, operations, peer, quality, resources
+from mfris_torch.experiments.bench import (
+    compiling,
+    errors,
+    network,
+    operations,
+    peer,
+    quality,
+    resources,
+)
 from mfris_torch.experiments.bench.setting import Bench
 from mfris_torch.files.atomic import PathLike, check_output, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS
@@ -19,6 +27,7 @@ from mfris_torch.version import __version__
 
 _PARTS = {
     "ao": quality.against_ao,
+    "compiling": compiling.compiled_against_eager,
     "range": quality.over_range,
     "ablation": network.ablation,
     "effort": network.over_effort,

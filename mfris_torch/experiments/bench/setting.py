@@ -15,6 +15,8 @@ from mfris_torch.solution import Solution
 
 Row = dict[str, Any]
 BLOCKED = BUILT_IN["blocked"]
+# Where a ratio of times is the result, each is the least of this many, taken in turns.
+TIMINGS = 3
 
 
 @dataclass
