@@ -6,17 +6,7 @@ FIGURES = (
     "design",
 )
 BENCH_PARTS = (
-    *(
-        "ao",
-        "compiling",
-        "range",
-        "ablation",
-        "effort",
-        "hardware",
-        "passive",
-        "robust",
-        "robust-ao",
-    ),
-    *("single", "scaling", "memory", "operations", "device"),
+    *("ao", "compiling", "range", "ablation", "effort", "hardware", "passive", "robust"),
+    *("robust-ao", "single", "scaling", "memory", "operations", "device"),
 )
 DEVICES = ("auto", "cpu", "cuda")

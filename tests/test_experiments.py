@@ -109,6 +109,7 @@ def test_every_benchmark_runs(part, tmp_path, monkeypatch):
             monkeypatch.setattr(module, name, {"tiny": tiny}, raising=False)
         for name in ("BLOCKED", "LARGE"):
             monkeypatch.setattr(module, name, tiny, raising=False)
+        monkeypatch.setattr(module, "TIMINGS", 1, raising=False)
     monkeypatch.setattr(resources, "MEMORY_COUNT", 2)
     monkeypatch.setattr(errors, "CASES", errors.CASES[::5])
     monkeypatch.setattr(network, "EFFORTS", (0.1, 0.2))

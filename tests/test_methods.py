@@ -213,3 +213,28 @@ def test_a_starved_surface_turns_the_beams_to_afford_one_more_element():
     floor = no_surface(channels, scenario)
     fast, best = (mfris.solve(channels, scenario, x).sum_rate for x in ("learned-fast", "search"))
     assert (fast - floor).mean() > 0.9 * (best - floor).mean()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"kappa2": 1e-5, "uncertainty": "paper"}, {"objective": "max-min", "phase_bits": 2}],
+    ids=str,
+)
+def test_the_default_dtype_of_the_callers_program_changes_nothing(changes):
+    scenario = BLOCKED.replace(**changes)
+    expected = mfris.solve(draw(scenario, 2), scenario, effort=0.25)
+    torch.set_default_dtype(torch.float64)
+    try:
+        solution = mfris.solve(draw(scenario, 2), scenario, effort=0.25)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(solution.v, expected.v)
+    assert torch.equal(solution.F, expected.F)
+
+
+@pytest.mark.parametrize("power_dbm", [33, 36, 41.5])
+def test_a_result_in_double_precision_meets_the_power_budget_to_that_precision(power_dbm):
+    scenario = BLOCKED.replace(power_dbm=power_dbm)
+    F = mfris.solve(draw(scenario, 3), scenario, "learned-fast", dtype=torch.complex128).F
+    unused = 1 - F.abs().square().sum((1, 2)) / scenario.power
+    assert ((unused >= 0) & (unused < 1e-13)).all()

@@ -73,7 +73,9 @@ class Predictor(nn.Module):
     def plan(self, problem: Problem, link: LinkBudget) -> Plan:
         """Mode logits (B, M) and tactics, from the channels and their link budget."""
         elements, overall = (x.to(self._like) for x in plan_features(problem, link))
-        logits = _SCORE_ELEMENTS(problem.rules.compiled, self.planner, elements, overall)
+        # A kernel on disk would not notice a change to someone else's network.
+        compiled = problem.rules.compiled and type(self.planner) is SetNetwork
+        logits = _SCORE_ELEMENTS(compiled, self.planner, elements, overall)
         tactics = _TACTIC_RANGE * torch.tanh(self.tactician(overall) / _TACTIC_RANGE)
         return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs), calibrated=True)
 

@@ -58,7 +58,8 @@ class Logistic(Harvester):
     @cached_property
     def peak_efficiency(self) -> float:
         """The largest output over input. Above 1 the constants make energy from nothing."""
-        around = self.threshold + torch.linspace(0, 40, 400, device="cpu").double() / self.steepness
+        exponents = torch.linspace(0, 40, 400, dtype=torch.float64, device="cpu")
+        around = self.threshold + exponents / self.steepness
         incident = around.clamp_min(1e-6 / self.steepness)
         return float((self.output(incident) / incident).max())
 

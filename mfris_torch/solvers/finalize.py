@@ -132,7 +132,7 @@ def _finite(x: Tensor) -> Tensor:
 def _at_power(F: Tensor, power: float) -> Tensor:
     F = _finite(F)
     norm = abs2(F).sum((1, 2), keepdim=True)
-    return F * (math.sqrt(max(power, 0)) * (norm > 0) / root(norm))
+    return F * ((norm > 0) / root(norm) * math.sqrt(max(power, 0)))
 
 
 def _repair(channels: Channels, scenario: Scenario, found: Design, margin: float) -> Design:

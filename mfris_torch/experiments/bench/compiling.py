@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -15,7 +16,7 @@ from mfris_torch.training.losses import improvement_losses
 from mfris_torch.training.recipe import Recipe
 
 # A label, the method, the changes to `blocked`, and the batch.
-CASES = (
+CASES: tuple[tuple[str, str, dict[str, Any], int], ...] = (
     ("plain", "learned-fast", {}, 4096),
     ("plain", "learned-fast", {}, 1),
     ("plain", "learned", {}, 1024),

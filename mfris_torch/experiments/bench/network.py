@@ -61,9 +61,8 @@ def over_effort(bench: Bench) -> Iterator[Row]:
     count = 16 * bench.count
     labels = {"learned-fast": "the network", "rerank": "the tuned rule"}
     timings: dict[tuple[str, float], list[Solution]] = defaultdict(list)
-    for _, effort, method in product(range(TIMINGS), EFFORTS, labels):
-        run = bench.run(BLOCKED, method, count, effort=effort)
-        timings[method, effort].append(run)
+    for _, x, method in product(range(TIMINGS), EFFORTS, labels):
+        timings[method, x].append(bench.run(BLOCKED, method, count, effort=x))
     for method, label in labels.items():
         runs = [min(timings[method, x], key=seconds_each) for x in EFFORTS]
         shares = [bench.share(BLOCKED, x, count) or 0.0 for x in runs]

@@ -5,7 +5,6 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +28,10 @@ _CPU_OPTIONS = {
     "cpp.threads": 1,
     "cpp.enable_floating_point_contract_flag": "fast",
 }
+# Taken on import: a file edited later must not lend its name to a kernel of the code now running.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(x.read_bytes() for x in sorted(Path(__file__).parents[2].rglob("*.py")))
+).hexdigest()
 
 
 class Kernel(NamedTuple):
@@ -124,12 +127,6 @@ def _path(signature: Signature) -> Path:
     hardware: Any = torch.backends.cpu.get_cpu_capability()
     if signature.device.type == "cuda":
         hardware = torch.cuda.get_device_name(signature.device)
-    text = repr((_source_digest(), torch.__version__, hardware, signature[1:]))
+    text = repr((_SOURCE_DIGEST, torch.__version__, hardware, signature[1:]))
     name = f"{signature.step.__name__}-{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     return Path(cache_dir()) / "mfris" / name
-
-
-@cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
-    return hashlib.sha256(b"".join(x.read_bytes() for x in sources)).hexdigest()

@@ -39,10 +39,10 @@ class OnPlanes(fx.Transformer):
         kind = getattr(node.target, "overloadpacket", None)
         if kind is aten.select and (part := self._part(node)) is not None:
             return part
-        if kind in _RULES and _touches_complex(node):
-            return _RULES[kind](*args, **kwargs)
-        if not _touches_complex(node):
+        if not any(map(_is_complex, (node, *node.all_input_nodes))):
             return super().run_node(node)
+        if kind in _RULES:
+            return _RULES[kind](*args, **kwargs)
         if kind not in _LINEAR:
             raise NotImplementedError(f"{node.target} on complex values")
         return _on_each_plane(node, args, kwargs)
@@ -60,10 +60,6 @@ class OnPlanes(fx.Transformer):
 def _is_complex(node: fx.Node) -> bool:
     value = node.meta.get("val")
     return isinstance(value, torch.Tensor) and value.is_complex()
-
-
-def _touches_complex(node: fx.Node) -> bool:
-    return _is_complex(node) or any(map(_is_complex, node.all_input_nodes))
 
 
 def _on_each_plane(node: Any, args: Any, kwargs: dict[str, Any]) -> Planes:

@@ -54,7 +54,8 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     gram = channels.h @ channels.h.mH * (scenario.power / scenario.noise)
     weights = constant(scenario.user_weights(users), gram.real)
     alone = torch.log1p(gram.diagonal(dim1=1, dim2=2).real) @ weights
-    factor = torch.linalg.cholesky_ex(gram / users + torch.eye(users, device=gram.device))
+    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    factor = torch.linalg.cholesky_ex(gram / users + identity)
     errors = torch.cholesky_inverse(factor.L).diagonal(dim1=1, dim2=2).real
     capacity = 2 * factor.L.diagonal(dim1=1, dim2=2).real.log().sum(1)
     capacity = (capacity + errors.sum(1) - users * errors.amin(1)) * weights.max()

@@ -197,7 +197,7 @@ def _promoted(problem: Problem, starts: Starts, value: Tensor) -> Tensor:
         return value
     users = starts.served.sum(1, keepdim=True)
     rivals = value[:, None].masked_fill(users != users.mT, -torch.inf)
-    return value + 1e3 * (value >= rivals.amax(-1))
+    return torch.where(value >= rivals.amax(-1), value + 1e3, value)
 
 
 def _refined(problem: Problem, shortlist: Shortlist, best: _Best, steps: int) -> Candidates:

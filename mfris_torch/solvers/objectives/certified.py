@@ -95,7 +95,7 @@ class Certified(Objective):
         else:
             # xi_G ||v||, with the norm of like amplitudes written as their sum. About an eighth
             # of a shortlist ends up active.
-            count = ((per_unit > 0).sum(1, keepdim=True) / 8).clamp_min(1)
+            count = ((per_unit > 0).sum(1, keepdim=True, dtype=size.dtype) / 8).clamp_min(1)
             exposure = radii.cascade[..., None] * (per_unit * count.rsqrt())[:, None]
         kept = (1 - exposure / (size * along_beam[:, None] + TINY)).clamp_min(0.02)
         return radii.h[..., None], exposure, g * kept

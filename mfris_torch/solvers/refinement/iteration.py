@@ -69,7 +69,7 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     if step.solved is not None:
         # Even a zero step would gain a little from the retraction, and so hide the failure.
         better = better & step.solved
-    damping = state.damping * torch.where(better, _RELAX, _TIGHTEN)
+    damping = torch.where(better, _RELAX * state.damping, _TIGHTEN * state.damping)
     return Iterate(
         trial.where(better, point),
         step.prices.where(trial.value.isfinite(), state.prices),

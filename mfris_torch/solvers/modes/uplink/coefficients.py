@@ -79,6 +79,6 @@ def select(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts
     """Fix the modes: keep exactly `active` elements, those that are worth the most."""
     u = toward_grid(constants, starts.u, 1.0)
     # Listed elements at zero still rank above the padding, and none ties with another.
-    place = torch.arange(u.shape[2], 0, -1, device=u.device)[:, None] * TINY
+    place = torch.arange(u.shape[2], 0, -1, dtype=u.dtype, device=u.device)[:, None] * TINY
     worth = torch.addcmul(place, squared(u), starts.cost * shortlist.thrift)
     return starts._replace(on=matrices.largest(worth, starts.active) * shortlist.listed)
