@@ -101,7 +101,7 @@ def test_one_kernel_a_step_serves_any_batch_surface_size_and_constants(built, do
         (2, {"active_elements": 4}),
     ):
         assert_compiling_changes_nothing(SMALL.replace(**changes), count, "learned-fast")
-    assert sorted(built) == ["advance", "downlink", "iterate", "score_elements", "select"]
+    assert sorted(built) == ["advance", "downlink", "iterate", "largest", "score_elements"]
 
 
 def test_a_rare_hard_realization_compiles_nothing_more(built, monkeypatch):

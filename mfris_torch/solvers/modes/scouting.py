@@ -52,8 +52,7 @@ _LIST_AXES = {
     )
     for name in names
 }
-_ITERATE, _SELECT = Fusable(iterate, _LIST_AXES), Fusable(select, _LIST_AXES)
-_DOWNLINK = Fusable(downlink, _LIST_AXES)
+_ITERATE, _DOWNLINK = Fusable(iterate, _LIST_AXES), Fusable(downlink, _LIST_AXES)
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def scout(
             if number == 0 or (thins and counts and number % _COUNT_EVERY == 0):
                 starts = funded(shortlist, constants, starts)
             if thins and number == iterations - 1:
-                starts = _SELECT(compiled, shortlist, constants, starts)
+                starts = select(shortlist, constants, starts, compiled)
             leans = float((iterations - number) % _LEAN_EVERY == 1)
             starts = _ITERATE(compiled, shortlist, constants, starts, pace, leans)
         starts, beams, value = _DOWNLINK(compiled, shortlist, constants, starts)

@@ -4,9 +4,13 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
+
+# A kernel of its own: fused with `select`, it would compute each key again for every comparison.
+_LARGEST = Fusable(matrices.largest, {"tuple.0": (1, "listed")})
 
 
 def squared(parts: Tensor) -> Tensor:
@@ -75,10 +79,10 @@ def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, pace: Pace)
     return starts._replace(u=u + move, velocity=move)
 
 
-def select(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
+def select(shortlist: Shortlist, constants: Constants, starts: Starts, compiled: bool) -> Starts:
     """Fix the modes: keep exactly `active` elements, those that are worth the most."""
     u = toward_grid(constants, starts.u, 1.0)
     # Listed elements at zero still rank above the padding, and none ties with another.
     place = torch.arange(u.shape[2], 0, -1, dtype=u.dtype, device=u.device)[:, None] * TINY
     worth = torch.addcmul(place, squared(u), starts.cost * shortlist.thrift)
-    return starts._replace(on=matrices.largest(worth, starts.active) * shortlist.listed)
+    return starts._replace(on=_LARGEST(compiled, worth, starts.active) * shortlist.listed)
