@@ -1,6 +1,7 @@
 """Calling a step through its kernel, and eagerly where there can be none."""
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
@@ -16,6 +17,9 @@ from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.supply import kernel_for
 
 Result = TypeVar("Result")
+
+# Of state. With its temporaries, more would leave the cache; less would be mostly the call's cost.
+_TILE_BYTES = 3 * 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +39,38 @@ class Fusable(Generic[Result]):
         """The step's result, through its kernel if `compiled`."""
         if not compiled or (call := self._prepared(arguments, lanes=False)) is None:
             return self.step(*arguments)
-        kernel, _, tensors = call
-        result: Result = kernel.form.filled(kernel.run(*[x.contiguous() for x in tensors]))
+        kernel, batched, tensors = call
+        result: Result = kernel.form.filled(kernel.run(*_tiled(tensors, batched, 1)[0]))
+        return result
+
+    def in_turn(
+        self, compiled: bool, fixed: tuple[Any, ...], state: Result, turns: list[tuple[Any, ...]]
+    ) -> Result:
+        """`state = step(*fixed, state, *turn)` for each turn.
+
+        A kernel takes a few rows through all the turns before the next few, so that they stay in
+        the processor's cache.
+        """
+        if not compiled or (call := self._prepared((*fixed, state, *turns[0]), False)) is None:
+            for turn in turns:
+                state = self.step(*fixed, state, *turn)
+            return state
+        kernel, batched, tensors = call
+        extras = [_flat(turn)[2] for turn in turns]
+        end = len(tensors) - len(extras[0])
+        first = end - len(kernel.form.is_complex)
+        count, size = len(tensors[first]), sum(x.nbytes for x in tensors[first:end])
+        tiles = min(count, math.ceil(size / _TILE_BYTES)) if tensors[first].is_cpu else 1
+        shared = _tiled(tensors[:end], batched[:end], tiles)
+        own = [_tiled(x, batched[end:], tiles) for x in extras]
+        results = []
+        for inputs, *by_turn in zip(shared, *own, strict=True):
+            kept, moving = inputs[:first], list(inputs[first:])
+            for extra in by_turn:
+                moving = [x.contiguous() for x in kernel.run(*kept, *moving, *extra)]
+            results.append(moving)
+        outputs = [torch.cat(x) for x in zip(*results, strict=True)] if tiles > 1 else moving
+        result: Result = kernel.form.filled(outputs)
         return result
 
     def repeated(self, fixed: Any, state: Result, times: int) -> Result:
@@ -49,7 +83,7 @@ class Fusable(Generic[Result]):
         count, changing = len(tensors[-1]), len(kernel.form.is_complex)
         tensors = [
             into_lanes(x) if has_rows else x[..., None].contiguous()
-            for x, has_rows in zip(tensors, batched, strict=True)
+            for x, has_rows in zip(map(as_real, tensors), batched, strict=True)
         ]
         kept, moving = tensors[:-changing], tensors[-changing:]
         for _ in range(times):
@@ -61,21 +95,37 @@ class Fusable(Generic[Result]):
         self, arguments: tuple[Any, ...], lanes: bool
     ) -> tuple[Kernel, tuple[bool, ...], list[Tensor]] | None:
         """The kernel, which of its inputs have a batch axis, and those inputs."""
-        leaves: list[Leaf] = []
-        skeleton = flatten(arguments, leaves)
-        values, names, batched = zip(*leaves, strict=True)
-        rows = (as_real(x) for x, _, has_rows in leaves if has_rows)
-        like = next(x for x in rows if x.is_floating_point())
-        numbers = iter(constant([x for x in values if isinstance(x, float)], like))
-        tensors = [next(numbers) if isinstance(x, float) else x for x in values]
+        skeleton, leaves, tensors = _flat(arguments)
+        _, names, batched = zip(*leaves, strict=True)
+        rows = tensors[batched.index(True)]
         # A kernel has no gradient, and would bypass a subclass.
-        if type(like) is not Tensor or (
+        if type(rows) is not Tensor or (
             torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
         ):
             return None
         kinds = tuple([(x.shape, x.dtype) for x in tensors])
-        kernel = kernel_for(_signature(self, skeleton, names, batched, kinds, like.device, lanes))
-        return None if kernel is None else (kernel, batched, [as_real(x) for x in tensors])
+        kernel = kernel_for(_signature(self, skeleton, names, batched, kinds, rows.device, lanes))
+        return None if kernel is None else (kernel, batched, tensors)
+
+
+def _flat(arguments: tuple[Any, ...]) -> tuple[Hashable, list[Leaf], list[Tensor]]:
+    """The skeleton, the leaves, and each leaf as a tensor."""
+    leaves: list[Leaf] = []
+    skeleton = flatten(arguments, leaves)
+    rows = (as_real(x) for x, _, has_rows in leaves if has_rows)
+    like = next(x for x in rows if x.is_floating_point())
+    numbers = iter(constant([x for x, _, _ in leaves if isinstance(x, float)], like))
+    return skeleton, leaves, [next(numbers) if isinstance(x, float) else x for x, _, _ in leaves]
+
+
+def _tiled(tensors: list[Tensor], batched: Sequence[bool], tiles: int) -> list[tuple[Tensor, ...]]:
+    """A kernel's inputs for each of so many parts of the batch."""
+    inputs = (as_real(x).contiguous() for x in tensors)
+    parts = (
+        x.tensor_split(tiles) if has_rows and tiles > 1 else (x,) * tiles
+        for x, has_rows in zip(inputs, batched, strict=True)
+    )
+    return list(zip(*parts, strict=True))
 
 
 @lru_cache(maxsize=1024)

@@ -5,6 +5,7 @@ varied copies of the best take their places. docs/method.md has the derivation.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -17,7 +18,6 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.population import Counts, first_generation, next_generation, pick
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -40,6 +40,8 @@ _FIRST_SNAPS = (0.0, 0.3)
 _LEAN_EVERY, _COUNT_EVERY = 3, 4
 # Among fewer elements than this, the network's errors begin to cost more than a longer list does.
 _LEAST_SHORTLIST = 20
+# A batch is padded to its longest list, so lengths come in steps that most realizations share.
+_LIST_STEP = 4
 # The axis of the shortlist's length, which may change without another compilation.
 _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
@@ -100,15 +102,19 @@ def scout(
 
     def generation(starts: Starts, iterations: int, counts: Counts | None) -> tuple[Starts, _Best]:
         paces = _paces(problem, tactics, iterations, later=counts is None, thins=thins)
-        for number, pace in enumerate(paces):
-            if thins and counts and number % _COUNT_EVERY == 0:
+        leans = (float((iterations - n) % _LEAN_EVERY == 1) for n in range(iterations))
+        turns = list(zip(paces, leans, strict=True))
+        recounts = range(0, iterations, _COUNT_EVERY) if thins and counts else range(0)
+        # Between these iterations the starts are left to the kernel.
+        stops = sorted({0, *recounts, (iterations - 1) * thins, iterations})
+        for number, stop in pairwise(stops):
+            if counts and number in recounts:
                 starts = starts._replace(active=counts.at(shortlist, starts.beam_share))
-            if number == 0 or (thins and counts and number % _COUNT_EVERY == 0):
+            if number == 0 or number in recounts:
                 starts = funded(shortlist, constants, starts)
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
-            leans = float((iterations - number) % _LEAN_EVERY == 1)
-            starts = _ITERATE(compiled, shortlist, constants, starts, pace, leans)
+            starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
         starts, beams, value = _DOWNLINK(compiled, shortlist, constants, starts)
         return starts, _Best(_promoted(problem, starts, value), starts.u, starts.on, beams)
 
@@ -140,8 +146,11 @@ def _shortlist(
     if plan.modes is not None:
         score = score.masked_fill(plan.modes == 0, -torch.inf)
         return Shortlist.of(problem, link, score, plan.modes.sum(1))
-    count = whole_count(problem, usual_count(problem, link) * share)
-    length = (count * breadth).round().clamp_min(_LEAST_SHORTLIST).clamp_max(problem.elements)
+    count = (usual_count(problem, link) * share).nan_to_num(1.0)
+    if problem.rules.count is not None:
+        count = torch.full_like(count, problem.rules.count)
+    length = (count * (breadth / _LIST_STEP)).round() * _LIST_STEP
+    length = length.clamp_min(_LEAST_SHORTLIST).clamp_max(problem.elements)
     return Shortlist.of(problem, link, score, length, plan.calibrated)
 
 
