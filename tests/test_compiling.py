@@ -104,6 +104,20 @@ def test_one_kernel_a_step_serves_any_batch_surface_size_and_constants(built, do
     assert sorted(built) == ["advance", "downlink", "iterate", "largest", "score_elements"]
 
 
+def test_tiles_of_any_size_give_the_same_result(built, monkeypatch):
+    def scaled_relay(hops, signal, gain, offset):
+        return relay(hops, signal) * gain + offset
+
+    hops, signal = hops_and_signal(7, 5)
+    step = Fusable(scaled_relay, RELAY.varying)
+    turns = [(torch.arange(7.0).view(7, 1, 1) + x, x) for x in (0.5, 1.0, 2.0)]
+    expected = step.in_turn(False, (hops,), signal, turns)
+    for size in (1, signal.nbytes // 2, signal.nbytes):
+        monkeypatch.setattr("mfris_torch.solvers.compiling.steps._TILE_BYTES", size)
+        torch.testing.assert_close(step.in_turn(True, (hops,), signal, turns), expected)
+    assert built == ["scaled_relay"]
+
+
 def test_a_rare_hard_realization_compiles_nothing_more(built, monkeypatch):
     def first_is_hardest(problem, *_):
         return (torch.arange(len(problem)) == 0) * int(Difficulty.HARDEST)

@@ -79,5 +79,6 @@ def downlink(
 def _incident(shortlist: Shortlist, beams: Tensor) -> Tensor:
     """Each element's incident power (B, L, S) over that which its scale assumes."""
     parts = matrices.to_parts(beams.conj_physical()).transpose(2, 3)
-    received = torch.bmm(shortlist.first_hop.flatten(1, 2), parts.flatten(1, 2).flatten(2))
+    first_hop = shortlist.first_hop.flatten(1, 2)
+    received = matrices.shared_product(first_hop, parts.flatten(1, 2).flatten(2))
     return squared(received.unflatten(1, (2, -1))).unflatten(2, parts.shape[3:]).sum(2)

@@ -1,7 +1,5 @@
 """One iteration of scouting."""
 
-import torch
-
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.tracing import updated_if
 from mfris_torch.solvers.modes.shortlist import Shortlist
@@ -40,7 +38,7 @@ def iterate(
     pull = matrices.product(uplink.covariance * emphasis[:, None], uplink.receivers)
     earned = matrices.overlap(pull, uplink.channel).sum(2).clamp_min(TINY)
     by_channel = matrices.to_parts(pull * uplink.amplitude[:, :, None]).flatten(1, 3)
-    slope = torch.bmm(shortlist.cascade.flatten(2).mT, by_channel).view_as(u)
+    slope = matrices.shared_product(shortlist.cascade.flatten(2).mT, by_channel).view_as(u)
     if noise is not None:
         slope = net_slope(shortlist, slope, u, energy, earned / noise, leak)
 

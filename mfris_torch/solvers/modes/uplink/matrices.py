@@ -1,9 +1,16 @@
 """Small complex matrices (B, rows, columns, S), with the starts innermost, one to a vector lane."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from mfris_torch.solvers.compiling.tracing import is_tracing
+
+# Up to this size, a CPU's matrix library spends more on packing than a fused loop takes.
+_MOST_UNROLLED = 32
+# Separate sums in one loop need not wait for each other's additions.
+_SUMS_AT_ONCE = 8
 
 
 def from_parts(parts: Tensor) -> Tensor:
@@ -29,6 +36,17 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 def product_adjoint(a: Tensor, b: Tensor) -> Tensor:
     """The matrix product a b^H."""
     return (a[:, :, None] * b.conj_physical()[:, None]).sum(3)
+
+
+def shared_product(a: Tensor, b: Tensor) -> Tensor:
+    """The product of real matrices (B, rows, n) that all starts share, and their own (B, n, S)."""
+    # While tracing, a length that varies is no int.
+    few_rows, few_terms = (isinstance(x, int) and x <= _MOST_UNROLLED for x in a.shape[1:])
+    if not (is_tracing() and a.is_cpu and (few_rows or few_terms)):
+        return a.bmm(b)
+    if few_terms:
+        return reduce(torch.add, (a[:, :, i, None] * b[:, None, i] for i in range(a.shape[2])))
+    return torch.cat([(x[..., None] * b[:, None]).sum(2) for x in a.chunk(_SUMS_AT_ONCE, 1)], 1)
 
 
 def diagonal(x: Tensor) -> Tensor:

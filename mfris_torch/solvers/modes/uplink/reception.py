@@ -29,7 +29,7 @@ class Reception(NamedTuple):
 
 
 def combined_channel(shortlist: Shortlist, constants: Constants, u: Tensor) -> Tensor:
-    flat = torch.bmm(shortlist.cascade.flatten(2), u.flatten(1, 2)) + shortlist.direct
+    flat = matrices.shared_product(shortlist.cascade.flatten(2), u.flatten(1, 2)) + shortlist.direct
     return matrices.from_parts(by_antenna(constants, flat))
 
 
