@@ -178,8 +178,8 @@ def test_steps_really_compile_side_by_side_and_load_again(monkeypatch, capfd):
             torch.testing.assert_close(twice, relay(hops, once), rtol=0, atol=1e-4)
         return once, twice
 
+    first = run()
     monkeypatch.setattr(supply, "default_threads", lambda: 2)
-    first = supply.with_kernels(run)
     damaged, missing = map(kernels._path, supply._kernels)
     damaged.write_bytes(b"cut short")
     missing.unlink()

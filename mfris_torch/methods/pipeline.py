@@ -23,7 +23,7 @@ from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish
 
 # Ranked by strength alone, the shortlist has to be this much longer to hold the right elements.
-_RULE_BREADTH = 3.2
+_RULE_BREADTH = 3.3
 # That of `search`, which the hardest realizations fall back on.
 _HARDEST_BREADTH = 10.0
 # The second pass takes at least this many rows at a time, or launching would cost the most.

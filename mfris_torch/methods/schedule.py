@@ -55,7 +55,7 @@ class Schedule:
         )
 
 
-_PLAIN = Schedule(Scouting(32, (9, 5), kept=1, steps=0, breadth=3.3))
+_PLAIN = Schedule(Scouting(32, (9, 5), kept=1, steps=0, breadth=3.2, list_step=4))
 # More optima, or slower refinement: many users, and phase grids.
 _DEMANDING = Schedule(
     Scouting(32, (10, 8, 8, 8), kept=2, steps=3, breadth=4.5, tolerance=2e-4),

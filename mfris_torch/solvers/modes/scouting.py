@@ -18,6 +18,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.population import Counts, first_generation, next_generation, pick
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -40,8 +41,6 @@ _FIRST_SNAPS = (0.0, 0.3)
 _LEAN_EVERY, _COUNT_EVERY = 3, 4
 # Among fewer elements than this, the network's errors begin to cost more than a longer list does.
 _LEAST_SHORTLIST = 20
-# A batch is padded to its longest list, so lengths come in steps that most realizations share.
-_LIST_STEP = 4
 # The axis of the shortlist's length, which may change without another compilation.
 _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
@@ -67,6 +66,8 @@ class Scouting:
         kept, steps: the best `kept` starts of all generations get `steps` joint steps.
         breadth: the shortlist's length over the usual number of active elements.
         tolerance: a realization stops once a generation gains less than this share of its value.
+        list_step: lengths are multiples of this. A batch is padded to its longest list, so it
+            saves time if most realizations share that length.
     """
 
     starts: int
@@ -75,6 +76,7 @@ class Scouting:
     steps: int
     breadth: float = 5.0
     tolerance: float = 0.0
+    list_step: int = 1
 
 
 @dataclass
@@ -97,7 +99,7 @@ def scout(
     """A population of refined designs, `scouting.kept` for each realization."""
     tactics, constants, draws = plan.factors(), _constants(problem), draws.fork()
     thins = plan.modes is None and constants.has_modes
-    whole = shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting.breadth)
+    whole = shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting)
     compiled = problem.rules.compiled
 
     def generation(starts: Starts, iterations: int, counts: Counts | None) -> tuple[Starts, _Best]:
@@ -140,16 +142,14 @@ def scout(
 
 
 def _shortlist(
-    problem: Problem, link: LinkBudget, plan: Plan, share: Tensor, breadth: float
+    problem: Problem, link: LinkBudget, plan: Plan, share: Tensor, scouting: Scouting
 ) -> Shortlist:
     score = plan.score.nan_to_num(0.0)
     if plan.modes is not None:
         score = score.masked_fill(plan.modes == 0, -torch.inf)
         return Shortlist.of(problem, link, score, plan.modes.sum(1))
-    count = (usual_count(problem, link) * share).nan_to_num(1.0)
-    if problem.rules.count is not None:
-        count = torch.full_like(count, problem.rules.count)
-    length = (count * (breadth / _LIST_STEP)).round() * _LIST_STEP
+    count = whole_count(problem, usual_count(problem, link) * share)
+    length = (count * (scouting.breadth / scouting.list_step)).round() * scouting.list_step
     length = length.clamp_min(_LEAST_SHORTLIST).clamp_max(problem.elements)
     return Shortlist.of(problem, link, score, length, plan.calibrated)
 
