@@ -7,7 +7,15 @@ from scipy import stats
 from support import BLOCKED, QUICK_AO, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.experiments.bench import compiling, errors, network, operations, quality, resources
+from mfris_torch.experiments.bench import (
+    compiling,
+    errors,
+    network,
+    operations,
+    quality,
+    resources,
+    setting,
+)
 from mfris_torch.experiments.bench.run import run_bench
 from mfris_torch.experiments.figures.study import draw_figures
 from mfris_torch.experiments.plotting import style_of
@@ -109,10 +117,11 @@ def test_every_benchmark_runs(part, tmp_path, monkeypatch):
             monkeypatch.setattr(module, name, {"tiny": tiny}, raising=False)
         for name in ("BLOCKED", "LARGE"):
             monkeypatch.setattr(module, name, tiny, raising=False)
-        monkeypatch.setattr(module, "TIMINGS", 1, raising=False)
     monkeypatch.setattr(resources, "MEMORY_COUNT", 2)
     monkeypatch.setattr(errors, "CASES", errors.CASES[::5])
     monkeypatch.setattr(network, "EFFORTS", (0.1, 0.2))
+    for module in (compiling, setting):
+        monkeypatch.setattr(module, "TIMINGS", 1)
     monkeypatch.setattr(compiling, "CASES", compiling.CASES[:2])
     monkeypatch.setattr("mfris_torch.solvers.compiling.steps.kernel_for", lambda _: None)
     if part == "device":  # Another name for the CPU stands in for a GPU.

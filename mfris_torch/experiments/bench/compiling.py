@@ -32,11 +32,8 @@ def compiled_against_eager(bench: Bench) -> Iterator[Row]:
     """The time for each realization with and without compiling, and what it does to the rate."""
     for label, method, changes, batch in CASES:
         scenario, count = BLOCKED.replace(**changes), min(batch, bench.scaled(batch))
-        runs = [
-            [bench.run(scenario, method, count, compile=x) for x in (False, True)]
-            for _ in range(TIMINGS)
-        ]
-        eager, compiled = (min(x, key=seconds_each) for x in zip(*runs, strict=True))
+        runs = {x: partial(bench.run, scenario, method, count, compile=x) for x in (False, True)}
+        eager, compiled = bench.fastest(runs).values()
         difference = compiled.objective - eager.objective
         yield _row(label, method, count, seconds_each(eager), seconds_each(compiled)) | {
             "mean_difference": float(difference.mean()),

@@ -1,16 +1,15 @@
 """Benchmarks of what the network is worth."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
-from itertools import product
+from functools import partial
 
 import numpy as np
 import torch
 from matplotlib.ticker import LogLocator
 
 from mfris_torch.experiments.bench.quality import RANGE
-from mfris_torch.experiments.bench.setting import BLOCKED, TIMINGS, Bench, Row
+from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
 from mfris_torch.experiments.plotting import add_legend, new_figure, save_figure, style_of
 from mfris_torch.experiments.statistics import interval
 from mfris_torch.experiments.timing import seconds_each
@@ -60,11 +59,15 @@ def over_effort(bench: Bench) -> Iterator[Row]:
     )
     count = 16 * bench.count
     labels = {"learned-fast": "the network", "rerank": "the tuned rule"}
-    timings: dict[tuple[str, float], list[Solution]] = defaultdict(list)
-    for _, x, method in product(range(TIMINGS), EFFORTS, labels):
-        timings[method, x].append(bench.run(BLOCKED, method, count, effort=x))
+    fastest = bench.fastest(
+        {
+            (method, x): partial(bench.run, BLOCKED, method, count, effort=x)
+            for x in EFFORTS
+            for method in labels
+        }
+    )
     for method, label in labels.items():
-        runs = [min(timings[method, x], key=seconds_each) for x in EFFORTS]
+        runs = [fastest[method, x] for x in EFFORTS]
         shares = [bench.share(BLOCKED, x, count) or 0.0 for x in runs]
         times = [1e3 * seconds_each(x) for x in runs]
         axes.plot(times, 100 * np.array(shares), label=f"{method}: {label}", **style_of(method))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from mfris_torch.api.modes import predict_modes
 from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
@@ -120,8 +121,16 @@ def over_range(bench: Bench) -> Iterator[Row]:
 def other_hardware(bench: Bench) -> Iterator[Row]:
     """Other surfaces, phase grids, harvesters and fair rates, with times over the plain ones."""
     plain: dict[str, float] = {}
+    methods = ("learned-fast", "learned")
+    fastest = bench.fastest(
+        {
+            (name, x): partial(bench.run, scenario, x, bench.scaled(512))
+            for name, scenario in HARDWARE.items()
+            for x in methods
+        }
+    )
     for name, scenario in HARDWARE.items():
-        runs = {x: bench.run(scenario, x, bench.scaled(512)) for x in ("learned-fast", "learned")}
+        runs = {x: fastest[name, x] for x in methods}
         runs["search"] = bench.reference(scenario, "search", bench.count)
         fast = runs["learned-fast"][: bench.count]
         plain = plain or {x: seconds_each(solution) for x, solution in runs.items()}

@@ -1,21 +1,23 @@
 """What the parts of a benchmark share."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mfris_torch.experiments.entrants import resolve
 from mfris_torch.experiments.statistics import gain_share
-from mfris_torch.experiments.timing import timed_solve
+from mfris_torch.experiments.timing import seconds_each, timed_solve
 from mfris_torch.files.atomic import PathLike
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import BUILT_IN, Scenario
 from mfris_torch.solution import Solution
 
+Key = TypeVar("Key")
 Row = dict[str, Any]
 BLOCKED = BUILT_IN["blocked"]
-# Where a ratio of times is the result, each is the least of this many, taken in turns.
+# Where a ratio of times is the result, each is the least of this many.
 TIMINGS = 3
 
 
@@ -54,6 +56,11 @@ class Bench:
         common = {"device": self.device, "checkpoint": self.checkpoint, "progress": self.progress}
         method, assumed, options = resolve(name, scenario, common | options)
         return timed_solve(self.channels(scenario, count), assumed, method, self.cores, **options)
+
+    def fastest(self, runs: Mapping[Key, Callable[[], Solution]]) -> dict[Key, Solution]:
+        """Each run's fastest try. They take turns, so that all meet the same load."""
+        rounds = [{key: run() for key, run in runs.items()} for _ in range(TIMINGS)]
+        return {key: min((x[key] for x in rounds), key=seconds_each) for key in runs}
 
     def reference(self, scenario: Scenario, method: str, count: int) -> Solution:
         """The same with default options, solved only once."""
