@@ -1,7 +1,7 @@
 """Benchmarks of what compiling gains."""
 
-import time
-from collections.abc import Callable, Iterator
+import timeit
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -40,7 +40,8 @@ def compiled_against_eager(bench: Bench) -> Iterator[Row]:
             "worst_difference": float(difference.min()),
         }
     count = bench.scaled(Recipe.batch_size)
-    seconds = (_least_seconds(partial(_rollouts, bench, count, x)) / count for x in (False, True))
+    steps = (partial(_rollouts, bench, count, x) for x in (False, True))
+    seconds = (min(timeit.repeat(x, repeat=3 * TIMINGS, number=1)) / count for x in steps)
     row = _row("plain", "training rollouts", count, *seconds)
     yield row | {"mean_difference": None, "worst_difference": None}
 
@@ -63,12 +64,3 @@ def _rollouts(bench: Bench, count: int, compiled: bool) -> None:
     batch = Task(channels, BLOCKED, Options(compile=compiled))
     with one_thread():
         improvement_losses(predictor, batch, layer_rows=0)["modes"].item()
-
-
-def _least_seconds(call: Callable[[], None]) -> float:
-    times = []
-    for _ in range(3 * TIMINGS):
-        started = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - started)
-    return min(times)

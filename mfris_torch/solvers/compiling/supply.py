@@ -31,15 +31,15 @@ def kernel_for(signature: Signature) -> Kernel | None:
     if (kernel := _kernels.get(signature)) is not None or _failed.is_set():
         return kernel
     missing = _missing.get()
-    if missing is None or signature not in missing:
-        with _LOCK, _eager_on_failure():
-            if signature not in _kernels and (kernel := kernels.stored(signature)):
-                _kernels[signature] = kernel
-    if signature not in _kernels:
-        if missing is None:
-            _compile([signature])
-        elif signature not in missing:
-            missing.append(signature)
+    if missing is not None and signature in missing:
+        return None
+    with _LOCK, _eager_on_failure():
+        if signature not in _kernels and (kernel := kernels.stored(signature)):
+            _kernels[signature] = kernel
+    if missing is None:
+        _compile([signature])
+    elif signature not in _kernels:
+        missing.append(signature)
     return _kernels.get(signature)
 
 
