@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint notebooks install
+.PHONY: demo test test-long lint notebooks install
 
 demo: $(INSTALLED)
 	$(BIN)/mfris generate --scenario blocked --count 500 --out out/demo/channels.npz
@@ -11,7 +11,10 @@ demo: $(INSTALLED)
 	$(BIN)/mfris compare out/demo/channels.npz --scenario blocked --limit 8 --out out/demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not long"
+
+test-long: $(INSTALLED)
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m long
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

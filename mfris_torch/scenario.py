@@ -31,8 +31,8 @@ _CHOICES = {
     "objective": OBJECTIVES,
 }
 _POSITIONS = ("bs_position", "surface_position", "user_center")
-_SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
-_PROPAGATION = (
+SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
+PROPAGATION = (
     *_POSITIONS,
     *("user_radius", "reference_loss_db", "direct_loss_db", "rician_db"),
     *("exponent_direct", "exponent_bs_surface", "exponent_surface_user"),
@@ -147,8 +147,13 @@ class Scenario:
             raise InputError("give either harvester 'linear' or a harvest_curve, not both")
 
     def __repr__(self) -> str:
-        changed = (x.name for x in fields(self) if getattr(self, x.name) != x.default)
-        return f"Scenario({', '.join(f'{key}={getattr(self, key)!r}' for key in changed)})"
+        return f"Scenario({', '.join(f'{key}={x!r}' for key, x in self.changes().items())})"
+
+    def changes(self) -> dict[str, Any]:
+        """The keys that differ from the paper's."""
+        return {
+            x.name: value for x in fields(self) if (value := getattr(self, x.name)) != x.default
+        }
 
     @property
     def power(self) -> float:
@@ -210,23 +215,23 @@ class Scenario:
             if key in settings:
                 raise InputError(f"scenario key '{key}' is given twice")
             settings[key] = value
-        axes = {key: settings.pop(key) for key in _SURFACE_AXES if key in settings}
+        axes = {key: settings.pop(key) for key in SURFACE_AXES if key in settings}
         changed = replace(self, **settings)
         position = tuple(
             _number(key, axes.get(key, value), -1e6, 1e6)
-            for key, value in zip(_SURFACE_AXES, changed.surface_position, strict=True)
+            for key, value in zip(SURFACE_AXES, changed.surface_position, strict=True)
         )
         return replace(changed, surface_position=position)  # type: ignore[arg-type]
 
     def scalars(self) -> dict[str, float]:
         """The sizes, powers, circuit constants and surface position, as plain numbers."""
         values = {key: getattr(self, key) for key in _SCALARS}
-        position = dict(zip(_SURFACE_AXES, self.surface_position, strict=True))
+        position = dict(zip(SURFACE_AXES, self.surface_position, strict=True))
         return values | position | {"kappa2": max(self.kappas) ** 2}
 
     def problem(self) -> dict[str, Any]:
         """The keys that matter once the channels are given."""
-        settings = {key: value for key, value in asdict(self).items() if key not in _PROPAGATION}
+        settings = {key: value for key, value in asdict(self).items() if key not in PROPAGATION}
         return settings | {"weights": self.user_weights(self.users)}
 
     def to_dict(self) -> dict[str, Any]:
@@ -242,7 +247,7 @@ class Scenario:
 def scenario_key(written: str) -> str:
     """The scenario key that `written` spells, in any letter case."""
     key = written.strip().lower().replace("-", "_")
-    keys = [field.name for field in fields(Scenario)] + list(_SURFACE_AXES)
+    keys = [field.name for field in fields(Scenario)] + list(SURFACE_AXES)
     if key not in keys:
         raise unknown("scenario key", written, keys)
     return key

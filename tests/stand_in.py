@@ -12,6 +12,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
 aten = torch.ops.aten
+# About where cuSOLVER is reported to fail.
+MOST_MATRICES = 32_000
 # CUDA copies between devices, and takes indices from the CPU.
 _COPIES = (aten.copy_.default, aten._to_copy.default)
 _INDEXING = (aten.index.Tensor, aten.index_put_.default, aten.index_put.default)
@@ -50,6 +52,13 @@ def _run(function, args, kwargs):
     strays = [x for x in checked if not isinstance(x, OnDevice) and x.dim()]
     if on_device and strays and function not in _COPIES:
         raise RuntimeError(f"Expected all tensors to be on the same device in {function}")
+    decomposes = any(x in function.__name__ for x in ("linalg_", "cholesky"))
+    if (
+        decomposes
+        and "norm" not in function.__name__
+        and args[0].shape[:-2].numel() > MOST_MATRICES
+    ):
+        raise RuntimeError(f"CUSOLVER_STATUS_INVALID_VALUE: too many matrices in {function}")
     first = args[0] if args else None
     args, kwargs = tree_map_only(OnDevice, lambda x: x.held, (args, kwargs))
     result = function(*args, **kwargs | ({"device": CPU} if target else {}))

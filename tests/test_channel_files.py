@@ -92,9 +92,10 @@ def test_shapes_are_read_rightly_or_refused(sizes, last, squeezed, static, direc
         dict.fromkeys(stored, False),
     )
     try:
-        # One user and a static H, squeezed, can look exactly like one realization.
+        # One user and a plain matrix H can look exactly like one realization.
+        plain = stored["H"].ndim <= 2
         reading, _ = choose_reading(
-            stored_shapes, real, Hints("auto", {}, {"K": 1} if K == 1 and static else {})
+            stored_shapes, real, Hints("auto", {}, {"K": 1} if K == 1 and plain else {})
         )
     except mfris.InputError as error:
         assert "can be read as" in str(error)

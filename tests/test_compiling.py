@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 import torch
@@ -15,23 +17,21 @@ import mfris_torch as mfris
 from mfris_torch.errors import OptionWarning
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import solve_dominant
-from mfris_torch.solvers.compiling import graphs, kernels, supply
-from mfris_torch.solvers.compiling.kernels import store_unless_claimed
+from mfris_torch.solvers.compiling import cache, graphs, supply
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.compiling.tracing import tracing
-from mfris_torch.solvers.modes.difficulty import Difficulty
 
 SMALL = BLOCKED.replace(users=2, antennas=3)
 
 
 def forget_kernels():
     supply._kernels.clear()
-    supply._failed.clear()
 
 
 @pytest.fixture(autouse=True)
-def fresh_kernels():
+def fresh_kernels(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     forget_kernels()
     yield
     forget_kernels()
@@ -43,18 +43,13 @@ def built(monkeypatch):
     names = []
 
     def build(signature):
-        graph, inputs, form = graphs.traced(signature)
+        graph, inputs = graphs.traced(signature)
         assert not inputs[0].fake_mode.shape_env.replacements, "a varying length became fixed"
         names.append(signature.step.__name__)
-        return kernels.Kernel(graph, form)
+        return graph
 
-    monkeypatch.setattr(kernels, "stored", lambda _: None)
-    monkeypatch.setattr(kernels, "store_unless_claimed", lambda _: False)
-    monkeypatch.setattr(kernels, "build", build)
-    monkeypatch.setattr(kernels, "require_compiler", lambda _: None)
-    monkeypatch.setattr(supply, "default_threads", lambda: 1)
-    yield names
-    assert not supply._failed.is_set()
+    monkeypatch.setattr(supply, "_makers", lambda wanted: {x: partial(build, x) for x in wanted})
+    return names
 
 
 def assert_compiling_changes_nothing(scenario, count, method, **options):
@@ -62,6 +57,7 @@ def assert_compiling_changes_nothing(scenario, count, method, **options):
         mfris.solve(draw(scenario, count), scenario, method, compile=x, **options)
         for x in (False, True)
     )
+    assert None not in supply._kernels.values()
     torch.testing.assert_close(compiled.v, eager.v, rtol=1e-4, atol=1e-5)
     torch.testing.assert_close(compiled.sum_rate, eager.sum_rate, rtol=1e-6, atol=0)
 
@@ -118,17 +114,6 @@ def test_tiles_of_any_size_give_the_same_result(built, monkeypatch):
     assert built == ["scaled_relay"]
 
 
-def test_a_rare_hard_realization_compiles_nothing_more(built, monkeypatch):
-    def first_is_hardest(problem, *_):
-        return (torch.arange(len(problem)) == 0) * int(Difficulty.HARDEST)
-
-    monkeypatch.setattr("mfris_torch.methods.pipeline.difficulty", first_is_hardest)
-    monkeypatch.setattr("mfris_torch.solvers.refinement.iteration._MOST_FUSED_USERS", 0)
-    for count, kernels_of_iterate in ((60, 1), (4, 2)):
-        mfris.solve(draw(SMALL, count), SMALL, "rerank", effort=0.25, compile=True)
-        assert built.count("iterate") == kernels_of_iterate
-
-
 @given(count=st.integers(1, 40), shape=st.lists(st.integers(0, 3), max_size=3))
 def test_rows_come_out_of_their_lanes_as_they_went_in(count, shape):
     rows = torch.randn(count, *shape, generator=torch.Generator().manual_seed(count))
@@ -169,35 +154,75 @@ def hops_and_signal(count, elements):
     return Hops(first, second, 1 / count), signal
 
 
-def test_steps_really_compile_side_by_side_and_load_again(monkeypatch, capfd):
+@pytest.mark.long
+def test_a_damaged_cache_mends_itself_and_a_read_only_one_is_used(monkeypatch, capfd, tmp_path):
     def run():
         for count, elements in ((35, 50), (1, 1), (16, 5000)):
             hops, signal = hops_and_signal(count, elements)
             once, twice = RELAY(True, hops, signal), RELAY.repeated(hops, signal, 2)
             torch.testing.assert_close(once, relay(hops, signal), rtol=0, atol=1e-4)
             torch.testing.assert_close(twice, relay(hops, once), rtol=0, atol=1e-4)
-        return once, twice
 
-    first = run()
-    monkeypatch.setattr(supply, "default_threads", lambda: 2)
-    damaged, missing = map(kernels._path, supply._kernels)
-    damaged.write_bytes(b"cut short")
-    missing.unlink()
-    for compilations in (2, 0):
+    def compilations():
         forget_kernels()
         capfd.readouterr()
-        assert all(map(torch.equal, supply.with_kernels(run), first))
-        assert capfd.readouterr().err.count("compiled relay") == compilations
-        assert len(supply._kernels) == 2
+        supply.with_kernels(run)
+        assert len(list(filter(None, supply._kernels.values()))) == 2
+        return capfd.readouterr().err.count("compiled relay")
+
+    monkeypatch.setattr(supply, "default_threads", lambda: 2)
+    assert compilations() == 2
+    for path, kept in zip(sorted(cache.home().glob("*.so")), (0, 9000), strict=True):
+        content = path.read_bytes()
+        path.unlink()  # This process has it mapped.
+        path.write_bytes(content[:kept])
+    assert compilations() == 2
+    assert {x.suffix for x in cache.home().iterdir()} <= {".so", ".lock"}
+    monkeypatch.setattr(cache, "writable_folder", None)
+    monkeypatch.setattr(cache, "claim", None)
+    assert compilations() == 0
 
 
-def test_a_kernel_that_another_process_is_compiling_is_left_to_it(built):
+@pytest.mark.long
+def test_the_real_steps_go_through_inductor():
+    channels = draw(SMALL, 20)
+    eager, compiled = (
+        mfris.solve(channels, SMALL, "learned-fast", compile=x) for x in (False, True)
+    )
+    steps = {x.step.__name__ for x, kernel in supply._kernels.items() if kernel}
+    assert steps == {"advance", "downlink", "iterate", "largest", "score_elements"}
+    assert (compiled.sum_rate - eager.sum_rate).abs().median() < 1e-3
+
+
+def test_the_cache_is_private_and_one_that_others_can_write_is_not_trusted(tmp_path, monkeypatch):
+    folder = cache.writable_folder()
+    assert folder.stat().st_mode & 0o777 == 0o700
+    cache.store(folder, "step", b"library")
+    assert cache.find(folder, "step").read_bytes() == b"library"
+    folder.chmod(0o777)
+    assert cache.find(folder, "step") is None
+    with pytest.warns(OptionWarning, match="others can write"):
+        assert cache.writable_folder() != folder
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", f"{tempfile.gettempdir()}/torchinductor_someone")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache.home() == tmp_path / "mfris-torch"
+
+
+def test_another_processor_has_kernels_of_its_own(built, monkeypatch):
     RELAY(True, *hops_and_signal(4, 6))
     (signature,) = supply._kernels
-    with kernels._claim(signature):
-        assert not store_unless_claimed(signature)
-    assert built == ["relay"]
-    assert store_unless_claimed(signature)
+    name, facts = cache.name_of(signature), cache.processor()
+    assert any(x.startswith(("flags", "Features")) for x in facts)
+    monkeypatch.setattr(cache, "processor", lambda: facts[:-1])
+    assert cache.name_of(signature) != name
+
+
+def test_a_forward_hook_on_the_planner_is_heard(built):
+    predictor, heard = mfris.load_predictor(), []
+    predictor.planner.head.register_forward_hook(lambda _, __, x: heard.append(type(x)))
+    mfris.solve(draw(SMALL, 2), SMALL, "learned-fast", checkpoint=predictor, compile=True)
+    assert set(heard) == {torch.Tensor}
+    assert "score_elements" not in built
 
 
 def test_lengths_that_disagree_never_reach_a_kernel(built):
@@ -222,12 +247,15 @@ def test_a_step_that_needs_a_gradient_runs_eagerly(built):
         (lambda _, x: (x + 1).mul_(2) - (x + 1), "writes to a tensor"),
     ],
 )
-def test_an_operation_without_a_rule_warns_and_runs_eagerly(step, cause):
+def test_an_operation_without_a_rule_runs_eagerly_and_stops_no_other_step(step, cause, built):
     rows = torch.arange(6.0).view(3, 2)
     with pytest.warns(OptionWarning, match=cause):
         assert torch.equal(Fusable(step, {}).repeated(None, rows, 1), step(None, rows))
+    RELAY(True, *hops_and_signal(4, 6))
+    assert built == ["relay"]
 
 
+@pytest.mark.long
 def test_without_a_compiler_it_warns_and_runs_eagerly(tmp_path):
     mfris.save_channels(channels := draw(BLOCKED, 3), tmp_path / "c.npz")
     line = (

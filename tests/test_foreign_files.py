@@ -78,8 +78,7 @@ def test_an_explicit_size_is_obeyed_or_refused(tmp_path):
     scipy.io.savemat(
         path, {x: a[..., 0] for x, a in ordered(one.arrays(), h="NKB", H="MNB", g="MKB").items()}
     )
-    with pytest.warns(mfris.DataWarning, match=r"read as B=3, N=4, K=1.*--axes h=NK H=MN g=MK"):
-        assert len(mfris.load_channels(path)) == 3
+    assert len(mfris.load_channels(path, sizes={"users": 1})) == 3
     assert_same(mfris.load_channels(path, sizes={"users": 3}), one)
     with pytest.raises(mfris.InputError, match=r"do not fit users=2.*mfris inspect"):
         mfris.load_channels(path, sizes={"users": 2})

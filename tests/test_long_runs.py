@@ -16,13 +16,14 @@ from support import QUICK_AO, QUICK_AO_FLAGS, TINY, TINY_FLAGS, command, running
 import mfris_torch as mfris
 from mfris_torch.physics.generation import TRAINING
 
+pytestmark = pytest.mark.long
 COUNT = 24
 LABEL = f"label --count {COUNT} {TINY_FLAGS} {QUICK_AO_FLAGS} --out l.npz"
 RECIPE = """
 supervised_steps = 0
 improvement_steps = {steps}
 batch_size = 2
-validate_every = 2
+validate_every = 3
 validation_scenarios = 1
 validation_size = 2
 [[scenarios]]
@@ -65,6 +66,18 @@ def test_labelling_resumes_after_a_kill_and_leaves_no_workers(tmp_path, cli, exp
     assert cli(f"{LABEL} --workers 1")[0] == 0
     assert finished.items() <= parts(tmp_path).items()
     assert_complete(tmp_path, expected)
+
+
+def test_labelling_ends_in_order_on_sigterm(tmp_path):
+    with running(command(f"{LABEL} --workers 2 --quiet"), tmp_path) as process:
+        wait_for(lambda: parts(tmp_path))
+        children = process.children()
+        process.terminate()
+        assert process.wait(120) == 143
+    psutil.wait_procs(children, 20)
+    assert (tmp_path / "processes.log").read_text().splitlines() == [
+        "mfris: error: terminated before the end; the same command resumes"
+    ]
 
 
 def test_labelling_survives_a_dead_worker(tmp_path, expected):
@@ -154,6 +167,7 @@ def test_training_resumes_after_a_signal_as_if_nothing_happened(
     (tmp_path / "r.toml").write_text(RECIPE.format(steps=10))
     line, state = "train r.toml --out run --accelerator cpu", tmp_path / "run" / "last.ckpt"
     monkeypatch.setenv("SLURM_NTASKS", "4")
+    monkeypatch.setenv("SLURM_PROCID", "2")
     with running(command(line), tmp_path) as process:
         wait_for(state.exists)
         process.suspend()
@@ -163,9 +177,11 @@ def test_training_resumes_after_a_signal_as_if_nothing_happened(
         assert process.wait(120) == status
     reached = torch.load(state, weights_only=True)["global_step"]
     assert 0 < reached < 10
-    assert cli(line)[0] == 0
+    with running(command(line), tmp_path) as process:
+        assert process.wait(240) == 0
     with open(max((tmp_path / "run").rglob("metrics.csv"))) as file:
-        assert int(next(csv.DictReader(file))["step"]) >= reached
+        validated = [int(x["step"]) + 1 for x in csv.DictReader(file) if x["validation/sum_rate"]]
+    assert validated == [step for step in (3, 6, 9, 10) if step > reached]
     torch.testing.assert_close(
         torch.load(state, weights_only=True)["state_dict"], whole_run["state_dict"]
     )

@@ -48,7 +48,7 @@ def test_the_thread_limit_is_the_least_of_the_variable_and_the_cores(
 def test_chunks_share_threads_and_each_operation_keeps_to_one(cli, monkeypatch):
     mfris.save_channels(draw(BLOCKED, 4), "c.npz")
     seen, solve_chunk = [], solving.solve_chunk
-    monkeypatch.setattr(solving, "available_cores", lambda: 2)
+    monkeypatch.setattr(threads, "available_cores", lambda: 2)
     monkeypatch.setattr(
         solving,
         "solve_chunk",

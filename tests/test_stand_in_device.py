@@ -1,7 +1,9 @@
 """The GPU path on a stand-in. This checks where tensors are; it does not run CUDA."""
 
 import inspect
+import re
 import textwrap
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,6 +93,41 @@ def test_every_batched_method_agrees_with_the_cpu(method, changes):
     expected = mfris.solve(draw(scenario, 2), scenario, method, effort=0.1)
     assert solution.feasible.all()
     torch.testing.assert_close(solution.objective, expected.objective, rtol=0.02, atol=0)
+
+
+def test_solve_computes_on_the_device_asked_for_and_returns_to_that_of_the_channels(monkeypatch):
+    channels, seen = draw(SMALL, 2), []
+    with stand_in_device() as device:
+        monkeypatch.setattr("mfris_torch.api.solving.resolve_device", lambda _: device)
+        with register_module_forward_pre_hook(lambda _, x: seen.append(type(x[0]))):
+            solution = mfris.solve(channels, SMALL, "learned-fast", device="cuda", effort=0.1)
+    assert set(seen) == {OnDevice}
+    returned = {type(x) for x in vars(solution).values() if isinstance(x, torch.Tensor)}
+    assert returned == {torch.Tensor}
+
+
+def test_arrays_and_indices_from_the_host_follow_the_channels():
+    solution = mfris.solve(draw(SMALL, 2), SMALL, "learned-fast")
+    F, v, alpha = (x.numpy() for x in (solution.F, solution.v, solution.alpha))
+    with stand_in_device() as device:
+        channels = draw(SMALL, 2).to(device)
+        rates = mfris.sum_rate(channels[[1, 0]], F[::-1], v[::-1], SMALL)
+        kept = mfris.solve(channels, SMALL, "learned-fast", modes=alpha, effort=0.1).alpha
+        assert rates.tolist() == pytest.approx(solution.sum_rate.tolist()[::-1])
+        assert kept.tolist() == alpha.tolist()
+
+
+def test_no_decomposition_gets_more_matrices_than_cuda_takes(monkeypatch):
+    monkeypatch.setattr("stand_in.MOST_MATRICES", 1)
+    with pytest.raises(RuntimeError, match="too many matrices"):
+        solved("learned-fast")
+    monkeypatch.setattr("stand_in.MOST_MATRICES", 3)
+    monkeypatch.setattr("mfris_torch.solvers.linalg.MOST_MATRICES", 3)
+    assert solved("learned").feasible.all()
+    sources = Path(mfris.__file__).parent.rglob("*.py")
+    assert [x.name for x in sources if re.search(r"torch\.(linalg|cholesky)", x.read_text())] == [
+        "linalg.py"
+    ]
 
 
 def test_the_public_parts_stay_on_the_device():

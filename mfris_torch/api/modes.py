@@ -1,12 +1,13 @@
 """The network's step on its own, and what a network of one's own needs."""
 
+import warnings
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from mfris_torch.api.inputs import ArrayLike, sized_scenario
-from mfris_torch.errors import InputError, require_count
+from mfris_torch.errors import DataWarning, InputError, require_count
 from mfris_torch.files.atomic import PathLike
 from mfris_torch.files.scenarios import ScenarioLike
 from mfris_torch.methods.chunk import full_precision
@@ -81,9 +82,12 @@ def choose_modes(logits: ArrayLike, count: ArrayLike | None = None) -> Tensor:
     """Binary modes (B, M): the `count` (one number, or (B,)) elements of the highest logits (B, M).
 
     By default the count is the expected one, sum sigmoid(logits). A threshold at zero would switch
-    too few on, because few elements are more likely active than not.
+    too few on, because few elements are more likely active than not. Values that all lie
+    between 0 and 1 are taken for probabilities, with a warning.
     """
     logits = _logits(logits).detach()
+    if count is None and logits.any():
+        logits = _from_probabilities(logits)
     number = logits.sigmoid().sum(1) if count is None else as_tensor("count", count).to(logits)
     if number.shape not in ((), (len(logits),)):
         raise InputError(f"count must be one number or {len(logits)}, not {tuple(number.shape)}")
@@ -119,6 +123,9 @@ def policy_loss(
     if logits.shape != channels.H.shape[:2]:
         expected = tuple(channels.H.shape[:2])
         raise InputError(f"logits must have shape {expected}, not {tuple(logits.shape)}")
+    # An untrained network's logits may lie between 0 and 1 too, but not across that range.
+    if logits.max() - logits.min() > 0.3 or "Sigmoid" in type(logits.grad_fn).__name__:
+        logits = _from_probabilities(logits)
     repeated = logits.repeat_interleave(samples, 0)
     with torch.no_grad():
         modes = torch.bernoulli(repeated.sigmoid(), generator=generator)
@@ -137,6 +144,15 @@ def _logits(value: ArrayLike) -> Tensor:
     if logits.dim() != 2 or logits.is_complex() or logits.isnan().any():
         raise InputError(f"logits must be real numbers of shape (B, M), not {tuple(logits.shape)}")
     return logits.to(torch.promote_types(logits.dtype, torch.float32))
+
+
+def _from_probabilities(values: Tensor) -> Tensor:
+    """Logits, if `values` can only be meant as probabilities; else `values`."""
+    if not ((values >= 0) & (values <= 1)).all():
+        return values
+    message = "all logits lie between 0 and 1, so they are taken for probabilities; pass logits"
+    warnings.warn(message, DataWarning, stacklevel=3)
+    return values.logit(1e-7)
 
 
 def _checked(channels: ChannelsLike, scenario: ScenarioLike) -> tuple[Channels, Scenario]:

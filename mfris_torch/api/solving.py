@@ -27,7 +27,7 @@ from mfris_torch.physics.harvesters import Logistic
 from mfris_torch.physics.plausibility import warn_if_implausible
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
-from mfris_torch.runs.threads import available_cores, one_thread, run_on_threads
+from mfris_torch.runs.threads import available_cores, one_thread, run_on_threads, torch_threads
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
 
@@ -78,7 +78,7 @@ def solve(
             among `torch.get_num_threads()` threads.
         progress: show a bar on standard error.
     """
-    channels, threads = as_channels(channels), min(torch.get_num_threads(), available_cores())
+    channels, threads = as_channels(channels), torch_threads()
     given: dict[str, Any] = {
         "effort": effort,
         "checkpoint": checkpoint,
@@ -156,7 +156,7 @@ def prepare(
         options.ao.check_size(scenario)
     channels.check_finite()
     warn_if_implausible(channels)
-    _warn_of_hardware(scenario)
+    _warn_of_hardware(scenario, channels)
     if "checkpoint" in record.options:
         options = replace(options, predictor=predictor_for(given["checkpoint"], scenario))
     return scenario, replace(options, compile=options.compile and "compile" in record.options)
@@ -179,9 +179,15 @@ def warn_if_unused(methods: Iterable[str], given: Mapping[str, Any]) -> None:
             warnings.warn(message, OptionWarning, stacklevel=4)
 
 
-def _warn_of_hardware(scenario: Scenario) -> None:
+def _warn_of_hardware(scenario: Scenario, channels: Channels) -> None:
     circuit = Circuit.of(scenario)
     harvester, messages = circuit.harvester, []
+    if circuit.has_modes and channels.merged_elements:
+        message = (
+            "several axes were merged into the elements; if they are separate surfaces, these "
+            "now share one energy balance"
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
     if circuit.has_modes and isinstance(harvester, Logistic):
         if harvester.peak_efficiency > 1:
             message = (

@@ -13,6 +13,7 @@ from mfris_torch.cli.inputs import (
     scenario_of,
     solver_options,
     sweep_values,
+    warn_of_unused_keys,
 )
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.experiments.text import table
@@ -21,7 +22,7 @@ from mfris_torch.files.scenarios import load_scenario, parse_settings
 from mfris_torch.methods.registry import check_method
 from mfris_torch.options import BENCH_PARTS, FIGURES
 from mfris_torch.runs.threads import default_threads, limited_threads
-from mfris_torch.scenario import BUILT_IN, scenario_key
+from mfris_torch.scenario import BUILT_IN, PROPAGATION, scenario_key
 
 Report = tuple[dict[str, Any], str]
 
@@ -48,7 +49,7 @@ def solve(arguments: Namespace) -> Report:
             channels, scenario, arguments.method, chunk_size=arguments.chunk_size, **options
         )
     mfris.save_solution(solution, arguments.out)
-    return _summary(solution, arguments.out)
+    return _summary(solution, arguments)
 
 
 def inspect(arguments: Namespace) -> Report:
@@ -67,8 +68,7 @@ def inspect(arguments: Namespace) -> Report:
     lines.append(
         "\nShapes do not show whether an array needs --conjugated, or --gain-db for its path loss."
         if found.readings
-        else "No reading fits h (K, N), H (M, N) and g (K, M), in any order of the axes. Both "
-        "hops are needed on their own, not their cascade."
+        else f"{found.cause}."
     )
     return vars(found), "\n".join(lines)
 
@@ -94,7 +94,7 @@ def label(arguments: Namespace) -> Report:
     check_output(arguments.out, (".npz",), arguments.channels)
     channels = channels_of(arguments, scenario, TRAINING)
     solution = mfris.label(channels, scenario, arguments.out, method=arguments.method, **options)
-    return _summary(solution, arguments.out)
+    return _summary(solution, arguments)
 
 
 def train(arguments: Namespace) -> Report:
@@ -107,6 +107,8 @@ def train(arguments: Namespace) -> Report:
         if arguments.channels
         else None
     )
+    if sets and (arguments.scenario or arguments.set or not arguments.recipe):
+        warn_of_unused_keys(arguments, scenario_of(arguments), sets[0].origin)
     path = mfris.train(
         arguments.recipe,
         arguments.out,
@@ -215,7 +217,8 @@ def _sizes(realizations: int, antennas: int, users: int, elements: int) -> str:
     return f"B={realizations}, N={antennas}, K={users}, M={elements}"
 
 
-def _summary(solution: "mfris.Solution", out: str) -> Report:
+def _summary(solution: "mfris.Solution", arguments: Namespace) -> Report:
+    out, name = arguments.out, arguments.scenario
     certified, scenario = solution.worst_case_sum_rate, solution.scenario
     sizes = {"realizations": len(solution)}
     sizes |= {key: getattr(scenario, key) for key in ("antennas", "users", "elements")}
@@ -231,8 +234,18 @@ def _summary(solution: "mfris.Solution", out: str) -> Report:
         dict(Counter(solution.status.tolist())),
     )
     counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
-    text = f"{table([head | figures])}\nSizes: {_sizes(**sizes)}\nStatus: {counts}"
-    return head | sizes | figures | {"statuses": statuses}, text
+    keys = {"surface": scenario.surface, "power_dbm": scenario.power_dbm} | {
+        key: x for key, x in scenario.changes().items() if key not in (*PROPAGATION, *sizes)
+    }
+    settings = " ".join(
+        f"{key}={f'{x:g}' if isinstance(x, float) else x}" for key, x in keys.items()
+    )
+    text = (
+        f"{table([head | figures])}\nScenario: {name}, with {settings} ({scenario.power:.3g} W)\n"
+        f"Sizes: {_sizes(**sizes)}\nStatus: {counts}"
+    )
+    facts = {"scenario": name, "power_dbm": scenario.power_dbm, "settings": keys}
+    return head | sizes | figures | facts | {"statuses": statuses}, text
 
 
 def _describe_analysis(row: dict[str, Any]) -> str:

@@ -1,15 +1,17 @@
 """From parsed arguments to scenarios, channels and settings."""
 
 import re
+import warnings
 from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
 import mfris_torch as mfris
 from mfris_torch.ao_settings import AOSettings
-from mfris_torch.errors import InputError, unknown
+from mfris_torch.errors import InputError, OptionWarning, unknown
 from mfris_torch.files.scenarios import load_scenario, parse_settings, parse_value, split_setting
-from mfris_torch.scenario import Scenario
+from mfris_torch.files.text import plain_ascii
+from mfris_torch.scenario import BUILT_IN, PROPAGATION, SURFACE_AXES, Scenario
 
 _SIZES = ("users", "antennas", "elements")
 
@@ -26,7 +28,34 @@ def channels_of(arguments: Namespace, scenario: Scenario, stream: int = 0) -> "m
         raise InputError("give either a channel file or --count")
     if count is not None:
         return mfris.generate_channels(scenario, count, arguments.seed, stream=stream)
-    return mfris.load_channels(arguments.channels, **reading_options(arguments))
+    channels = mfris.load_channels(arguments.channels, **reading_options(arguments))
+    warn_of_unused_keys(arguments, scenario, channels.origin)
+    return channels
+
+
+def warn_of_unused_keys(arguments: Namespace, scenario: Scenario, origin: Scenario | None) -> None:
+    """Warn of keys that a channel file makes idle, and of those of `origin` that are not in use."""
+    named = load_scenario(arguments.scenario or "paper")
+    # A built-in name may just describe the file, and so may a scenario file based on one.
+    alike = (x for x in BUILT_IN.values() if x.direct_loss_db == named.direct_loss_db)
+    expected = origin or next(alike, Scenario())
+    given = {"surface_position" if x in SURFACE_AXES else x for x in parse_settings(arguments.set)}
+    asked = given | set(scenario.changes())
+    idle = [x for x in PROPAGATION if x in asked and getattr(scenario, x) != getattr(expected, x)]
+    if idle:
+        message = f"{', '.join(idle)}: no effect, because the channels come from a file"
+        warnings.warn(message, OptionWarning, stacklevel=2)
+    forgotten = [
+        f"{key}={value}"
+        for key, value in (origin.changes() if origin else {}).items()
+        if key not in (*PROPAGATION, *_SIZES, *asked)
+    ]
+    if forgotten:
+        message = (
+            f"the channels were generated with {' '.join(forgotten)}, which this command does "
+            "not use; give the same --scenario or --set here"
+        )
+        warnings.warn(message, OptionWarning, stacklevel=2)
 
 
 def naming_options(arguments: Namespace) -> dict[str, Any]:
@@ -47,9 +76,18 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
         "layout": arguments.layout,
         "axes": dict(map(split_setting, arguments.axes)),
         "conjugated": arguments.conjugated,
-        "gain_db": {role: parse_value("", text.lower().removesuffix("db")) for role, text in gains},
+        "gain_db": {role: _gain(text) for role, text in gains},
         "limit": arguments.limit,
     }
+
+
+def _gain(text: str) -> Any:
+    """A number of dB, a list of them, or else the name of an array."""
+    words = plain_ascii(text).lower().strip("[]()").split(",")
+    try:
+        return [float(word.strip().removesuffix("db")) for word in words]
+    except ValueError:
+        return text
 
 
 def ao_settings(arguments: Namespace) -> AOSettings | None:

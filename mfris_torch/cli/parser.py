@@ -200,7 +200,9 @@ def _bench(parser: argparse.ArgumentParser) -> None:
 
 
 def _channel_file(parser: argparse.ArgumentParser, optional: bool = False) -> None:
-    hint = ".npz, .npy, .mat, HDF5 or .pt; the arrays of several files are pooled"
+    hint = (
+        ".npz, .npy, .mat, HDF5, .pt or .csv; several files pool their arrays, or are one draw each"
+    )
     parser.add_argument("channels", nargs="*" if optional else "+", metavar="CHANNELS", help=hint)
     _reading(parser)
 
@@ -214,8 +216,18 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     _pairs(
         group, "--name", "ARRAY=NAME", "such as H=G, a field as H=run.G, or parts as H=G_re,G_im"
     )
-    _pairs(group, "--axes", "ARRAY=AXES", "such as h=NKB; C is the real and imaginary part")
-    _pairs(group, "--gain-db", "ARRAY=DB", "a power gain to apply, such as h=-95")
+    _pairs(
+        group,
+        "--axes",
+        "ARRAY=AXES",
+        "such as h=NKB; C is the real and imaginary part, and BB merges two axes",
+    )
+    _pairs(
+        group,
+        "--gain-db",
+        "ARRAY=DB",
+        "a power gain: h=-95, one for each user as h=-95,-100, or an array's name",
+    )
     _names(group, "--conjugated", "arrays stored as conjugated rows, such as h,g")
     group.add_argument("--no-direct", action="store_true", help="there is no direct link")
 

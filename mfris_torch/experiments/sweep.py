@@ -197,6 +197,7 @@ def sweep(
         "curves": {curve.label: asdict(curve) | {"position": i} for i, curve in enumerate(lines)},
         "count": count,
         "seed": seed,
+        "compile": compile,
         "checkpoint": sorted(filter(None, weights)),
         "ao": asdict(ao or AOSettings()),
     }

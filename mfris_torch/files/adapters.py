@@ -5,15 +5,17 @@ Model the surface as a receiver with M antennas on the first hop and a transmitt
 """
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfris_torch.errors import InputError, require_count
+from mfris_torch.errors import DataWarning, InputError, require_count
 from mfris_torch.physics.channels import Channels, as_tensor
 
+_PASS_PATHS = "pass the Paths itself, or Paths.cfr(frequencies, normalize_delays=False)"
 _LINKS = ("direct", "bs_surface", "surface_user")
 
 
@@ -54,6 +56,7 @@ def from_sionna(
             _require_one(name, "receiver", array.shape[1])
         else:
             _require_one(name, "antenna for each user", array.shape[2])
+        _warn_of_paths(name, array)
         require_count("time", time, 0, array.shape[5] - 1)
         require_count("subcarrier", subcarrier, 0, array.shape[6] - 1)
         matrix = array[:, :, :, 0, :, time, subcarrier].flatten(1, 2)
@@ -110,11 +113,24 @@ def _response(values: Any, frequency_offset: float) -> Any:
     if not isinstance(values, list | tuple) or not values:
         return values
     parts = [as_tensor("the response", _response(x, frequency_offset)) for x in values]
+    if len(parts) == 2 and not parts[1].is_complex() and parts[1].dim() < parts[0].dim():
+        raise InputError(f"this is the (a, tau) of Paths.cir(), not a response; {_PASS_PATHS}")
     if len({x.shape for x in parts}) > 1:
         raise InputError("the responses of one link differ in shape")
     if len(parts) == 2 and parts[0].dim() >= 6 and not any(x.is_complex() for x in parts):
         return parts[0] + 1j * parts[1]
     return torch.stack(parts)
+
+
+def _warn_of_paths(name: str, array: Tensor) -> None:
+    """The coefficients of `cir()` have a response's shape, with the paths where its time is."""
+    powers = array.abs().square().sum((0, 1, 2, 3, 4, 6))
+    if array.shape[6] == 1 and powers.max() > 10 * powers.min():
+        message = (
+            f"{name} varies over 10 dB between time steps; if these are the paths of "
+            f"Paths.cir(), only one is used: {_PASS_PATHS}"
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _grouped(name: str, rows: Tensor, users: Any) -> Tensor:

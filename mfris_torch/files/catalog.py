@@ -10,13 +10,16 @@ import numpy as np
 
 from mfris_torch.errors import InputError
 from mfris_torch.files.atomic import PathLike, as_path
+from mfris_torch.files.formats import delimited
 from mfris_torch.files.formats.matlab import open_v4, open_v5
 from mfris_torch.files.formats.numpy_files import open_npy, open_npz
 from mfris_torch.files.formats.octave_text import open_octave_text
 from mfris_torch.files.formats.stored import Arrays, StoredArray, Variables, unusable
 from mfris_torch.files.reading import reading
 
+_MOST_NAMED = 6
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+DAMAGED = "cannot be read: the file is cut off or damaged"
 _OLD_TORCH_SIGNATURE = b"\x80\x02\x8a\nl\xfc\x9cF\xf9 j\xa8P\x19"
 
 
@@ -82,7 +85,7 @@ class Catalog:
         try:
             return self._expand(path, variable)
         except InputError:
-            return {variable: unusable("cannot be read")}
+            return {variable: unusable(DAMAGED)}
 
 
 def as_paths(paths: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -113,6 +116,8 @@ def open_catalog(paths: Sequence[Path]) -> Iterator[Catalog]:
 
 def describe(paths: Sequence[Path]) -> str:
     """The files' names for a message."""
+    if len(paths) > _MOST_NAMED:
+        return f"{paths[0]} and {len(paths) - 1} more files"
     return ", ".join(map(str, paths))
 
 
@@ -139,7 +144,9 @@ def _open(path: Path) -> AbstractContextManager[Variables]:
         return open_v5(path)
     if path.suffix.lower() == ".mat" and b"\0" in head[:4]:
         return open_v4(path)
-    raise InputError("not a .npz, .npy, .mat, HDF5 or .pt file, or it is cut off")
+    if path.suffix.lower() in delimited.SUFFIXES:
+        return delimited.open_delimited(path)
+    raise InputError("not a .npz, .npy, .mat, HDF5, .pt or .csv file, or it is cut off")
 
 
 def _holds_pickle(path: Path) -> bool:

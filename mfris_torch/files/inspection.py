@@ -6,16 +6,17 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfris_torch.errors import InputError
 from mfris_torch.files.atomic import PathLike
-from mfris_torch.files.catalog import Catalog, as_paths, open_catalog
-from mfris_torch.files.channels import MARK, find_array, reading_hints, stored_name
+from mfris_torch.files.catalog import DAMAGED, Catalog, as_paths, open_catalog
+from mfris_torch.files.channels import MARKS, find_array, reading_hints, stored_name
 from mfris_torch.files.formats.stored import Arrays, StoredArray
-from mfris_torch.files.layout import AXES, Hints, Reading, readings
+from mfris_torch.files.layout import AXES, MERGING, Hints, Reading, cascade_note, readings
 from mfris_torch.limits import MAX_CHANNEL_ENTRIES
 
 # The largest arrays are tried in every role; the triples grow as the cube of this.
@@ -34,11 +35,13 @@ class Inspection:
         readings: each one's `B`, `N`, `K` and `M`, its `command`, and the `options` that give it
             in `load_channels`. Those with the largest surface come first.
         left_out: how many more readings fit.
+        cause: why no reading fits, if none does.
     """
 
     arrays: list[dict[str, Any]]
     readings: list[dict[str, Any]]
     left_out: int = 0
+    cause: str | None = None
 
 
 def inspect_files(
@@ -55,10 +58,11 @@ def inspect_files(
     """
     paths, given = as_paths(path), {role: stored_name(x) for role, x in (names or {}).items()}
     hints = reading_hints("auto", None, sizes, tuple(given))
-    with open_catalog(paths) as catalog:
-        arrays = {name: x for name, x in catalog.everything().items() if name != MARK}
+    with open_catalog(paths[:1] if _are_draws(paths) else paths) as catalog:
+        arrays = {name: x for name, x in catalog.everything().items() if name not in MARKS}
         rows = [_describe(name, array) for name, array in arrays.items()]
-        candidates = _candidates(catalog, arrays)
+        whole = {x["name"]: arrays[x["name"]] for x in rows if x["kind"] != DAMAGED}
+        candidates = _candidates(catalog, whole)
         candidates |= {name: find_array(catalog, role, name) for role, name in given.items()}
     conventional = {
         role: role for role in "hHg" if role in candidates and role not in given.values()
@@ -67,16 +71,41 @@ def inspect_files(
     for roles in ("hHg", "Hg")[not direct :]:
         for fixed in (conventional | given, given):
             found = found or list(_fitting(candidates, roles, fixed, hints))
+    cause = _cause(candidates, len(whole) < len(arrays), bool(found))
+    found = [x for x in found if x[1].within_limits and len(whole) == len(arrays)] or [
+        x for x in found if x[1].within_limits and "h" in x[0]
+    ]
     found.sort(
         key=lambda x: (
             "C" not in x[1].axes["H"],
             -x[1].sizes["M"],
+            x[1].mixes_rows_and_columns({role: candidates[n].shape for role, n in x[0].items()}),
             x[1].sizes["B"] > 1 and "B" not in x[1].axes["H"],
             -x[1].sizes["N"],
         )
     )
     shown = [_offer([str(x) for x in paths], *item) for item in found[:_MOST_READINGS]]
-    return Inspection(rows, shown, len(found) - len(shown))
+    return Inspection(rows, shown, len(found) - len(shown), None if found else cause)
+
+
+def _are_draws(paths: Sequence[Path]) -> bool:
+    """Whether there are several files with the same arrays, so that the first stands for all."""
+    held = []
+    for path in paths:
+        with open_catalog([path]) as catalog:
+            held.append({name: x.shape for name, x in catalog.everything().items()})
+    return len(held[0]) > 1 and all(x == held[0] for x in held)
+
+
+def _cause(candidates: Arrays, damaged: bool, fitted: bool) -> str:
+    if damaged:
+        return "A file is cut off or damaged"
+    if fitted:
+        return "Every reading that fits is over the size limits"
+    shapes = {name: x.shape for name, x in candidates.items()}
+    merging = f". {MERGING}" * any(len(x) > 3 for x in shapes.values())
+    misfit = "No reading fits h (K, N), H (M, N) and g (K, M), in any order of the axes"
+    return misfit + (cascade_note(shapes) or merging)
 
 
 def _describe(name: str, array: StoredArray) -> dict[str, Any]:
@@ -90,7 +119,7 @@ def _describe(name: str, array: StoredArray) -> dict[str, Any]:
                 with np.errstate(all="ignore"):
                     gain = float(10 * np.log10(np.mean(np.square(np.abs(values), dtype=float))))
         except InputError:
-            kind = "cannot be read"
+            kind = DAMAGED
     return {"name": name, "shape": list(array.shape), "kind": kind, "mean_gain_db": gain}
 
 

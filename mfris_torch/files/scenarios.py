@@ -1,6 +1,5 @@
 """Scenarios from built-in names, TOML files and KEY=VALUE text."""
 
-import codecs
 import json
 import os
 import tomllib
@@ -11,6 +10,7 @@ from typing import Any
 from mfris_torch.errors import InputError, unknown
 from mfris_torch.files.atomic import PathLike, write_text
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.files.text import decode, plain_ascii
 from mfris_torch.limits import MAX_SETTINGS_BYTES
 from mfris_torch.scenario import BUILT_IN, Scenario, scenario_key
 
@@ -68,11 +68,14 @@ def read_toml(path: Path, keep_case: Collection[str] = ()) -> dict[str, Any]:
     """
     if path.stat().st_size > MAX_SETTINGS_BYTES:
         raise InputError(f"a settings file may hold at most {MAX_SETTINGS_BYTES:,} bytes")
-    text = _decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(path.read_bytes())
     try:
         table = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+    except tomllib.TOMLDecodeError:
+        try:
+            table = tomllib.loads(plain_ascii(text))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"not valid TOML: {error}") from None
     if not table:
         raise InputError("the file is empty: it sets no key")
     return _lower_keys(table, keep_case)
@@ -80,7 +83,7 @@ def read_toml(path: Path, keep_case: Collection[str] = ()) -> dict[str, Any]:
 
 def parse_value(key: str, text: str) -> Any:
     """The value that `text` spells for a scenario key: TOML, or else a bare word."""
-    text = text.strip()
+    text = plain_ascii(text).strip()
     if text.lower() == "none" and key != "surface":
         return None
     try:
@@ -110,17 +113,6 @@ def parse_settings(items: Iterable[str]) -> dict[str, Any]:
         key = scenario_key(written)
         changes[key] = parse_value(key, text)
     return changes
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    # Keys and values are ASCII, so bytes of a legacy code page can only stand in comments.
-    return raw.decode("utf-8-sig", errors="replace")
 
 
 def _lower_keys(value: Any, keep_case: Collection[str]) -> Any:

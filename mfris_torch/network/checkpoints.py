@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import warnings
+import zipfile
 from functools import lru_cache
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario
 from mfris_torch.version import __version__
 
+SHIPPED = "shipped"
 _METADATA_KEY = "mfris_torch"
 
 
@@ -30,6 +32,11 @@ def shipped_checkpoint(name: str = "predictor") -> Path:
         x / "checkpoints" / f"{name}.safetensors" for x in (package, package.parent)
     )
     return in_wheel if in_wheel.exists() else in_checkout
+
+
+def is_shipped(checkpoint: object) -> bool:
+    """Whether a checkpoint's name stands for the shipped one."""
+    return not checkpoint or (isinstance(checkpoint, str) and checkpoint.strip().lower() == SHIPPED)
 
 
 def save_predictor(predictor: Predictor, path: PathLike) -> None:
@@ -51,7 +58,12 @@ def save_predictor(predictor: Predictor, path: PathLike) -> None:
 
 def load_predictor(path: PathLike | None = None) -> Predictor:
     """Read a checkpoint; by default the shipped one."""
-    with reading(path or shipped_checkpoint(), "checkpoint") as source:
+    with reading(shipped_checkpoint() if is_shipped(path) else path, "checkpoint") as source:  # type: ignore[arg-type]
+        if zipfile.is_zipfile(source):
+            raise InputError(
+                "this is a file of torch.save, such as a training state, not a checkpoint; use "
+                "the run's predictor.safetensors, or write one with save_predictor"
+            )
         if source.stat().st_size > MAX_CHECKPOINT_BYTES:
             raise InputError(f"a checkpoint may hold at most {MAX_CHECKPOINT_BYTES:,} bytes")
         with safe_open(source, "pt") as file:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import Appraisal
@@ -134,7 +135,7 @@ def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Te
     """x (gram + shift I)^-1 x^H (B, M) for each row x of `rows` (B, M, n)."""
     trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + noise + TINY
     identity = torch.eye(gram.shape[1], dtype=trace.dtype, device=trace.device)
-    inverse = torch.linalg.inv_ex(gram / trace + (floor + noise / trace) * identity).inverse
+    inverse = linalg.inverse(gram / trace + (floor + noise / trace) * identity)
     return ((inverse.mT @ rows.mT) * rows.mH).real.sum(1).clamp_min(0)
 
 

@@ -73,8 +73,7 @@ class Predictor(nn.Module):
     def plan(self, problem: Problem, link: LinkBudget) -> Plan:
         """Mode logits (B, M) and tactics, from the channels and their link budget."""
         elements, overall = (x.to(self._like) for x in plan_features(problem, link))
-        # A kernel on disk would not notice a change to someone else's network.
-        compiled = problem.rules.compiled and type(self.planner) is SetNetwork
+        compiled = problem.rules.compiled and _is_as_built(self.planner)
         logits = _SCORE_ELEMENTS(compiled, self.planner, elements, overall)
         tactics = _TACTIC_RANGE * torch.tanh(self.tactician(overall) / _TACTIC_RANGE)
         return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs), calibrated=True)
@@ -103,6 +102,16 @@ def score_elements(planner: SetNetwork, elements: Tensor, overall: Tensor) -> Te
 
 
 _SCORE_ELEMENTS = Fusable(score_elements, {"tuple.1": (1, "elements")})
+
+
+def _is_as_built(network: nn.Module) -> bool:
+    """A kernel would not notice a hook, or someone else's layer."""
+    everywhere = nn.modules.module
+    return not (everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks) and all(
+        type(x) in (SetNetwork, nn.Linear, nn.SiLU, nn.Sequential, nn.ModuleList)
+        and not (x._forward_hooks or x._forward_pre_hooks or "forward" in vars(x))
+        for x in network.modules()
+    )
 
 
 def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

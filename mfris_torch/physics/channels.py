@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from mfris_torch.errors import InputError
 from mfris_torch.limits import check_sizes
 from mfris_torch.physics.rows import Rows
+from mfris_torch.scenario import Scenario
 
 _CHECK_ENTRIES = 2**22
 _FINGERPRINT_ROWS = 1024
@@ -35,6 +36,10 @@ class Channels(Rows):
     g: Tensor
     # Whether `warn_if_implausible` has seen them.
     vetted = False
+    # Whether several axes of a file, perhaps several surfaces, were merged into the elements'.
+    merged_elements = False
+    # The scenario that they were drawn for, if that is known.
+    origin = cast(Scenario | None, None)
 
     def __post_init__(self) -> None:
         h, H, g = (_three_axes(name, getattr(self, name)) for name in "hHg")

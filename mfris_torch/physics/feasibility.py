@@ -37,6 +37,10 @@ class Feasibility:
         """Which realizations meet all of them."""
         return self.physical & self.min_rate
 
+    def __bool__(self) -> bool:
+        """Whether every realization meets every constraint."""
+        return bool(self.ok.all())
+
 
 def charged_draw(scenario: Scenario) -> float:
     """The watts that each active element takes from the base station's budget."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.limits import check_seed, check_sizes
 from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.plausibility import warn_of_geometry
 from mfris_torch.scenario import Scenario
 
 # Independent families of realizations: no seed that a user picks can reach the training data.
@@ -51,7 +52,8 @@ def generate_channels(
         for array, values in zip(arrays, drawn, strict=True):
             array[start : start + block] = values
     channels = Channels(*arrays)
-    channels.vetted = True
+    channels.vetted, channels.origin = True, scenario
+    warn_of_geometry(scenario)
     return channels
 
 

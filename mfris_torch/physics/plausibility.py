@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from mfris_torch.errors import DataWarning
 from mfris_torch.physics.channels import Channels
+from mfris_torch.scenario import Scenario
 
 # A mean power gain above -10 dB is no radio link, and a hop below -250 dB has been scaled twice.
 _MOST_GAIN, _LEAST_GAIN = 0.1, 1e-25
@@ -49,3 +50,23 @@ def warn_if_implausible(
         )
     for message in messages:
         warnings.warn(where + message, DataWarning, stacklevel=4)
+
+
+def warn_of_geometry(scenario: Scenario) -> None:
+    """Warn of propagation keys that give channels no radio link has."""
+    distance = max(math.dist(scenario.bs_position, scenario.surface_position), 1e-3)
+    first_hop = -scenario.reference_loss_db - 10 * scenario.exponent_bs_surface * math.log10(
+        distance
+    )
+    messages = [
+        f"{key}={loss:g} is a gain of {-loss:g} dB; a loss is positive here, so write {-loss:g}"
+        for key, least in (("reference_loss_db", 0), ("direct_loss_db", -10))
+        if (loss := getattr(scenario, key)) < least
+    ]
+    if not messages and first_hop > 10 * math.log10(_MOST_GAIN):
+        messages.append(
+            f"the first hop has a gain of {first_hop:+.0f} dB; check reference_loss_db and the "
+            "positions"
+        )
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=4)

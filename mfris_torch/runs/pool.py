@@ -11,6 +11,7 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 from mfris_torch.errors import InputError, WorkerError, require_count
+from mfris_torch.runs.signals import stopping_on_sigterm
 from mfris_torch.runs.threads import available_cores, limited_threads
 
 Key = TypeVar("Key", bound=Hashable)
@@ -97,9 +98,10 @@ def _on_processes(
             env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
         )
         try:
-            for finished in _drain(executor, tasks, unfinished, 2 * workers):
-                restarts = 0
-                yield finished
+            with stopping_on_sigterm():
+                for finished in _drain(executor, tasks, unfinished, 2 * workers):
+                    restarts = 0
+                    yield finished
             return
         except BrokenExecutor:
             restarts += 1

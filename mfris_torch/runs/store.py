@@ -15,13 +15,13 @@ from mfris_torch.errors import InputError, OptionWarning
 from mfris_torch.files.arrays import write_arrays
 from mfris_torch.files.atomic import PathLike, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.runs.signals import stopping_on_sigterm
+from mfris_torch.scenario import Scenario
 
-# Settings that runs of the first release did not record, with the values that they ran under.
+# Settings that runs of earlier releases did not record, with the values that they ran under.
 _LATER_SETTINGS = {
-    **dict.fromkeys(("supply_mw", "shadowing_db", "supply_share"), 0.0),
-    "harvester": "logistic",
-    "harvest_efficiency": 0.5,
-    "objective": "sum-rate",
+    **{key: x for key, x in Scenario().to_dict().items() if not isinstance(x, tuple)},
+    "supply_share": 0.0,
     "variant": "strengthened",
     "channels": [],
     "reading": {},
@@ -66,6 +66,9 @@ def claimed(
                     message = f"{folder}: its finished parts were made with an earlier {key}"
                     warnings.warn(message, OptionWarning, stacklevel=5)
                     stored["settings"][key] = settings[key]
+            # Earlier releases did not record it, so their runs may have had either value.
+            if "compile" in settings:
+                stored["settings"].setdefault("compile", settings["compile"])
             differences = describe_differences(stored["settings"], json.loads(json.dumps(settings)))
         if differences:
             raise InputError(
@@ -139,5 +142,5 @@ def part_store(
     if out is None:
         yield PartStore(None)
         return
-    with claimed(folder := Path(f"{out}.parts"), settings, superseded):
+    with claimed(folder := Path(f"{out}.parts"), settings, superseded), stopping_on_sigterm():
         yield PartStore(folder)

@@ -5,6 +5,7 @@ makes them wait for each other, which on a busy machine is many times slower.
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +15,8 @@ from typing import TypeVar
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
+
+_SETTING, _own = threading.Lock(), threading.local()
 
 
 def available_cores() -> int:
@@ -37,6 +40,14 @@ def default_threads() -> int:
     return min(cores, int(asked)) if asked.isdecimal() and int(asked) else cores
 
 
+def torch_threads() -> int:
+    """The caller's setting, within the available cores."""
+    import torch
+
+    with _SETTING:
+        return min(torch.get_num_threads(), available_cores())
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep each torch operation on the thread that calls it."""
@@ -57,15 +68,34 @@ def limited_threads(threads: int) -> Iterator[None]:
 def _torch_threads(threads: int) -> Iterator[None]:
     import torch
 
-    before = torch.get_num_threads()
+    with _SETTING:
+        before = torch.get_num_threads()
     if before == threads:
         yield
         return
-    torch.set_num_threads(threads)
+    outermost = not hasattr(_own, "default")
+    default = _own.default = before if outermost else _own.default
+    _set_for_this_thread(threads, default)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        _set_for_this_thread(before, default)
+        if outermost:
+            del _own.default
+
+
+def _set_for_this_thread(threads: int, default: int | None = None) -> None:
+    """Torch also hands the last setting to every new thread, so another thread sets that back."""
+    import torch
+
+    with _SETTING:
+        # A thread's first call takes the default, which would overwrite a setting made before it.
+        default = default or torch.get_num_threads()
+        torch.set_num_threads(threads)
+        if threads != default:
+            restorer = threading.Thread(target=torch.set_num_threads, args=(default,))
+            restorer.start()
+            restorer.join()
 
 
 def run_on_threads(
@@ -76,7 +106,7 @@ def run_on_threads(
         yield from ((key, task()) for key, task in tasks)
         return
     running: deque[tuple[Key, Future[Result]]] = deque()
-    pool = ThreadPoolExecutor(threads, "mfris")
+    pool = ThreadPoolExecutor(threads, "mfris", _set_for_this_thread, (1,))
     try:
         for key, task in tasks:
             running.append((key, pool.submit(task)))

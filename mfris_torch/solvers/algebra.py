@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mfris_torch.solvers import linalg
 from mfris_torch.solvers.compiling.tracing import is_tracing
 
 TINY = 1e-18
@@ -56,7 +57,7 @@ def _adjoint_product(a_pairs: Tensor, b_pairs: Tensor) -> Tensor:
 def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:
     """matrix^-1 sides, for positive definite or diagonally dominant matrices (B, n, n)."""
     if not is_tracing():
-        return torch.linalg.solve_ex(matrix, sides).result
+        return linalg.solve(matrix, sides)
     # Gauss-Jordan, unrolled. Such matrices need no pivoting.
     rest, rows = torch.cat([matrix, sides], 2), torch.arange(matrix.shape[1], device=matrix.device)
     for k in range(matrix.shape[1]):

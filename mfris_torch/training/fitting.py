@@ -1,9 +1,12 @@
 """Lightning's trainer, held to what a run promises: its devices, its files and its exit status."""
 
 import logging
+import os
 import signal
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.utils.data import DataLoader
 
@@ -34,7 +38,7 @@ def fit(module: TrainingModule, device: torch.device, devices: int, progress: bo
     recipe, state = module.recipe, module.folder / "last.ckpt"
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _own_rank(devices):
         # Lightning's advice on data loaders does not apply: batches are drawn inside the steps.
         warnings.filterwarnings("ignore", module="lightning")
         try:
@@ -57,8 +61,7 @@ def fit(module: TrainingModule, device: torch.device, devices: int, progress: bo
             )
         except MisconfigurationException as error:
             raise InputError(" ".join(str(error).split())) from None
-        # An epoch is the stretch between two validations; the last may be shorter.
-        epoch: Any = torch.arange(min(recipe.validate_every, recipe.steps))
+        epoch: Any = torch.arange(recipe.steps)
         on_interrupt = signal.getsignal(signal.SIGINT)
         try:
             trainer.fit(
@@ -80,6 +83,17 @@ def fit(module: TrainingModule, device: torch.device, devices: int, progress: bo
     return trainer.is_global_zero
 
 
+@contextmanager
+def _own_rank(devices: int) -> Iterator[None]:
+    """Lightning's loggers take their rank from Slurm's variables on import, and write only at 0."""
+    before = rank_zero_only.rank
+    rank_zero_only.rank = int(os.environ.get("LOCAL_RANK", 0)) if devices > 1 else 0
+    try:
+        yield
+    finally:
+        rank_zero_only.rank = before
+
+
 class _SafeCheckpointIO(TorchCheckpointIO):
     """Atomic writes, and reads that run no code."""
 
@@ -93,7 +107,7 @@ class _SafeCheckpointIO(TorchCheckpointIO):
 
 
 class _Milestones(Callback):
-    """Shows the progress, and after each epoch validates and saves the state."""
+    """Shows the progress, and at fixed steps validates and saves the state."""
 
     def __init__(self, state: Path, shown: bool) -> None:
         self._state, self._shown = state, shown
@@ -102,12 +116,17 @@ class _Milestones(Callback):
         shown = self._shown and trainer.is_global_zero
         self._bar = progress_bar("training", trainer.max_steps, shown, trainer.global_step, "step")
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        # By the step, because a resumed run's epochs begin elsewhere.
+        step = trainer.global_step
         self._bar.update()
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._bar.set_postfix(validation=module.validate(), refresh=False)
-        trainer.save_checkpoint(self._state, weights_only=False)
+        module.export_first_stage()
+        if step % module.recipe.validate_every == 0 or step == trainer.max_steps:
+            self._bar.set_postfix(validation=module.validate(), refresh=False)
+            trainer.save_checkpoint(self._state, weights_only=False)
+        elif trainer.received_sigterm and trainer.world_size == 1:
+            # Saving waits for all processes, which hear the signal at different steps.
+            trainer.save_checkpoint(self._state, weights_only=False)
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()

@@ -64,6 +64,7 @@ def label(
         "scenario": scenario.to_dict(),
         "method": method,
         "seed": seed,
+        "compile": options.compile,
         "count": len(channels),
         "channels": hashlib.sha256(channels.fingerprints().tobytes()).hexdigest()[:12],
         **({"ao": asdict(options.ao)} if "ao" in record.options else {"effort": effort}),

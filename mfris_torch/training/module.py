@@ -51,7 +51,7 @@ class TrainingModule(lightning.LightningModule):
         labelled = [Family(labels.solution.scenario) for labels in materials.labels]
         self.families = list(recipe.scenarios) or labelled
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(recipe.seed)
+            torch.default_generator.manual_seed(recipe.seed)
             self.predictor = deepcopy(materials.start) or Predictor(recipe.width, recipe.depth)
         self.predictor.train().requires_grad_()
         self.predictor.description = self._description(labelled)
@@ -94,7 +94,8 @@ class TrainingModule(lightning.LightningModule):
             self.start_rate = self.validation_rate(self.device)
             self._record(self.start_rate)
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def export_first_stage(self) -> None:
+        """Export the weights if the first stage has just ended."""
         # These weights are not validated, so a run from a checkpoint does not export them.
         if self.global_step == self.recipe.supervised_steps and self.materials.start is None:
             self._export("supervised")

@@ -13,10 +13,10 @@ from mfris_torch.files.reading import check_format, reading
 from mfris_torch.files.scenarios import load_scenario, read_toml, scenario_from_table
 from mfris_torch.limits import check_seed
 from mfris_torch.methods.registry import check_method
+from mfris_torch.network.checkpoints import SHIPPED, is_shipped
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario, scenario_key
 
-SHIPPED = "shipped"
 _WHOLE_KEYS = ("elements", "antennas", "users", "scattering_paths", "phase_bits")
 _LOGARITHMIC_KEYS = ("elements", "surface_y", "kappa2", "supply_mw")
 _READING_KEYS = ("names", "layout", "axes", "conjugated", "gain_db", "direct", "sizes", "limit")
@@ -142,7 +142,7 @@ def load_recipe(path: PathLike, **changes: Any) -> Recipe:
             names = table.get(key, [])
             names = [names] if isinstance(names, str) else names
             table[key] = tuple(str(source.parent / name) for name in names)
-        if table.get("checkpoint", SHIPPED) != SHIPPED:
+        if not is_shipped(table.get("checkpoint")):
             table["checkpoint"] = str(source.parent / table["checkpoint"])
         if not table["labels"] and (table["channels"] or "checkpoint" in table):
             table.setdefault("supervised_steps", 0)

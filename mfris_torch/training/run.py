@@ -25,7 +25,7 @@ from mfris_torch.runs.threads import one_thread
 from mfris_torch.training.batches import ChannelSet, LabelSet, affordable, scenario_for
 from mfris_torch.training.fitting import fit
 from mfris_torch.training.module import Materials, TrainingModule
-from mfris_torch.training.recipe import SHIPPED, Family, Recipe, fine_tuning_recipe, load_recipe
+from mfris_torch.training.recipe import Family, Recipe, fine_tuning_recipe, load_recipe
 
 
 def train(
@@ -72,9 +72,10 @@ def train(
     materials = _materials(recipe, channels, checkpoint)
     module = TrainingModule(recipe, materials, Path(out), compile)
     _check_own(module)
+    settings = _settings(recipe, materials) | {"compile": compile}
     # DDP starts the other processes with their rank; the folder is the first one's to hold.
     follows = devices > 1 and os.environ.get("LOCAL_RANK", "0") != "0"
-    with nullcontext() if follows else claimed(out, _settings(recipe, materials)), one_thread():
+    with nullcontext() if follows else claimed(out, settings), one_thread():
         leads = fit(module, device, devices, progress)
     if not leads:
         sys.exit(0)
@@ -109,7 +110,7 @@ def _materials(recipe: Recipe, channels: Any, checkpoint: PathLike | Predictor |
         labels = [x.without(held) for x in labels]
     start = recipe.checkpoint if checkpoint is None else checkpoint
     if start is not None and not isinstance(start, Predictor):
-        start = load_predictor(None if start == SHIPPED else start)
+        start = load_predictor(start)
     return Materials(labels, own, start)
 
 

@@ -27,7 +27,7 @@ _CALIBRATIONS = 3
 def ablation(bench: Bench) -> Iterator[Row]:
     """Other weights, and methods without a network at an effort that fills the same time."""
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(bench.seed)
+        torch.default_generator.manual_seed(bench.seed)
         untrained = Predictor()
     checkpoints = {
         "untrained network": untrained,

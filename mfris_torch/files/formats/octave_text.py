@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +21,15 @@ from mfris_torch.files.formats.stored import (
     cells,
     unusable,
 )
+from mfris_torch.limits import MAX_CHANNEL_ENTRIES
 
-_MOST_BYTES, _BLOCK = 2**32, 2**24
+_MOST_BYTES, _BLOCK = 2**32, 2**20
 # A variable's first two lines.
 _HEADER = re.compile(rb"^# name: (.*)\n# type: (?:global )?(.*)\n", re.MULTILINE)
+# The declared lengths of a full array or a cell array. A sparse one has other keywords first.
+_LENGTHS = re.compile(
+    rb"# type: .*\n(?:# rows: (\d+)\s+# columns: (\d+)|# ndims: \d+\s+([\d ]+))\s"
+)
 _NUMERIC = re.compile(
     r"(float )?(complex )?(matrix|scalar)|u?int\d+ (matrix|scalar)|bool( matrix)?"
 )
@@ -60,9 +65,7 @@ class _Entry:
 def open_octave_text(path: Path, zipped: bool) -> Iterator[Variables]:
     """The file's variables."""
     with (gzip.open if zipped else open)(path, "rb") as file:
-        text = b"".join(islice(iter(partial(file.read, _BLOCK), b""), _MOST_BYTES // _BLOCK))
-        if file.read(1):
-            raise InputError("it is too large for a text file; in Octave, use save -v7")
+        text = b"".join(_blocks(file))
     pieces = _HEADER.split(text.replace(b"\r\n", b"\n"))[1:]
     if not pieces:
         raise InputError("not Octave's text format; unpack it, or in Octave use save -v7")
@@ -73,6 +76,22 @@ def open_octave_text(path: Path, zipped: bool) -> Iterator[Variables]:
         for name, kind, body in zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True)
     )
     yield {x.name: _arrays(x.name, x, entries, 0).copy for x in entries}
+
+
+def _blocks(file: Any) -> Iterator[bytes]:
+    """The text, up to the first header that declares too much."""
+    tail, size = b"", 0
+    while block := file.read(_BLOCK):
+        for lengths in _LENGTHS.findall(tail + block):
+            if (entries := math.prod(map(int, b" ".join(lengths).split()))) > MAX_CHANNEL_ENTRIES:
+                raise InputError(
+                    f"it declares an array of {entries:,} entries, over the limit of "
+                    f"{MAX_CHANNEL_ENTRIES:,}"
+                )
+        if (size := size + len(block)) > _MOST_BYTES:
+            raise InputError("it is too large for a text file; in Octave, use save -v7")
+        tail = block[-1024:]
+        yield block
 
 
 def _arrays(name: str, entry: _Entry | None, rest: Iterator[_Entry], depth: int) -> Arrays:

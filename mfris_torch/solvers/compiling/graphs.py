@@ -44,23 +44,9 @@ class Signature(NamedTuple):
     lanes: bool
 
 
-class ResultForm(NamedTuple):
-    """How the real outputs of a graph make up the step's result."""
-
-    skeleton: Hashable
-    is_complex: tuple[bool, ...]
-
-    def filled(self, outputs: list[Tensor]) -> Any:
-        pairs = zip(outputs, self.is_complex, strict=True)
-        values = (torch.view_as_complex(x) if paired else x for x, paired in pairs)
-        return rebuild(self.skeleton, values)
-
-
-def traced(signature: Signature) -> tuple[fx.GraphModule, list[Any], ResultForm]:
-    """The graph, stand-ins for its inputs, and the form of its result."""
+def traced(signature: Signature) -> tuple[fx.GraphModule, list[Any]]:
+    """The graph, and stand-ins for its inputs."""
     from torch.fx.experimental.proxy_tensor import make_fx
-
-    forms = []
 
     def on_real_tensors(*tensors: Tensor) -> list[Tensor]:
         values = (
@@ -68,8 +54,7 @@ def traced(signature: Signature) -> tuple[fx.GraphModule, list[Any], ResultForm]
             for x, operand in zip(tensors, signature.operands, strict=True)
         )
         leaves: list[Leaf] = []
-        skeleton = flatten(signature.step(*rebuild(signature.skeleton, values)), leaves)
-        forms.append(ResultForm(skeleton, tuple(x.is_complex() for x, *_ in leaves)))
+        flatten(signature.step(*rebuild(signature.skeleton, values)), leaves)
         return [as_real(x).contiguous() for x, *_ in leaves]
 
     stand_in = _stand_ins(signature.device)
@@ -80,7 +65,7 @@ def traced(signature: Signature) -> tuple[fx.GraphModule, list[Any], ResultForm]
     if signature.lanes:
         graph = InLanes(graph).transform()
         inputs = [stand_in(x, LANES if x.batched else 1) for x in signature.operands]
-    return graph, inputs, forms[0]
+    return graph, inputs
 
 
 def _stand_ins(device: torch.device) -> Callable[..., Any]:
@@ -115,6 +100,8 @@ def _pruned(graph: fx.GraphModule) -> fx.GraphModule:
     for node in graph.graph.nodes:
         if isinstance(node.target, OpOverload) and node.target._schema.is_mutable:
             raise NotImplementedError(f"{node.target} writes to a tensor that others may share")
+        if node.op == "get_attr":
+            raise NotImplementedError("a step holds a tensor that is none of its arguments")
         if node.target in (aten.alias.default, aten.detach.default):
             node.replace_all_uses_with(node.args[0])
     graph.graph.eliminate_dead_code()

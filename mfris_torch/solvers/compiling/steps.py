@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.solvers.compiling.arguments import Leaf, as_real, flatten
+from mfris_torch.solvers.compiling.arguments import Leaf, as_real, flatten, rebuild
+from mfris_torch.solvers.compiling.cache import Kernel
 from mfris_torch.solvers.compiling.graphs import Operand, Signature
-from mfris_torch.solvers.compiling.kernels import Kernel
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.supply import kernel_for
 
@@ -20,6 +20,22 @@ Result = TypeVar("Result")
 
 # Of state. With its temporaries, more would leave the cache; less would be mostly the call's cost.
 _TILE_BYTES = 3 * 2**19
+
+
+class _Compiled(NamedTuple):
+    """A kernel, and how its real outputs make up the step's result."""
+
+    run: Kernel
+    skeleton: Hashable
+    is_complex: tuple[bool, ...]
+
+    def filled(self, outputs: list[Tensor]) -> Any:
+        pairs = zip(outputs, self.is_complex, strict=True)
+        values = (torch.view_as_complex(x) if paired else x for x, paired in pairs)
+        return rebuild(self.skeleton, values)
+
+
+_forms: dict[Signature, tuple[Hashable, tuple[bool, ...]]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +56,7 @@ class Fusable(Generic[Result]):
         if not compiled or (call := self._prepared(arguments, lanes=False)) is None:
             return self.step(*arguments)
         kernel, batched, tensors = call
-        result: Result = kernel.form.filled(kernel.run(*_tiled(tensors, batched, 1)[0]))
+        result: Result = kernel.filled(kernel.run(*_tiled(tensors, batched, 1)[0]))
         return result
 
     def in_turn(
@@ -58,7 +74,7 @@ class Fusable(Generic[Result]):
         kernel, batched, tensors = call
         extras = [_flat(turn)[2] for turn in turns]
         end = len(tensors) - len(extras[0])
-        first = end - len(kernel.form.is_complex)
+        first = end - len(kernel.is_complex)
         count, size = len(tensors[first]), sum(x.nbytes for x in tensors[first:end])
         tiles = min(count, math.ceil(size / _TILE_BYTES)) if tensors[first].is_cpu else 1
         shared = _tiled(tensors[:end], batched[:end], tiles)
@@ -70,7 +86,7 @@ class Fusable(Generic[Result]):
                 moving = [x.contiguous() for x in kernel.run(*kept, *moving, *extra)]
             results.append(moving)
         outputs = [torch.cat(x) for x in zip(*results, strict=True)] if tiles > 1 else moving
-        result: Result = kernel.form.filled(outputs)
+        result: Result = kernel.filled(outputs)
         return result
 
     def repeated(self, fixed: Any, state: Result, times: int) -> Result:
@@ -80,7 +96,7 @@ class Fusable(Generic[Result]):
                 state = self.step(fixed, state)
             return state
         kernel, batched, tensors = call
-        count, changing = len(tensors[-1]), len(kernel.form.is_complex)
+        count, changing = len(tensors[-1]), len(kernel.is_complex)
         tensors = [
             into_lanes(x) if has_rows else x[..., None].contiguous()
             for x, has_rows in zip(map(as_real, tensors), batched, strict=True)
@@ -88,12 +104,12 @@ class Fusable(Generic[Result]):
         kept, moving = tensors[:-changing], tensors[-changing:]
         for _ in range(times):
             moving = [x.contiguous() for x in kernel.run(*kept, *moving)]
-        result: Result = kernel.form.filled([out_of_lanes(x, count) for x in moving])
+        result: Result = kernel.filled([out_of_lanes(x, count) for x in moving])
         return result
 
     def _prepared(
         self, arguments: tuple[Any, ...], lanes: bool
-    ) -> tuple[Kernel, tuple[bool, ...], list[Tensor]] | None:
+    ) -> tuple[_Compiled, tuple[bool, ...], list[Tensor]] | None:
         """The kernel, which of its inputs have a batch axis, and those inputs."""
         skeleton, leaves, tensors = _flat(arguments)
         _, names, batched = zip(*leaves, strict=True)
@@ -104,8 +120,15 @@ class Fusable(Generic[Result]):
         ):
             return None
         kinds = tuple([(x.shape, x.dtype) for x in tensors])
-        kernel = kernel_for(_signature(self, skeleton, names, batched, kinds, rows.device, lanes))
-        return None if kernel is None else (kernel, batched, tensors)
+        signature = _signature(self, skeleton, names, batched, kinds, rows.device, lanes)
+        if (kernel := kernel_for(signature)) is None:
+            return None
+        if signature not in _forms:
+            # One eager call shows the result's form, so that a library is all there is to store.
+            results: list[Leaf] = []
+            form = flatten(self.step(*arguments), results)
+            _forms[signature] = form, tuple(x.is_complex() for x, *_ in results)
+        return _Compiled(kernel, *_forms[signature]), batched, tensors
 
 
 def _flat(arguments: tuple[Any, ...]) -> tuple[Hashable, list[Leaf], list[Tensor]]:

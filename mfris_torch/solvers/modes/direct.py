@@ -10,6 +10,7 @@ from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.scenario import Scenario
+from mfris_torch.solvers import linalg
 from mfris_torch.solvers.modes.starts import zero_forcing
 from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, polish
@@ -55,11 +56,11 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     weights = constant(scenario.user_weights(users), gram.real)
     alone = torch.log1p(gram.diagonal(dim1=1, dim2=2).real) @ weights
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
-    factor = torch.linalg.cholesky_ex(gram / users + identity)
-    errors = torch.cholesky_inverse(factor.L).diagonal(dim1=1, dim2=2).real
-    capacity = 2 * factor.L.diagonal(dim1=1, dim2=2).real.log().sum(1)
+    factor = linalg.cholesky(gram / users + identity)
+    errors = abs2(linalg.solve_lower(factor, identity.expand_as(factor))).sum(1)
+    capacity = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
     capacity = (capacity + errors.sum(1) - users * errors.amin(1)) * weights.max()
-    return torch.where(factor.info == 0, torch.minimum(alone, capacity), alone) / math.log(2)
+    return torch.fmin(alone, capacity) / math.log(2)
 
 
 def _starts(problem: Problem) -> Candidates:

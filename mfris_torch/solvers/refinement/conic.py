@@ -12,6 +12,8 @@ from cvxpylayers.torch import CvxpyLayer
 from diffcp import SolverError
 from torch import Tensor
 
+from mfris_torch.solvers import linalg
+
 # Elements whose limit is a constraint. The others are clipped afterwards, as in the closed form.
 WATCHED = 4
 SIZE = 3 + WATCHED
@@ -53,6 +55,8 @@ def solve_programs(data: list[Tensor], solver_args: dict[str, Any]) -> tuple[Ten
 
 def _solved(data: list[Tensor], arguments: dict[str, Any], joined: int) -> tuple[Tensor, Tensor]:
     with _BUILD_LOCK:
+        # Left in place: `catch_warnings` is not thread-safe, and the backward pass warns too.
+        warnings.filterwarnings("ignore", "__array__", DeprecationWarning, "cvxpylayers")
         layer = _layer(joined)
     try:
         outputs = layer(*(x[i::joined] for i in range(joined) for x in data), solver_args=arguments)
@@ -86,7 +90,7 @@ def _is_optimal(data: list[Tensor], z: Tensor, duals: list[Tensor]) -> Tensor:
     violation = (((A @ z[:, None, :, None])[..., 0] + 2 * b) * z[:, None]).sum(2) + c
     hessian = (prices[..., None, None] * A).sum(1) + torch.eye(SIZE, dtype=z.dtype, device=z.device)
     pull = slope - (prices[..., None] * b).sum(1)
-    bound = (prices * c).sum(1) - (torch.linalg.solve_ex(hessian, pull).result * pull).sum(1)
+    bound = (prices * c).sum(1) - (linalg.solve(hessian, pull) * pull).sum(1)
     gap = (z * (z - 2 * slope)).sum(1) - bound
     scale = slope.square().sum(1) + z.square().sum(1) + 1e-2
     return (gap.abs() <= _TOLERANCE * scale) & (violation.amax(1) <= _TOLERANCE)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY, from_pairs, pairs
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
@@ -83,7 +84,7 @@ def _program(
     unit = (gram.diagonal(dim1=1, dim2=2) + TINY).rsqrt()
     identity = torch.eye(SIZE, dtype=gram.dtype, device=gram.device)
     factor = _root(gram * unit[:, None] * unit[..., None], identity)
-    whitening = torch.linalg.solve_triangular(factor, identity * unit[:, None], upper=False)
+    whitening = linalg.solve_lower(factor, identity * unit[:, None])
 
     received, v, F = whitening @ received, whitening @ v, whitening @ F
     along, across = v.chunk(2, 2)
@@ -115,4 +116,4 @@ def _program(
 
 
 def _root(gram: Tensor, ridge: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(gram + _RIDGE * ridge).L
+    return linalg.cholesky(gram + _RIDGE * ridge)

@@ -5,6 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from mfris_torch.solvers import linalg
 from mfris_torch.solvers.compiling.tracing import is_tracing
 
 # Up to this size, a CPU's matrix library spends more on packing than a fused loop takes.
@@ -57,7 +58,7 @@ def diagonal(x: Tensor) -> Tensor:
 def inverse(matrix: Tensor, identity: Tensor) -> Tensor:
     """The inverse of positive definite matrices; `identity` is (K, K, 1)."""
     if not is_tracing():
-        return torch.linalg.inv_ex(matrix.movedim(3, 1)).inverse.movedim(1, 3).contiguous()
+        return linalg.inverse(matrix.movedim(3, 1)).movedim(1, 3).contiguous()
     # Gauss-Jordan in place, unrolled. A positive definite matrix needs no pivoting.
     for k in range(len(identity)):
         in_row, in_column = identity[:, k : k + 1], identity[k : k + 1]
