@@ -38,7 +38,9 @@ _EXPORTS = {
     "methods.registry": ("METHODS",),
     "network.checkpoints": ("load_predictor", "save_predictor"),
     "network.predictor": ("Predictor",),
+    "objective": ("Objective",),
     "physics.channels": ("Channels",),
+    "physics.link": ("Link",),
     "scenario": ("Scenario",),
     "solution": ("Solution",),
     "training.labels": ("label",),
@@ -77,7 +79,9 @@ if TYPE_CHECKING:
     from mfris_torch.methods.registry import METHODS
     from mfris_torch.network.checkpoints import load_predictor, save_predictor
     from mfris_torch.network.predictor import Predictor
+    from mfris_torch.objective import Objective
     from mfris_torch.physics.channels import Channels
+    from mfris_torch.physics.link import Link
     from mfris_torch.scenario import Scenario
     from mfris_torch.solution import Solution
     from mfris_torch.training.labels import label
@@ -93,6 +97,8 @@ __all__ = [
     "DataWarning",
     "Family",
     "InputError",
+    "Link",
+    "Objective",
     "OptionWarning",
     "Predictor",
     "RangeWarning",

@@ -5,6 +5,9 @@ from mfris_torch.errors import InputError, require_count
 MAX_REALIZATIONS = 10_000_000
 MAX_ANTENNAS = 1024
 MAX_USERS = 32
+MAX_STREAMS = 64
+# The best decoding order is found over all subsets of the users.
+MAX_NOMA_USERS = 8
 MAX_ELEMENTS = 16_384
 MAX_CHANNEL_ENTRIES = 2**30
 MAX_AO_ELEMENTS = 512

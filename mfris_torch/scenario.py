@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 from mfris_torch import limits
 from mfris_torch.errors import InputError, require_count, unknown
+from mfris_torch.objective import Objective
 
 SURFACES = ("mf", "self-sustaining", "active", "passive", "none")
 HARVESTERS = ("logistic", "linear", "curve")
-OBJECTIVES = ("sum-rate", "max-min")
+OBJECTIVES = (
+    *("sum-rate", "max-min", "proportional-fair"),
+    *("energy-efficiency", "min-power", "secrecy"),
+)
+# A stored scenario names an objective of one's own after this prefix, and holds no code.
+OWN = "own:"
+ACCESS_SCHEMES = ("sdma", "noma", "rsma")
+SIDES = ("reflect", "refract")
+PROTOCOLS = ("energy-splitting", "mode-switching")
 UNCERTAINTY_MODELS = ("per-element", "paper")
 Position = tuple[float, float, float]
 
@@ -22,6 +31,7 @@ _COUNTS = {
     "users": limits.MAX_USERS,
     "active_elements": limits.MAX_ELEMENTS,
     "phase_bits": 8,
+    "eavesdroppers": limits.MAX_USERS - 1,
     "scattering_paths": 1000,
 }
 _CHOICES = {
@@ -29,7 +39,17 @@ _CHOICES = {
     "uncertainty": UNCERTAINTY_MODELS,
     "harvester": HARVESTERS,
     "objective": OBJECTIVES,
+    "access": ACCESS_SCHEMES,
+    "protocol": PROTOCOLS,
 }
+_SWITCHES = ("charge_passive_power", "coupled_phases", "harvest_pooled")
+_LINKS = ("direct", "bs_surface", "surface_user")
+# The keys that format version 1 lacks. A file holds them only where they are changed.
+_LATER_KEYS = (
+    *("access", "eavesdroppers", "pa_efficiency", "circuit_power_dbm"),
+    *("sides", "protocol", "coupled_phases", "harvest_pooled"),
+    *("nmse", *(f"nmse_{link}" for link in _LINKS), "outage"),
+)
 _POSITIONS = ("bs_position", "surface_position", "user_center")
 SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
 PROPAGATION = (
@@ -70,6 +90,10 @@ _RANGES = {
     "kappa2_direct": (0, 1),
     "kappa2_bs_surface": (0, 1),
     "kappa2_surface_user": (0, 1),
+    **dict.fromkeys(("nmse", *(f"nmse_{link}" for link in _LINKS)), (0, 1)),
+    "outage": (1e-6, 0.5),
+    "pa_efficiency": (1e-3, 1),
+    "circuit_power_dbm": (-100, 120),
 }
 
 
@@ -127,12 +151,28 @@ class Scenario:
     harvester: str = "logistic"
     harvest_efficiency: float = 0.5
     harvest_curve: tuple[tuple[float, float], ...] | None = None
-    objective: str = "sum-rate"
+    objective: str | Objective = "sum-rate"
     min_rate: float | tuple[float, ...] | None = None
 
     rician_bs_surface_db: float | None = None
     scattering_paths: int | None = None
     shadowing_db: float = 0.0
+
+    access: str = "sdma"
+    eavesdroppers: int = 0
+    pa_efficiency: float = 1.0
+    circuit_power_dbm: float = 30.0
+
+    sides: tuple[str, ...] | None = None
+    protocol: str = "energy-splitting"
+    coupled_phases: bool = False
+    harvest_pooled: bool = False
+
+    nmse: float = 0.0
+    nmse_direct: float | None = None
+    nmse_bs_surface: float | None = None
+    nmse_surface_user: float | None = None
+    outage: float = 0.01
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -151,9 +191,7 @@ class Scenario:
 
     def changes(self) -> dict[str, Any]:
         """The keys that differ from the paper's."""
-        return {
-            x.name: value for x in fields(self) if (value := getattr(self, x.name)) != x.default
-        }
+        return {key: x for key, x in self.to_dict().items() if x != getattr(Scenario, key)}
 
     @property
     def power(self) -> float:
@@ -176,8 +214,45 @@ class Scenario:
 
     @property
     def robust(self) -> bool:
-        """Whether any channel is uncertain."""
+        """Whether any channel has bounded errors."""
         return any(self.kappas)
+
+    @property
+    def nmses(self) -> tuple[float, ...]:
+        """The power of the Gaussian errors of h, H and g, over that of their link."""
+        own = (getattr(self, f"nmse_{link}") for link in _LINKS)
+        return tuple(self.nmse if x is None else x for x in own)
+
+    @property
+    def estimated(self) -> bool:
+        """Whether any channel has Gaussian errors."""
+        return any(self.nmses)
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether any channel has errors of either kind."""
+        return self.robust or self.estimated
+
+    @property
+    def objective_name(self) -> str:
+        """The objective as a file records it."""
+        own = self.objective
+        return own if isinstance(own, str) else OWN + own.name
+
+    @property
+    def general(self) -> bool:
+        """Whether the objective needs the general mechanism. A plain sum or least rate does not."""
+        plain = self.objective in OBJECTIVES[:2] and self.access == "sdma"
+        return not plain or self.eavesdroppers > 0 or self.estimated
+
+    def streams(self, receivers: int) -> int:
+        """S, the columns of F."""
+        own = getattr(self.objective, "streams", None)
+        return own or receivers - self.eavesdroppers + (self.access == "rsma")
+
+    def served(self, receivers: int) -> int:
+        """How many of the receivers have a stream, and so a rate."""
+        return min(receivers, self.streams(receivers) - (self.access == "rsma"))
 
     @property
     def fair(self) -> bool:
@@ -203,12 +278,17 @@ class Scenario:
 
     def nominal(self) -> "Scenario":
         """The same scenario with perfect channel knowledge."""
+        links = {f"{key}_{link}": None for key in ("kappa2", "nmse") for link in _LINKS}
+        return self.replace(kappa2=0, nmse=0, outage=Scenario.outage, **links)
+
+    def plain(self) -> "Scenario":
+        """The same hardware and channel knowledge, with the sum of all rates as the objective."""
         return self.replace(
-            kappa2=0, kappa2_direct=None, kappa2_bs_surface=None, kappa2_surface_user=None
+            objective="sum-rate", access="sdma", eavesdroppers=0, min_rate=None, weights=None
         )
 
     def replace(self, /, **changes: Any) -> "Scenario":
-        """A copy with some keys changed. Keys may be in any letter case."""
+        """A copy with some keys changed, in any letter case. `sides` also sets `users`."""
         settings: dict[str, Any] = {}
         for written, value in changes.items():
             key = scenario_key(written)
@@ -217,6 +297,8 @@ class Scenario:
             settings[key] = value
         axes = {key: settings.pop(key) for key in SURFACE_AXES if key in settings}
         changed = replace(self, **settings)
+        if changed.sides and "sides" in settings and "users" not in settings:
+            changed = replace(changed, users=len(changed.sides))
         position = tuple(
             _number(key, axes.get(key, value), -1e6, 1e6)
             for key, value in zip(SURFACE_AXES, changed.surface_position, strict=True)
@@ -231,12 +313,27 @@ class Scenario:
 
     def problem(self) -> dict[str, Any]:
         """The keys that matter once the channels are given."""
-        settings = {key: value for key, value in asdict(self).items() if key not in PROPAGATION}
-        return settings | {"weights": self.user_weights(self.users)}
+        settings = {key: value for key, value in self.to_dict().items() if key not in PROPAGATION}
+        return settings | {"weights": self.user_weights(self.served(self.users))}
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value."""
-        return asdict(self)
+        values = {x.name: getattr(self, x.name) for x in fields(self)}
+        return values | {"objective": self.objective_name}
+
+    def stored(self) -> dict[str, Any]:
+        """The keys that a file holds."""
+        changed = self.changes()
+        return {
+            key: x for key, x in self.to_dict().items() if key in changed or key not in _LATER_KEYS
+        }
+
+    @property
+    def format_version(self) -> int:
+        """The earliest version of the file formats that can hold this scenario."""
+        return 1 + (
+            self.objective not in OBJECTIVES[:2] or any(x in self.changes() for x in _LATER_KEYS)
+        )
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Scenario":
@@ -258,13 +355,21 @@ def _checked(key: str, value: Any) -> Any:
         value = value.tolist()
     if key in _COUNTS:
         value = int(value) if isinstance(value, float) and value.is_integer() else value
-        require_count(key, value, low=0 if key == "active_elements" else 1, high=_COUNTS[key])
+        require_count(
+            key, value, low=int(key not in ("active_elements", "eavesdroppers")), high=_COUNTS[key]
+        )
         return value
+    if key == "objective" and (isinstance(value, Objective) or str(value).startswith(OWN)):
+        return value
+    if key == "objective" and callable(value):
+        return Objective(value)
     if key in _CHOICES:
-        choice = str(value).strip().lower().replace("_", "-")
-        if choice not in _CHOICES[key]:
-            raise unknown(key, str(value), _CHOICES[key])
-        return choice
+        return _choice(key, value, _CHOICES[key])
+    if key == "sides":
+        value = [value] if isinstance(value, str) else value
+        if not isinstance(value, list | tuple) or not value:
+            raise InputError(f"sides must list reflect or refract for each receiver, not {value!r}")
+        return tuple(_choice("side", item, SIDES) for item in value)
     if key in _POSITIONS:
         if not isinstance(value, list | tuple) or len(value) != 3:
             raise InputError(f"{key} must be three numbers [x, y, z], not {value!r}")
@@ -284,11 +389,18 @@ def _checked(key: str, value: Any) -> Any:
         return floors[0] if len(floors) == 1 else floors
     if key == "harvest_curve":
         return _curve(value)
-    if key == "charge_passive_power":
+    if key in _SWITCHES:
         if not isinstance(value, bool):
             raise InputError(f"{key} must be true or false, not {value!r}")
         return value
     return _number(key, value, *_RANGES[key])
+
+
+def _choice(key: str, value: Any, choices: tuple[str, ...]) -> str:
+    choice = str(value).strip().lower().replace("_", "-")
+    if choice not in choices:
+        raise unknown(key, str(value), choices)
+    return choice
 
 
 def _curve(value: Any) -> tuple[tuple[float, float], ...]:
@@ -327,4 +439,8 @@ def _number(key: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-BUILT_IN = {"paper": Scenario(), "blocked": Scenario(direct_loss_db=30.0)}
+# The paper's setting, with and without a strong direct link.
+ONE_SIDED = {"paper": Scenario(), "blocked": Scenario(direct_loss_db=30.0)}
+BUILT_IN = ONE_SIDED | {
+    "two-sided": ONE_SIDED["blocked"].replace(sides=["reflect", "reflect", "refract", "refract"])
+}

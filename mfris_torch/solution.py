@@ -15,10 +15,14 @@ from mfris_torch.version import __version__
 
 STATUSES = (
     *("ok", "repaired", "solver-failed", "surface-off-unpowered", "surface-off-no-gain"),
-    *("min-rate-missed", "infeasible"),
+    *("min-rate-missed", "infeasible", "constraint-missed", "objective-undefined"),
 )
 STATUS_TEXT = np.array(STATUSES).dtype
-TENSOR_FIELDS = ("F", "v", "alpha", "rates", "sum_rate", "feasible", "worst_case_sum_rate")
+REQUIRED_TENSORS = ("F", "v", "alpha", "rates", "sum_rate", "feasible")
+TENSOR_FIELDS = (
+    *(*REQUIRED_TENSORS, "worst_case_sum_rate", "v_refract", "decoding_order", "common_shares"),
+    *("expected_rates", "expected_sum_rate", "objective_value"),
+)
 
 
 @dataclass
@@ -26,10 +30,10 @@ class Solution:
     """Designs for B realizations, all scored and checked by the same model.
 
     Attributes:
-        F: (B, N, K) beamformers in sqrt(W).
-        v: (B, M) surface coefficients.
+        F: (B, N, S) beamformers in sqrt(W), one for each stream.
+        v: (B, M) surface coefficients; on a two-sided surface, the reflecting ones.
         alpha: (B, M) int8 modes; 1 amplifies, 0 harvests.
-        rates: (B, K) in bit/s/Hz, on the given channels.
+        rates: (B, K) in bit/s/Hz, on the given channels, for the receivers that have a stream.
         sum_rate: (B,) their weighted sum.
         feasible: (B,) the outcome of `check_feasibility`.
         status: (B,) strings from `STATUSES`; docs/api.md explains them.
@@ -38,6 +42,11 @@ class Solution:
         seconds, cores: the wall time of the solving, and the cores that it was given.
         history: for `ao`, one record of each realization's run.
         fingerprints: (B,) checksums that tie each row to its channels.
+        v_refract: (B, M) the refracting coefficients of a two-sided surface.
+        decoding_order: (B, K) with NOMA, the users from the first decoded to the last.
+        common_shares: (B, K) with RSMA, each user's part of the common stream, within `rates`.
+        expected_rates, expected_sum_rate: their means over the errors, when nmse is above zero.
+        objective_value: (B,) `objective`, where that is none of the rates above.
     """
 
     F: Tensor
@@ -56,6 +65,12 @@ class Solution:
     cores: int = 1
     history: list[dict[str, Any]] = field(default_factory=list)
     version: str = __version__
+    v_refract: Tensor | None = None
+    decoding_order: Tensor | None = None
+    common_shares: Tensor | None = None
+    expected_rates: Tensor | None = None
+    expected_sum_rate: Tensor | None = None
+    objective_value: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.sum_rate)
@@ -64,17 +79,22 @@ class Solution:
         return self.take(row_index(rows, len(self)))
 
     def __repr__(self) -> str:
-        sizes = f"B={len(self)}, N={self.F.shape[1]}, K={self.F.shape[2]}, M={self.v.shape[1]}"
+        sizes = f"B={len(self)}, N={self.F.shape[1]}, K={self.scenario.users}, M={self.v.shape[1]}"
         timed = f", {self.seconds:.3g} s" if self.seconds else ""
         lines = [f"Solution({self.method!r}, {sizes}{timed})"]
         rates = {"sum-rate": self.sum_rate, "certified": self.worst_case_sum_rate}
         rates["least rate"] = self.rates.amin(1) if self.scenario.fair else None
+        rates["expected"], rates["objective"] = self.expected_sum_rate, self.objective_value
         for name, values in rates.items():
+            unit = self.scenario.objective_name if name == "objective" else "bit/s/Hz"
             if values is not None and len(values):
                 low, mean, high = (
                     float(f(values.detach())) for f in (torch.min, torch.mean, torch.max)
                 )
-                lines.append(f"  {name:<10} {mean:.2f} bit/s/Hz (from {low:.2f} to {high:.2f})")
+                form = ".4g" if name == "objective" else ".2f"
+                lines.append(
+                    f"  {name:<10} {mean:{form}} {unit} (from {low:{form}} to {high:{form}})"
+                )
         counts = Counter(self.status.tolist()).most_common()
         lines.append(f"  {'feasible':<10} {int(self.feasible.sum())} of {len(self)}")
         lines.append(f"  {'status':<10} {', '.join(f'{n} {name}' for name, n in counts)}")
@@ -82,10 +102,18 @@ class Solution:
 
     @property
     def objective(self) -> Tensor:
-        """What the method maximised (B,): the least rate, the certified rate, or `sum_rate`."""
+        """What the method maximised (B,): certified or expected, if the channels are uncertain."""
+        if self.objective_value is not None:
+            return self.objective_value
         if self.scenario.objective == "max-min":
-            return self.rates.amin(1)
-        return self.sum_rate if self.worst_case_sum_rate is None else self.worst_case_sum_rate
+            return (self.rates if self.expected_rates is None else self.expected_rates).amin(1)
+        choices = (self.worst_case_sum_rate, self.expected_sum_rate, self.sum_rate)
+        return next(x for x in choices if x is not None)
+
+    @property
+    def coefficients(self) -> Tensor:
+        """`v`, followed by any `v_refract`: (B, M) or (B, 2M)."""
+        return self.v if self.v_refract is None else torch.cat([self.v, self.v_refract], 1)
 
     def take(self, rows: slice | Tensor) -> "Solution":
         """The realizations at a slice or an index tensor, with their share of the time."""

@@ -1,42 +1,60 @@
 """From what users pass to `Channels`, designs and modes, or to an error that names the cause."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mfris_torch.api.own_objective import guarded
+from mfris_torch.combinations import check_combination, check_sides
 from mfris_torch.errors import InputError
 from mfris_torch.files.scenarios import ScenarioLike, load_scenario
+from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import Channels, as_tensor
 from mfris_torch.physics.circuit import Circuit
-from mfris_torch.scenario import Scenario
+from mfris_torch.physics.sides import joined_sides
+from mfris_torch.scenario import OWN, Scenario
 
 # A tensor, a NumPy array, or nested lists.
 ArrayLike = Any
+# An `Objective`, its function alone, or the name of a built-in one.
+ObjectiveLike = Objective | Callable[[Any], Any] | str | None
+
+
+def with_objective(scenario: ScenarioLike, objective: ObjectiveLike) -> Scenario:
+    """The scenario, with `objective` in place of its own if one is given."""
+    scenario = load_scenario(scenario)
+    return scenario if objective is None else scenario.replace(objective=objective)
 
 
 def sized_scenario(scenario: ScenarioLike, channels: Channels) -> Scenario:
-    """The scenario with the sizes of the channels, if its other keys fit them."""
+    """The scenario with the sizes of the channels, if its other keys fit them and each other."""
     scenario = load_scenario(scenario)
     if any(getattr(scenario, key) != size for key, size in channels.sizes.items()):
         scenario = scenario.replace(**channels.sizes)
-    scenario.user_weights(scenario.users)
-    scenario.rate_floors(scenario.users)
-    if (scenario.active_elements or 0) > scenario.elements:
-        raise InputError(
-            f"active_elements is {scenario.active_elements}, but the surface has only "
-            f"{scenario.elements} elements"
-        )
+    check_combination(scenario)
+    if isinstance(scenario.objective, Objective):
+        scenario = scenario.replace(objective=guarded(scenario.objective, channels, scenario))
     return scenario
 
 
 def as_design(
-    channels: Channels, parts: Mapping[str, ArrayLike]
+    channels: Channels, parts: Mapping[str, ArrayLike], scenario: Scenario
 ) -> tuple[Channels, dict[str, Tensor]]:
-    """Any of F, v and alpha with the channels, in the widest precision and the longest batch."""
+    """Any of F, v and alpha with the channels, in the widest precision and the longest batch.
+
+    A part `v_refract` is joined to v.
+    """
     N, K, M = (channels.sizes[key] for key in ("antennas", "users", "elements"))
-    shapes = {"F": (N, K), "v": (M,), "alpha": (M,)}
+    check_sides(scenario, K)
+    parts = {name: x for name, x in parts.items() if x is not None or name != "v_refract"}
+    # A stored scenario does not say how many streams an objective of one's own had.
+    unknown = (
+        "F" in parts and isinstance(scenario.objective, str) and scenario.objective.startswith(OWN)
+    )
+    streams = as_tensor("F", parts["F"]).shape[-1] if unknown else scenario.streams(K)
+    shapes = {"F": (N, streams), "v": (M,), "v_refract": (M,), "alpha": (M,)}
     design = {name: _batched(name, x, shapes[name], channels) for name, x in parts.items()}
     lengths = {"the channels": len(channels)} | {name: len(x) for name, x in design.items()}
     rows = max(lengths.values())
@@ -52,7 +70,10 @@ def as_design(
     def widened(x: Tensor, real: bool = False) -> Tensor:
         return x.to(dtype.to_real() if real else dtype).expand(rows, *x.shape[1:])
 
-    return channels.map(widened), {name: widened(x, name == "alpha") for name, x in design.items()}
+    design = {name: widened(x, name == "alpha") for name, x in design.items()}
+    if "v" in design:
+        design["v"] = joined_sides(design["v"], design.pop("v_refract", None), scenario)
+    return channels.map(widened), design
 
 
 def as_modes(modes: ArrayLike, channels: Channels, scenario: Scenario) -> Tensor:

@@ -14,7 +14,7 @@ from mfris_torch.methods.chunk import full_precision
 from mfris_torch.methods.task import Task
 from mfris_torch.network.checkpoints import predictor_for
 from mfris_torch.network.decoding import decode_modes
-from mfris_torch.network.features import plan_features
+from mfris_torch.network.features import KIND_FEATURES, plan_features
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels, ChannelsLike, as_channels, as_tensor
 from mfris_torch.physics.circuit import Circuit
@@ -46,9 +46,17 @@ def predict_modes(
         surface has no choice, so all its modes are 1; without a surface they are 0.
     """
     channels, scenario = _checked(channels, scenario)
+    return predicted(channels, scenario, predictor_for(checkpoint, scenario), probabilities)
+
+
+@torch.no_grad()
+def predicted(
+    channels: Channels, scenario: Scenario, predictor: Predictor, probabilities: bool = False
+) -> Tensor:
+    """`predict_modes` for checked input."""
     if not Circuit.of(scenario).has_modes:
         return torch.full_like(channels.g.real[:, 0], scenario.surface == "passive")
-    predictor, parts = predictor_for(checkpoint, scenario).on(channels.h.device), []
+    predictor, parts = predictor.on(channels.h.device), []
     with full_precision(channels.h.device):
         for task in _tasks(channels, scenario):
             logits = predictor.plan(task.problem, task.link).score.nan_to_num(0.0)
@@ -74,6 +82,7 @@ def element_features(channels: ChannelsLike, scenario: ScenarioLike = "paper") -
     with full_precision(channels.h.device):
         for task in _tasks(channels, scenario):
             own, shared = plan_features(task.problem, task.link)
+            shared = shared[:, :-KIND_FEATURES]
             parts.append(torch.cat([own, shared[:, None].expand(-1, own.shape[1], -1)], 2).float())
     return torch.cat(parts)
 
@@ -106,7 +115,8 @@ def policy_loss(
 
     Modes are binary, so no gradient passes through them. This draws `samples` sets of modes from
     Bernoulli(sigmoid(logits)), refines each, and weighs its log-probability by its rate less the
-    mean rate of the others (REINFORCE with a leave-one-out baseline).
+    mean rate of the others (REINFORCE with a leave-one-out baseline). Elements that the repair has
+    to switch off, and missed constraints, count against a sample.
 
     Args:
         logits: (B, M) the output of a network.
@@ -129,8 +139,13 @@ def policy_loss(
     repeated = logits.repeat_interleave(samples, 0)
     with torch.no_grad():
         modes = torch.bernoulli(repeated.sigmoid(), generator=generator)
-        rates = refinement(channels.repeat(samples), modes).objective.to(logits).view(-1, samples)
-    advantage = (rates - rates.mean(1, keepdim=True)) * samples / (samples - 1)
+        solution = refinement(channels.repeat(samples), modes)
+        rates = solution.objective.to(logits).nan_to_num(0.0).view(-1, samples)
+        # The repair makes any excess of elements equally good, so each one that it drops costs.
+        dropped = (modes - solution.alpha.to(modes)).mean(1).view_as(rates)
+        scale = rates.abs().mean(1, keepdim=True)
+        rewards = rates - scale * (dropped + ~solution.feasible.view_as(rates))
+    advantage = (rewards - rewards.mean(1, keepdim=True)) * samples / (samples - 1)
     surprise = torch.nn.functional.binary_cross_entropy_with_logits(
         repeated, modes, reduction="none"
     )

@@ -13,13 +13,15 @@ from mfris_torch.methods.chunk import full_precision
 from mfris_torch.physics.channels import Channels, ChannelsLike, as_channels
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solution import Solution
+from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import inner
-from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
 from mfris_torch.solvers.refinement.model import first_prices, local_model
-from mfris_torch.solvers.refinement.newton import multipliers, responses
+from mfris_torch.solvers.refinement.newton import newton_step
 
 _BLOCK_ENTRIES = 2**19
+# The multipliers of several terms and constraints take a few steps to settle.
+_PRICING_STEPS = 10
 
 
 def optimal_rate(
@@ -28,13 +30,14 @@ def optimal_rate(
     method: str = "learned-fast",
     **options: Any,
 ) -> Tensor:
-    """The `objective` (B,) of `solve` in bit/s/Hz, with the gradient of the optimum in h, H and g.
+    """The `objective` (B,) of `solve`, with the gradient of the optimum in h, H and g.
 
     By the envelope theorem that is the gradient of the Lagrangian at the fixed design,
 
         dR*/dx = dR/dx + lambda d(harvested - consumed)/dx,
 
-    for the energy balance's multiplier lambda. Autograd through `sum_rate` lacks the second term.
+    for the energy balance's multiplier lambda, and likewise for any other constraint.
+    Autograd through `sum_rate` lacks the second term.
     It is the gradient of the local optimum that was found, for its modes; there is no second one.
 
     Args:
@@ -62,19 +65,23 @@ def _lagrangian(channels: Channels, solution: Solution) -> Tensor:
     # A surface that is off has energy to spare, and so no multiplier.
     active = replace(active, static=torch.where(alpha.any(1), active.static, -1))
     F = solution.F.to(problem.H.dtype) / math.sqrt(scenario.power)
-    v = active.gather(solution.v.to(problem.H.dtype))
-    point = evaluate(active, F, v)
+    v = active.gather(solution.coefficients.to(problem.H.dtype))
+    aim = aim_of(active)
+    point = aim.evaluate(F, v)
     with torch.no_grad():
         fixed, at = active.map(torch.detach), point.map(torch.detach)
         # Beside an interference null, the rate's slope in the received amplitudes is all rounding
         # and convergence error. A Newton step's multipliers give that slope at the optimum.
-        model = local_model(fixed, at, first_prices(fixed, at))
-        moves = responses(fixed, at, model, torch.ones_like(at.value))
-        prices = multipliers(fixed, at, model, moves)[1].map(lambda x: x.nan_to_num(0.0))
-        weights = model.weights
-    signal, noise = active.objective.powers(active, abs2(at.amplitudes), abs2(v), F)
-    nats = (weights * torch.log1p(signal / noise)).sum(1) + prices.energy * point.slack
-    nats = nats + 2 * inner(prices.amplitudes, point.amplitudes)
+        prices = first_prices(fixed, at)
+        for _ in range(1 if at.pieces is None else _PRICING_STEPS):
+            model = local_model(fixed, at, prices)
+            step = newton_step(fixed, at, model, torch.ones_like(at.value))
+            prices = step.prices.map(lambda x: x.nan_to_num(0.0))
+    held = aim.lagrangian(point, abs2(at.amplitudes), model.slopes.weights, prices)
+    nats = held + prices.energy * point.slack + 2 * inner(prices.amplitudes, point.amplitudes)
+    if prices.pieces is not None:
+        return nats * prices.pieces.scales[:, 0]
+    assert model.slopes.weights is not None
     if scenario.objective == "max-min":
-        return nats / weights.sum(1) / math.log(2)
+        return nats / model.slopes.weights.sum(1) / math.log(2)
     return nats * max(scenario.user_weights(scenario.users)) / math.log(2)

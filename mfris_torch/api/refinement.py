@@ -1,15 +1,24 @@
 """`Refinement`: the step from modes to a design, as a differentiable module."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mfris_torch.api.inputs import ArrayLike, as_design, as_modes, sized_scenario
+from mfris_torch.api.inputs import (
+    ArrayLike,
+    ObjectiveLike,
+    as_design,
+    as_modes,
+    sized_scenario,
+    with_objective,
+)
+from mfris_torch.combinations import check_keys
 from mfris_torch.errors import InputError, require_count, unknown
-from mfris_torch.files.scenarios import ScenarioLike, load_scenario
+from mfris_torch.files.scenarios import ScenarioLike
 from mfris_torch.methods.chunk import full_precision, scored
-from mfris_torch.methods.registry import check_method
 from mfris_torch.methods.task import Task
 from mfris_torch.physics.channels import ChannelsLike, as_channels
 from mfris_torch.solution import Solution
@@ -19,14 +28,16 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.refinement.candidates import Candidates, restore
 from mfris_torch.solvers.refinement.iteration import Iterate, refine
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
 BACKENDS = ("cvxpylayers", "torch")
-_SCOUTING = Scouting(starts=16, iterations=(10,), kept=1, steps=0)
+_SCOUTING = Scouting(starts=16, iterations=(10,), breadth=1)
 # Fine enough to stay in the start's basin, and coarse enough that a tiny change rarely shows.
 _START_BITS = 6
 
@@ -43,6 +54,7 @@ class Refinement(nn.Module):
         steps: how many; about ten converge from a fair start.
         backend: `cvxpylayers` solves each step as a convex program, on the CPU; `torch` solves it
             in closed form, batched and on any device.
+        objective: as for `solve`.
         solver_args: for diffcp, with the back end `cvxpylayers`.
     """
 
@@ -52,28 +64,34 @@ class Refinement(nn.Module):
         steps: int = 10,
         backend: str = "cvxpylayers",
         *,
+        objective: ObjectiveLike = None,
         solver_args: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         require_count("steps", steps, low=0, high=10_000)
         if backend not in BACKENDS:
             raise unknown("backend", str(backend), BACKENDS)
-        self.scenario, self.steps, self.backend = load_scenario(scenario), steps, backend
+        self.scenario, self.steps, self.backend = (
+            with_objective(scenario, objective),
+            steps,
+            backend,
+        )
         self.solver_args = solver_args or {}
-        check_method("learned", self.scenario)
+        check_keys(self.scenario)
 
     def forward(
         self,
         channels: ChannelsLike,
         modes: ArrayLike,
-        start: Solution | tuple[ArrayLike, ArrayLike] | None = None,
+        start: Solution | tuple[ArrayLike, ...] | None = None,
     ) -> Solution:
         """Refine, repair, check and score, as `solve` does.
 
         Args:
             channels: B realizations.
-            modes: (B, M) or (M,); 1 amplifies and 0 harvests.
-            start: F (B, N, K) in sqrt(W) and v (B, M), which need not be feasible, or a
+            modes: (B, M) or (M,); 1 amplifies and 0 harvests. More elements than can be powered
+                are trimmed, and the status says so.
+            start: F (B, N, S) in sqrt(W), v (B, M) and any v_refract, which need not be feasible, or a
                 `Solution`. By default the best of 16 cheap starts, which counts as a constant.
 
         Returns:
@@ -82,16 +100,16 @@ class Refinement(nn.Module):
         channels = as_channels(channels)
         first: dict[str, Tensor] = {}
         if start is not None:
-            channels, first = as_design(channels, _start_parts(start))
+            channels, first = as_design(channels, _start_parts(start), self.scenario)
         channels.check_finite()
         scenario = sized_scenario(self.scenario, channels)
         alpha = as_modes(modes, channels, scenario).double()
         with full_precision(channels.h.device):
             exact = channels.to(dtype=torch.complex128)
             task = Task(exact, scenario)
-            found = Design.of(0 * exact.h.mT, 0 * exact.g[:, 0], alpha)
+            found = replace(Design.off(exact, scenario), alpha=alpha)
             if task.can_run:
-                found = self._refined(task.problem_in(torch.complex128), alpha, first)
+                found = self._refined(task, alpha, first)
             design = finalize(exact, scenario, found, channels.h.dtype)
             design = design.flagged(~alpha.any(1), "ok")
             return scored(channels, exact, scenario, design, f"refinement-{self.backend}", 0)
@@ -99,35 +117,44 @@ class Refinement(nn.Module):
     def extra_repr(self) -> str:
         return f"steps={self.steps}, backend={self.backend!r}"
 
-    def _refined(self, problem: Problem, alpha: Tensor, first: dict[str, Tensor]) -> Design:
-        active = ActiveProblem.of(problem, alpha)
+    def _refined(self, task: Task, modes: Tensor, first: dict[str, Tensor]) -> Design:
+        problem = task.problem_in(torch.complex128)
+        fixed = problem.map(torch.detach)
+        link = LinkBudget.of(fixed, rough_beamformers(fixed))
+        alpha = trimmed(fixed, link, modes)
         if first:
-            F, v = (first[name].to(torch.complex128) for name in "Fv")
-        else:
-            F, v = _scouted_start(problem, alpha)
+            F = first["F"].to(torch.complex128) / math.sqrt(task.scenario.power)
+            v = first["v"].to(torch.complex128)
+        if not first or (alpha != modes).any():
+            # A start for more elements than can be powered says little about the rest.
+            own_F, own_v = _scouted_start(fixed, link, alpha)
+            kept = (alpha == modes).all(1, keepdim=True)
+            F = torch.where(kept[..., None], F, own_F) if first else own_F
+            v = torch.where(kept, v, own_v) if first else own_v
+        active = ActiveProblem.of(problem, alpha)
         state = Iterate.at(active, settle(active, F, limit_amplitudes(active, active.gather(v))))
-        if self.backend == "torch" or not self.steps:
-            best = Candidates.of(active, refine(active, state, self.steps, newton_step))
-            return Design.of(best.F, best.v, alpha)
+        layer = None
+        if self.backend == "cvxpylayers" and self.steps:
+            from mfris_torch.solvers.refinement.layer import LayerStepper
 
-        from mfris_torch.solvers.refinement.layer import LayerStepper
-
-        layer = LayerStepper(self.solver_args)
-        best = Candidates.of(active, refine(active, state, self.steps, layer))
-        assert layer.solved is not None
-        return Design.of(best.F, best.v, alpha).flagged(~layer.solved, "solver-failed")
+            layer = LayerStepper(self.solver_args)
+        best = Candidates.of(active, refine(active, state, self.steps, layer or newton_step))
+        best = restore(problem, best) if self.steps else best
+        design = Design.of(best.F, best.v, alpha).flagged((alpha != modes).any(1), "repaired")
+        if layer is None or layer.solved is None:
+            return design
+        return design.flagged(~layer.solved, "solver-failed")
 
 
 @torch.no_grad()
-def _scouted_start(problem: Problem, alpha: Tensor) -> tuple[Tensor, Tensor]:
+def _scouted_start(problem: Problem, link: LinkBudget, alpha: Tensor) -> tuple[Tensor, Tensor]:
     """The best of scouting's starts for these modes, rounded.
 
     Rounding makes it constant under a small change of the channels, so that a gradient which
     leaves scouting out is still the exact one.
     """
-    problem = problem.map(torch.detach)
-    link, plan = LinkBudget.of(problem, rough_beamformers(problem)), Plan.default(problem, alpha)
-    best = scout(problem, link, plan, _SCOUTING, Draws(0, problem.H))
+    scouted = scout(problem, link, Plan.default(problem, alpha), _SCOUTING, Draws(0, problem.H))
+    best = started(problem, *scouted.designs(1, problem.elements), 0)
 
     def rounded(x: Tensor) -> Tensor:
         parts = torch.view_as_real(x.resolve_conj()).flatten(1).nan_to_num(0.0)
@@ -141,7 +168,7 @@ def _scouted_start(problem: Problem, alpha: Tensor) -> tuple[Tensor, Tensor]:
 
 def _start_parts(start: Any) -> dict[str, ArrayLike]:
     if isinstance(start, Solution):
-        return {"F": start.F, "v": start.v}
-    if not isinstance(start, tuple | list) or len(start) != 2:
+        return {"F": start.F, "v": start.v, "v_refract": start.v_refract}
+    if not isinstance(start, tuple | list) or len(start) not in (2, 3):
         raise InputError(f"start must be a Solution or a pair (F, v), not {type(start).__name__}")
-    return {"F": start[0], "v": start[1]}
+    return dict(zip(("F", "v", "v_refract"), start, strict=False))

@@ -10,7 +10,14 @@ from typing import Any
 import torch
 
 from mfris_torch.ao_settings import AOSettings
-from mfris_torch.api.inputs import ArrayLike, as_modes, sized_scenario
+from mfris_torch.api.inputs import (
+    ArrayLike,
+    ObjectiveLike,
+    as_modes,
+    sized_scenario,
+    with_objective,
+)
+from mfris_torch.combinations import idle_keys
 from mfris_torch.devices import resolve_device
 from mfris_torch.errors import DataWarning, InputError, OptionWarning, require_count
 from mfris_torch.files.atomic import PathLike
@@ -28,7 +35,7 @@ from mfris_torch.physics.plausibility import warn_if_implausible
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.threads import available_cores, one_thread, run_on_threads, torch_threads
-from mfris_torch.scenario import Scenario
+from mfris_torch.scenario import OWN, Scenario
 from mfris_torch.solution import Solution
 
 # The options that only some methods use, with the values that mean "not given".
@@ -40,6 +47,7 @@ def solve(
     scenario: ScenarioLike = "paper",
     method: str = "learned",
     *,
+    objective: ObjectiveLike = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
@@ -56,12 +64,13 @@ def solve(
     """Maximise the scenario's objective for each realization; the certified one if kappa2 > 0.
 
     The result is never worse than having no surface. It is feasible, unless no design was found
-    that meets `min_rate`; `feasible` and `status` then say so.
+    that meets `min_rate` and the objective's constraints; `feasible` and `status` then say so.
 
     Args:
         channels: a `Channels`, or its arrays (h, H, g). Their sizes replace the scenario's.
         scenario: a `Scenario`, a built-in name, a TOML file or a dict of keys.
         method: one of `METHODS`.
+        objective: an `Objective` of one's own, in place of the scenario's.
         seed: for the starts of a method. The same seed gives the same result.
         device: `auto`, `cpu` or `cuda` to compute on; by default that of the channels. The AO
             always runs on the CPU. The result is on the device of the channels.
@@ -86,7 +95,9 @@ def solve(
         "compile": compile,
     }
     with one_thread():
-        scenario, options = prepare(channels, scenario, method, seed=seed, **given)
+        scenario, options = prepare(
+            channels, with_objective(scenario, objective), method, seed=seed, **given
+        )
     record = REGISTRY[method]
     device = resolve_device(device) if device else channels.h.device
     device, dtype = device if record.batched else torch.device("cpu"), dtype or channels.h.dtype
@@ -134,6 +145,10 @@ def solve(
         results = run_tasks(((x.start, task(x)) for x in spans), workers)
     with one_thread():
         solution = Solution.assemble(_with_progress(results, method, count, progress), count)
+    if (solution.status == "objective-undefined").all():
+        raise InputError(
+            f"objective '{scenario.objective_name.removeprefix(OWN)}' is NaN in every realization"
+        )
     return replace(solution, seconds=time.perf_counter() - started, cores=cores)
 
 
@@ -181,7 +196,7 @@ def warn_if_unused(methods: Iterable[str], given: Mapping[str, Any]) -> None:
 
 def _warn_of_hardware(scenario: Scenario, channels: Channels) -> None:
     circuit = Circuit.of(scenario)
-    harvester, messages = circuit.harvester, []
+    harvester, messages = circuit.harvester, list(idle_keys(scenario))
     if circuit.has_modes and channels.merged_elements:
         message = (
             "several axes were merged into the elements; if they are separate surfaces, these "

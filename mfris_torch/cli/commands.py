@@ -22,7 +22,7 @@ from mfris_torch.files.scenarios import load_scenario, parse_settings
 from mfris_torch.methods.registry import check_method
 from mfris_torch.options import BENCH_PARTS, FIGURES
 from mfris_torch.runs.threads import default_threads, limited_threads
-from mfris_torch.scenario import BUILT_IN, PROPAGATION, scenario_key
+from mfris_torch.scenario import ONE_SIDED, PROPAGATION, scenario_key
 
 Report = tuple[dict[str, Any], str]
 
@@ -122,12 +122,21 @@ def train(arguments: Namespace) -> Report:
     )
     facts = mfris.load_predictor(path).description
     report = {"checkpoint": str(path)} | {
-        key: facts.get(key) for key in ("steps", "start_sum_rate", "validation_sum_rate")
+        key: facts.get(key)
+        for key in (
+            "steps",
+            "start_sum_rate",
+            "validation_sum_rate",
+            "start_modes_rate",
+            "validation_modes_rate",
+        )
     }
     headings = {"checkpoint": "checkpoint", "steps": "from step"}
     headings |= {
         "start_sum_rate": "validation rate before",
         "validation_sum_rate": "validation rate",
+        "start_modes_rate": "modes alone before",
+        "validation_modes_rate": "modes alone",
     }
     lines = [table([report], headings), *(f"Read {_sizes(len(x), **x.sizes)}" for x in sets or ())]
     if not facts["steps"]:
@@ -194,7 +203,7 @@ def figures(arguments: Namespace) -> Report:
 
     changes = parse_settings(arguments.set)
     paths = draw_figures(
-        {Path(x).stem: load_scenario(x, **changes) for x in arguments.scenario or BUILT_IN},
+        {Path(x).stem: load_scenario(x, **changes) for x in arguments.scenario or ONE_SIDED},
         arguments.out,
         only=arguments.only or FIGURES,
         quick=arguments.quick,

@@ -27,6 +27,7 @@ from mfris_torch.files.scenarios import ScenarioLike, load_scenario
 from mfris_torch.files.tables import write_csv
 from mfris_torch.limits import MAX_REALIZATIONS
 from mfris_torch.methods.registry import REGISTRY, check_method
+from mfris_torch.network.checkpoints import FORMER_WEIGHTS
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
@@ -34,8 +35,6 @@ from mfris_torch.runs.store import part_store
 from mfris_torch.scenario import Scenario, scenario_key
 
 _SAMPLES = 32
-# The weights shipped with release 0.1, with which a stored sweep may have begun.
-_FORMER_WEIGHTS = "479e38ba9900675d373a329dd365765b92eef353a643684d38ac73048dd7457b"
 Part = Callable[[], dict[str, np.ndarray]]
 
 
@@ -202,7 +201,7 @@ def sweep(
         "ao": asdict(ao or AOSettings()),
     }
     gpus = [] if scheduler else gpus_of(device)
-    superseded = {"checkpoint": [_FORMER_WEIGHTS]} if checkpoint is None else {}
+    superseded = {"checkpoint": [[x] for x in FORMER_WEIGHTS]} if checkpoint is None else {}
     with part_store(out, settings, superseded) as store:
         missing = {
             kind: [x for x in own.items() if x[0] not in store] for kind, own in tasks.items()

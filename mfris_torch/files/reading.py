@@ -8,14 +8,15 @@ from typing import Any
 from mfris_torch.errors import InputError
 from mfris_torch.files.atomic import PathLike, as_path
 
+# The latest versions. A file is written in the earliest one that can hold it.
 # Raise a number here only together with a migration and a stored sample in tests/formats.
 FORMAT_VERSIONS = {
     "channels": 1,
-    "result": 1,
-    "scenario": 1,
+    "result": 2,
+    "scenario": 2,
     "recipe": 1,
-    "checkpoint": 1,
-    "training state": 1,
+    "checkpoint": 2,
+    "training state": 2,
     "run": 1,
     "report": 1,
 }

@@ -14,17 +14,15 @@ from mfris_torch.files.arrays import write_arrays
 from mfris_torch.files.atomic import PathLike, check_output
 from mfris_torch.files.catalog import as_paths, open_catalog
 from mfris_torch.files.channels import channel_arrays
-from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.files.reading import check_format, reading
 from mfris_torch.files.tables import write_csv
 from mfris_torch.limits import MAX_CHANNEL_ENTRIES
 from mfris_torch.physics.channels import ChannelsLike, as_channels
 from mfris_torch.scenario import Scenario
-from mfris_torch.solution import TENSOR_FIELDS, Solution
+from mfris_torch.solution import REQUIRED_TENSORS, TENSOR_FIELDS, Solution
 
 RESULT_SUFFIXES = (".npz", ".mat", ".csv")
-_REQUIRED = {*TENSOR_FIELDS, "status", "scenario", "method", "seed", "fingerprints"} - {
-    "worst_case_sum_rate"
-}
+_REQUIRED = {*REQUIRED_TENSORS, "status", "scenario", "method", "seed", "fingerprints"}
 
 
 def save_solution(solution: Solution, path: PathLike, channels: ChannelsLike | None = None) -> None:
@@ -79,8 +77,9 @@ def solution_arrays(solution: Solution) -> dict[str, np.ndarray]:
     }
     for name in ("status", "fingerprints", "method", "seed", "seconds", "cores", "version"):
         entries[name] = getattr(solution, name)
-    entries["scenario"] = json.dumps(solution.scenario.to_dict())
-    entries["format_version"] = FORMAT_VERSIONS["result"]
+    entries["scenario"] = json.dumps(solution.scenario.stored())
+    entries["format_version"] = solution.scenario.format_version
+    entries["objective"] = solution.objective.numpy(force=True)
     if solution.history:
         entries["history"] = [json.dumps(record).encode() for record in solution.history]
     return {name: np.asarray(value) for name, value in entries.items()}
@@ -118,10 +117,21 @@ def _check_size(path: Path) -> None:
 def _rows(solution: Solution) -> Iterator[dict[str, Any]]:
     columns = {"status": solution.status.tolist(), "feasible": solution.feasible.int().tolist()}
     columns["sum_rate"] = solution.sum_rate.tolist()
-    if solution.worst_case_sum_rate is not None:
-        columns["worst_case_sum_rate"] = solution.worst_case_sum_rate.tolist()
+    for name in ("worst_case_sum_rate", "expected_sum_rate"):
+        if (values := getattr(solution, name)) is not None:
+            columns[name] = values.tolist()
     columns |= {f"rate_{k}": rates for k, rates in enumerate(solution.rates.T.tolist())}
     columns["active_elements"] = solution.alpha.sum(-1).tolist()
+    if solution.scenario.general:
+        columns["objective"] = solution.objective.tolist()
+        columns["transmit_power"] = solution.F.abs().square().sum((1, 2)).tolist()
+    for name, table in (("decoded", solution.decoding_order), ("common", solution.common_shares)):
+        columns |= {
+            f"{name}_{k}": x for k, x in enumerate([] if table is None else table.T.tolist())
+        }
+    if solution.v_refract is not None:
+        for name, v in (("reflecting", solution.v), ("refracting", solution.v_refract)):
+            columns[f"{name}_elements"] = (v != 0).sum(-1).tolist()
     for row in range(len(solution)):
         values = {name: column[row] for name, column in columns.items()}
         yield {"realization": row, "method": solution.method, "seed": solution.seed} | values

@@ -9,13 +9,13 @@ from typing import Any
 
 from mfris_torch.errors import InputError, unknown
 from mfris_torch.files.atomic import PathLike, write_text
-from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
+from mfris_torch.files.reading import check_format, reading
 from mfris_torch.files.text import decode, plain_ascii
 from mfris_torch.limits import MAX_SETTINGS_BYTES
 from mfris_torch.scenario import BUILT_IN, Scenario, scenario_key
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
-_LISTS = ("weights", "min_rate", "bs_position", "surface_position", "user_center")
+_LISTS = ("sides", "weights", "min_rate", "bs_position", "surface_position", "user_center")
 
 
 def load_scenario(source: ScenarioLike = "paper", /, **changes: Any) -> Scenario:
@@ -52,7 +52,8 @@ def scenario_from_table(table: Mapping[str, Any]) -> Scenario:
 
 def save_scenario(scenario: ScenarioLike, path: PathLike) -> None:
     """Write a TOML file that `load_scenario` reads back."""
-    settings = {"format_version": FORMAT_VERSIONS["scenario"]} | load_scenario(scenario).to_dict()
+    scenario = load_scenario(scenario)
+    settings = {"format_version": scenario.format_version} | scenario.stored()
     lines = (
         f"{key} = {json.dumps(value).replace('Infinity', 'inf')}\n"
         for key, value in settings.items()
@@ -90,8 +91,8 @@ def parse_value(key: str, text: str) -> Any:
         return tomllib.loads(f"value = {text.lower()}")["value"]
     except tomllib.TOMLDecodeError:
         pass
-    if key in _LISTS and not text.startswith("["):
-        return [parse_value("", item) for item in text.strip("()").split(",") if item.strip()]
+    if key in _LISTS and (key == "sides" or not text.startswith("[")):
+        return [parse_value("", item) for item in text.strip("()[]").split(",") if item.strip()]
     try:
         return float(text)
     except ValueError:

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from mfris_torch.methods.registry import REGISTRY
 from mfris_torch.methods.task import Options, Task
+from mfris_torch.physics.access import deliver
 from mfris_torch.physics.certificate import certify
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.feasibility import check_feasibility
-from mfris_torch.physics.rates import user_rates, weighted_sum
+from mfris_torch.physics.feasibility import check_feasibility, outcome_of
+from mfris_torch.physics.link import link_of
+from mfris_torch.physics.rates import weighted_sum
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES, Solution
 from mfris_torch.solvers.compiling.supply import with_kernels
@@ -72,30 +74,45 @@ def scored(
     `exact` holds the same channels in double precision, on the design's device.
     """
     home, real = channels.h.device, design.F.dtype.to_real()
-    F, v = design.F.to(torch.complex128), design.v.to(torch.complex128)
-    rates, certified = user_rates(exact, F, v, scenario), None
+    F, v, alpha = design.F.to(torch.complex128), design.v.to(torch.complex128), design.alpha
+    delivery = deliver(link_of(exact, F, v, alpha, scenario, expected=False), scenario)
+    figures = vars(delivery) | {"sum_rate": weighted_sum(delivery.rates, scenario)}
+    with torch.no_grad():
+        check = check_feasibility(exact, F, v, alpha, scenario)
+    design = design.flagged(~check.min_rate, "min-rate-missed")
     if scenario.robust:
         # Rounding to the result's precision must not lift a lower bound.
-        bound = certify(exact, F, v, design.alpha, scenario).sum_rate
-        certified = (bound * (1 - torch.finfo(real).eps)).to(home, real)
-    with torch.no_grad():
-        check = check_feasibility(exact, F, v, design.alpha, scenario)
-    design = design.flagged(~check.min_rate, "min-rate-missed").flagged(
-        ~check.physical, "infeasible"
-    )
+        bound = certify(exact, F, v, alpha, scenario).sum_rate
+        figures["worst_case_sum_rate"] = bound * (1 - torch.finfo(real).eps)
+    feasible = check.ok
+    if scenario.general:
+        outcome = outcome_of(exact, F, v, alpha, scenario)
+        undefined = outcome.value.isnan() | outcome.violation.isnan()
+        design = design.flagged(outcome.violation > 0, "constraint-missed")
+        design, feasible = design.flagged(undefined, "objective-undefined"), feasible & ~undefined
+        if scenario.objective not in ("sum-rate", "max-min"):
+            figures["objective_value"] = outcome.value
+        if scenario.estimated:
+            figures["expected_rates"] = outcome.rates
+            figures["expected_sum_rate"] = weighted_sum(outcome.rates, scenario)
+    design = design.flagged(~check.physical, "infeasible")
+    reflecting, *refracting = design.v.to(home).split(alpha.shape[1], 1)
     return Solution(
         F=design.F.to(home),
-        v=design.v.to(home),
-        alpha=design.alpha.to(home, torch.int8),
-        rates=rates.to(home, real),
-        sum_rate=weighted_sum(rates, scenario).to(home, real),
-        feasible=check.ok.to(home),
+        v=reflecting.contiguous(),
+        v_refract=refracting[0].contiguous() if refracting else None,
+        alpha=alpha.to(home, torch.int8),
+        feasible=feasible.to(home),
         status=np.array(STATUSES)[design.status.numpy(force=True)],
         scenario=scenario,
         method=method,
         seed=seed,
         fingerprints=channels.fingerprints(),
-        worst_case_sum_rate=certified,
+        **{
+            name: x.to(home, real if x.is_floating_point() else None)
+            for name, x in figures.items()
+            if x is not None
+        },
     )
 
 
@@ -105,12 +122,10 @@ def _found(task: Task, method: str) -> Design:
     # The AO solves the direct link by its own method.
     own_way = not record.batched and scenario.surface == "none"
     if not own_way and (not task.can_run or (fixed_off and record.batched)):
-        # `finalize` finds the beamformers without a surface.
-        v = torch.zeros_like(task.channels.g[:, 0])
-        return Design.of(torch.zeros_like(task.channels.h.mT), v, v.real)
-    if scenario.robust or not record.batched or type(task.channels.h) is not Tensor:
+        return Design.off(task.channels, scenario)
+    if scenario.general or not record.batched or type(task.channels.h) is not Tensor:
         return record.code.design(task)
-    # Without autograd's bookkeeping, each small operation starts sooner. The certificate's slopes
-    # need autograd, and tensor subclasses need its version counters.
+    # Without autograd's bookkeeping, each small operation starts sooner. A general objective's
+    # slopes need autograd, and tensor subclasses need its version counters.
     with torch.inference_mode():
         return record.code.design(task)

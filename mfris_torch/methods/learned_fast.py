@@ -1,10 +1,10 @@
-"""`learned-fast`: the network's pipeline, refined in closed form."""
+"""`learned-fast`: the search with the network, refined in closed form."""
 
-from mfris_torch.methods.pipeline import closed_form
+from mfris_torch.methods.pipeline import as_design, best_design
 from mfris_torch.methods.pipeline import width as width
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.finalize import Design
 
 
 def design(task: Task) -> Design:
-    return closed_form(task, task.options.predictor)
+    return as_design(task, best_design(task, task.options.predictor, task.options.effort))

@@ -1,7 +1,8 @@
-"""`random`: elements in a random order, in the best number."""
+"""`random`: elements in a random order, in the best number, with optimised phases and gains."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mfris_torch.methods.ranked import best_count
 from mfris_torch.methods.ranked import width as width
@@ -10,8 +11,16 @@ from mfris_torch.solvers.finalize import Design
 
 
 def design(task: Task) -> Design:
-    """The order is keyed by a realization's own values, so it is the same in any batch or file."""
-    keys, seed = task.channels.fingerprints().tolist(), task.options.seed
-    order = np.stack([np.random.default_rng([x, seed]).random(task.problem.elements) for x in keys])
-    best = best_count(task, torch.from_numpy(order).to(task.problem.H_pairs))
+    best = best_count(task, lots(task))
     return Design.of(best.F, best.v, best.alpha)
+
+
+def lots(task: Task, each: int = 1) -> Tensor:
+    """Uniform numbers (B, each M), keyed by a realization's own values and so the same in any batch."""
+    keys, seed, count = (
+        task.channels.fingerprints().tolist(),
+        task.options.seed,
+        each * task.problem.elements,
+    )
+    numbers = np.stack([np.random.default_rng([x, seed]).random(count) for x in keys])
+    return torch.from_numpy(numbers).to(task.problem.H_pairs)

@@ -8,16 +8,30 @@ A record's `module` is a file in this folder with two functions:
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
+from mfris_torch.combinations import check_keys
 from mfris_torch.errors import InputError, unknown
-from mfris_torch.scenario import SURFACES, Scenario
+from mfris_torch.scenario import ACCESS_SCHEMES, OBJECTIVES, SURFACES, Scenario
+
+
+def _is(key: str, value: str, scenario: Scenario) -> bool:
+    return bool(getattr(scenario, key) == value)
+
 
 # What a scenario can ask for beyond its surface, in the words of an error message.
 DEMANDS: dict[str, Callable[[Scenario], bool]] = {
     "supply_mw": lambda x: x.supply_mw > 0 and x.surface not in ("passive", "none"),
     "phase_bits": lambda x: x.phase_bits is not None and x.surface != "none",
+    "sides": lambda x: bool(x.sides),
+    "harvest_pooled": lambda x: x.harvest_pooled and x.surface in ("mf", "self-sustaining"),
+    "nmse": lambda x: x.estimated,
+    "eavesdroppers": lambda x: x.eavesdroppers > 0,
+    **{f"access '{y}'": partial(_is, "access", y) for y in ACCESS_SCHEMES[1:]},
+    **{f"objective '{y}'": partial(_is, "objective", y) for y in OBJECTIVES[2:]},
+    "an objective of one's own": lambda x: x.objective not in OBJECTIVES,
     "min_rate or objective 'max-min'": lambda x: x.fair,
     "a linear or measured harvester": lambda x: (
         x.surface in ("mf", "self-sustaining")
@@ -79,6 +93,9 @@ REGISTRY = {
     "search": Method("search", ("effort", "compile", "modes"), labels=True),
     "strongest": Method("strongest", ("effort", "compile"), _WITH_MODES),
     "random": Method("random", ("effort", "compile"), _WITH_MODES),
+    "random-phases": Method(
+        "random_phases", ("effort", "compile"), (*_WITH_MODES, "passive"), compared=False
+    ),
     "rerank": Method("rerank", ("effort", "compile", "modes"), _WITH_MODES, compared=False),
 }
 METHODS = tuple(REGISTRY)
@@ -99,11 +116,7 @@ def methods_for(scenario: Scenario) -> list[str]:
 def check_method(name: str, scenario: Scenario) -> Method:
     """The record of a method, if it exists and applies to the scenario."""
     method = find_method(name)
-    if scenario.fair and scenario.robust:
-        raise InputError(
-            "min_rate and objective 'max-min' do not work under channel errors; with kappa2 = 0 "
-            "they do, and objective 'sum-rate' without a floor does at any kappa2"
-        )
+    check_keys(scenario)
     if lacking := method.lacks(scenario):
         others = ", ".join(methods_for(scenario))
         raise InputError(f"method '{name}' does not apply to {lacking}; these do: {others}")

@@ -80,6 +80,8 @@ class Task:
     @cached_property
     def refined_link(self) -> LinkBudget:
         """The same with the direct link solved properly, for methods that can spare the time."""
+        if self.scenario.general:  # Its streams need not be the receivers'.
+            return self.link
         direct_F = direct_beamformers(self.channels, self.scenario)
         return LinkBudget.of(self.problem, direct_F.to(self.problem.H))
 

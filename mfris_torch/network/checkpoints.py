@@ -16,12 +16,18 @@ from mfris_torch.errors import InputError, RangeWarning
 from mfris_torch.files.atomic import PathLike, atomic_path, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
 from mfris_torch.limits import MAX_CHECKPOINT_BYTES
+from mfris_torch.network.migration import as_version_1, from_version_1
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario
 from mfris_torch.version import __version__
 
 SHIPPED = "shipped"
+# The checksums of the weights that earlier releases shipped, with which a stored run may have begun.
+FORMER_WEIGHTS = (
+    "479e38ba9900675d373a329dd365765b92eef353a643684d38ac73048dd7457b",
+    "86ac424f98ca7e5588d3ad28589897167ea930bb52da4207c05d11b6354f60eb",
+)
 _METADATA_KEY = "mfris_torch"
 
 
@@ -75,6 +81,8 @@ def load_predictor(path: PathLike | None = None) -> Predictor:
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if _digest(weights) != description["sha256"]:
             raise InputError("the checkpoint is damaged: its weights do not match their checksum")
+        if description["format_version"] == 1:
+            weights = from_version_1(weights, description["width"], description["depth"])
         with torch.device("meta"):
             predictor = Predictor(description["width"], description["depth"], description)
         predictor.load_state_dict(weights, assign=True)
@@ -112,8 +120,9 @@ def _shipped() -> Predictor:
 
 
 def weights_digest(predictor: Predictor) -> str:
-    """The checksum of a predictor's present weights."""
-    return _digest(_weights(predictor))
+    """The checksum of a predictor's present weights; that of their file, if it is of version 1."""
+    weights, migrated = _weights(predictor), predictor.description.get("format_version") == 1
+    return _digest(as_version_1(weights) if migrated else weights)
 
 
 def _weights(predictor: Predictor) -> dict[str, torch.Tensor]:

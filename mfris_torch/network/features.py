@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.sides import over_sides
 from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -18,26 +19,73 @@ from mfris_torch.solvers.modes.ranking import Appraisal
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
-PLAN_FEATURES = (11, 22)
-REVISION_FEATURES = (18, 29)
+# Of each element or user, and of the whole realization. The last `KIND_FEATURES` of those tell
+# the kind of problem.
+KIND_FEATURES = 8
+PLAN_FEATURES = (11, 22 + KIND_FEATURES)
+REVISION_FEATURES = (18, 29 + KIND_FEATURES)
+USER_FEATURES = (8, PLAN_FEATURES[1])
 _LIMIT = 6.0
 
 
 def plan_features(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
-    """Element (B, M, 11) and global (B, 22) features before any element is on."""
-    slope = abs2(link.direct_slope)
-    return _stacked(*_common(problem, link, problem.direct, link.direct_F, slope, link.direct_snr))
+    """Element (B, M, 11) and global (B, 30) features before any element is on."""
+    slope = problem.rules.circuit.gains(link.direct_slope)
+    elements, overall = _common(
+        problem, link, problem.direct, link.direct_F, slope, link.direct_snr
+    )
+    return _stacked(elements, overall + _kind(problem, link))
+
+
+def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
+    """(B, K, 8), given the elements' logits (B, M): each user's strength, and how it stands apart."""
+    direct, g = problem.direct, problem.g * logits.sigmoid().sqrt()[:, None]
+    strengths, reaches = abs2(direct).sum(2), abs2(g)
+    features = [
+        torch.log1p(strengths) / 4 - 1,
+        _relative(strengths),
+        _relative(reaches.sum(2)),
+        _relative(reaches.amax(2)),
+        _apart(direct),
+        _apart(g),
+        abs2(direct @ link.beam)[..., 0] / (strengths + TINY),
+        torch.log1p(link.direct_snr).clamp_max(2) / 2 + (problem.rules.weights + 1e-2).log(),
+    ]
+    return _stacked(features, features[:1])[0]
+
+
+def _apart(rows: Tensor) -> Tensor:
+    """How little (B, K) the other rows point the same way as each."""
+    gram = rows.bmm(rows.mH)
+    norms = gram.diagonal(dim1=1, dim2=2).real + TINY
+    return -((abs2(gram) / norms[:, None]).sum(2) / norms).clamp_min(1).log()
+
+
+def _kind(problem: Problem, link: LinkBudget) -> list[Tensor]:
+    rules, circuit = problem.rules, problem.rules.circuit
+    errors = problem.rules.original.scenario.nmses if rules.original else (0.0,)
+    kinds = [
+        not circuit.has_modes,
+        not circuit.amplifies,
+        circuit.supply > 0,
+        circuit.phase_step / 2,
+        circuit.sides - 1,
+        rules.serves_all,
+        math.log1p(1e3 * max(errors)) / 4,
+    ]
+    values = constant(map(float, kinds), link.affordable).expand(len(problem), -1)
+    return [*values.unbind(1), (link.affordable / problem.elements + 1e-3).log() / 2 + 1]
 
 
 def revision_features(
     problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
 ) -> tuple[Tensor, Tensor]:
-    """Element (B, M, 18) and global (B, 29) features at a design."""
+    """Element (B, M, 18) and global (B, 37) features at a design."""
     point, rules = appraisal.point, problem.rules
     elements, overall = _common(
-        problem, link, point.combined, design.F, abs2(appraisal.slope), point.sinr
+        problem, link, point.combined, design.F, appraisal.size.square(), point.sinr
     )
-    gain, active = abs2(design.v), design.alpha.sum(1)
+    gain, active = rules.circuit.gains(design.v), design.alpha.sum(1)
     draw = gain * appraisal.gain_cost
     elements += [
         design.alpha,
@@ -46,7 +94,8 @@ def revision_features(
         appraisal.amplitude / rules.circuit.max_amplitude,
         gain.sqrt() / rules.circuit.max_amplitude,
         (draw * active[:, None] / (draw.sum(1, keepdim=True) + TINY)).sqrt(),
-        (design.v.sgn() * appraisal.slope.sgn().conj()).real,
+        over_sides((design.v * appraisal.direction.conj()).real, rules.circuit.sides)
+        / (gain.sqrt() + TINY),
     ]
     overall += [
         torch.log1p(active) / 2,
@@ -57,7 +106,7 @@ def revision_features(
         torch.tanh(point.slack / rules.energy_scale),
         torch.log1p(point.noise - 1).mean(1),
     ]
-    return _stacked(elements, overall)
+    return _stacked(elements, overall + _kind(problem, link))
 
 
 def _common(
@@ -101,7 +150,9 @@ def _common(
         torch.log1p(affordable) - 2,
         (affordable + 0.1).reciprocal().clamp_max(2),
         (gain / circuit.max_amplitude**2).log() / 2,
-        circuit.harvester.slope(along_beam.mean(1)),
+        circuit.harvest_slope(
+            along_beam.mean(1, keepdim=True) * (problem.elements if circuit.pooled else 1)
+        )[:, 0],
         along_beam.sum(1) / (first_hop.sum(1) + TINY) * 4 - 3,
         incident.sum(1) / (along_beam.sum(1) + TINY) * 2 - 1,
         direct.mean(1) / 4 - 1,

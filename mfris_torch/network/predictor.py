@@ -1,4 +1,4 @@
-"""The mode predictor: two set networks, for any number of elements, antennas and users."""
+"""The mode predictor: set networks, for any number of elements, antennas and users."""
 
 from copy import deepcopy
 from typing import Any
@@ -10,11 +10,14 @@ from mfris_torch.errors import require_count
 from mfris_torch.network.features import (
     PLAN_FEATURES,
     REVISION_FEATURES,
+    USER_FEATURES,
     plan_features,
     revision_features,
+    user_features,
 )
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.moves import MOVES
 from mfris_torch.solvers.modes.plan import TACTICS, Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
 from mfris_torch.solvers.problem import Problem
@@ -22,6 +25,7 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 
 _MOST_WIDTH, _MOST_DEPTH = 1024, 16
 _TACTIC_RANGE = 2.0
+_ALWAYS = 12.0
 
 
 class SetNetwork(nn.Module):
@@ -50,10 +54,10 @@ class SetNetwork(nn.Module):
 
 
 class Predictor(nn.Module):
-    """Plans the scouting of a realization, and revises the modes of the designs that come of it.
+    """Plans the scouting of a realization, revises its designs, and says what more effort will gain.
 
     Args:
-        width, depth: of the two set networks.
+        width, depth: of the set networks.
         description: what a checkpoint records of its training, such as `trained_range`.
     """
 
@@ -65,18 +69,36 @@ class Predictor(nn.Module):
         require_count("depth", depth, high=_MOST_DEPTH)
         self.width, self.depth, self.description = width, depth, description or {}
         self.planner = SetNetwork(PLAN_FEATURES, 1, width, depth)
-        self.tactician = _perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
+        self.tuner = _perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
         self.reviser = SetNetwork(REVISION_FEATURES, 2, width, depth)
-        for parameter in self.tactician[-1].parameters():
-            nn.init.zeros_(parameter)
+        self.scheduler = SetNetwork(USER_FEATURES, 1, width, 1)
+        self.critic = _perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(MOVES))
+        # Untrained, these leave the search as it is without them, and serve nearly every user.
+        for layer in (self.tuner[-1], self.scheduler.head, self.critic[-1]):
+            nn.init.zeros_(layer.weight)
+            nn.init.constant_(layer.bias, 2.0 * (layer is self.scheduler.head))
 
     def plan(self, problem: Problem, link: LinkBudget) -> Plan:
-        """Mode logits (B, M) and tactics, from the channels and their link budget."""
+        """Logits of the modes and of the users served, and tactics, from the channels and their link budget."""
         elements, overall = (x.to(self._like) for x in plan_features(problem, link))
         compiled = problem.rules.compiled and _is_as_built(self.planner)
-        logits = _SCORE_ELEMENTS(compiled, self.planner, elements, overall)
-        tactics = _TACTIC_RANGE * torch.tanh(self.tactician(overall) / _TACTIC_RANGE)
-        return Plan(logits.to(problem.H_pairs), tactics.to(problem.H_pairs), calibrated=True)
+        logits = torch.full_like(link.along, _ALWAYS)
+        if problem.rules.circuit.has_modes:
+            logits = _SCORE_ELEMENTS(compiled, self.planner, elements, overall).to(logits)
+        else:  # Every element is on; the order only says which gets which random phase.
+            logits = logits + elements[..., 0].to(logits)
+        users = user_features(problem, link, logits.detach()).to(self._like)
+        users = self.scheduler(users, overall, users[..., 2].exp())[..., 0]
+        tactics = _TACTIC_RANGE * torch.tanh(self.tuner(overall) / _TACTIC_RANGE)
+        return Plan(
+            logits, tactics.to(logits), calibrated=True, users=users.to(logits), features=overall
+        )
+
+    def expect(self, plan: Plan, progress: Tensor) -> Tensor:
+        """The logs (B, moves) of factors on the gains that the search expects of its moves."""
+        assert plan.features is not None
+        measured = (progress.to(self._like) + 1e-3).log() / 2 + 2
+        return self.critic(torch.cat([plan.features, measured], 1)).to(progress)
 
     def revise(
         self, problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal

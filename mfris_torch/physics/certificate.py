@@ -5,10 +5,12 @@ The `worst_*` functions work in any consistent units, so the solvers optimise th
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from mfris_torch.errors import InputError
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.energy import EnergyBalance
@@ -52,6 +54,15 @@ def certify(
         alpha: (B, M) binary modes.
         scenario: gives the error model, its radii, the noise and the circuit.
     """
+    if (
+        scenario.sides
+        or scenario.harvest_pooled
+        or scenario.access != "sdma"
+        or F.shape[2] != channels.h.shape[1]
+    ):
+        raise InputError(
+            "the certificate needs one side, a harvester for each element, and a stream for each receiver"
+        )
     radii, circuit = Radii.of(channels, scenario), Circuit.of(scenario)
     gain, relayed = abs2(v), abs2(channels.H @ F)
     signal, interference, forwarded = worst_powers(
@@ -83,13 +94,24 @@ def root(x: Tensor) -> Tensor:
 
 def spectral_bound(gram: Tensor) -> Tensor:
     """A smooth upper bound on ||X||_2 from X^H X (..., K, K): the Schatten 16-norm of X."""
+    return _schatten(gram)[0]
+
+
+def spectral_bound_and_slope(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """`spectral_bound`, and its derivative (..., K, K) in the Gram matrix."""
+    bound, scale, powers = _schatten(gram)
+    return bound, reduce(torch.matmul, powers) * (bound / (2 * scale))[..., None, None]
+
+
+def _schatten(gram: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """For P = gram / trace: the norm, trace times tr P^8, and P, P^2 and P^4."""
     floor = torch.finfo(gram.dtype).tiny ** 0.5
     trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).clamp_min(floor)
-    power = gram * trace.reciprocal()[..., None, None]
+    powers = [gram * trace.reciprocal()[..., None, None]]
     for _ in range(_SQUARINGS):
-        power = power @ power
-    moment = abs2(power).sum((-2, -1)).clamp_min(floor)
-    return trace.sqrt() * moment ** (1 / 2 ** (_SQUARINGS + 2))
+        powers.append(powers[-1] @ powers[-1])
+    moment = abs2(powers[-1]).sum((-2, -1)).clamp_min(floor)
+    return trace.sqrt() * moment ** (1 / 2 ** (_SQUARINGS + 2)), trace * moment + floor, powers
 
 
 def worst_powers(

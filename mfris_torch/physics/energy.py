@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from mfris_torch.physics import estimation
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.rates import abs2
@@ -31,6 +33,40 @@ class EnergyBalance:
         """Harvested minus consumed power; negative when the surface cannot power itself."""
         return self.harvested - self.consumed
 
+    def affordable_gain(self, income: Tensor) -> Tensor:
+        """The factor on all gains at which `income` is used up; negative if none is low enough."""
+        return (income - self.static) / self.amplifier.clamp_min(
+            torch.finfo(income.dtype).tiny ** 0.4
+        )
+
+
+@dataclass
+class RiskyBalance(EnergyBalance):
+    """Means under Gaussian errors, and how far (B,) each strays with the chance `outage`."""
+
+    harvest_risk: Tensor
+    draw_risk: Tensor
+
+    @property
+    def consumed(self) -> Tensor:
+        """The mean draw, with the reserve for both risks."""
+        return self.static + self.amplifier + reserve(self.harvest_risk, self.draw_risk)
+
+    def affordable_gain(self, income: Tensor) -> Tensor:
+        return risky_gain(income - self.static, self.amplifier, self.harvest_risk, self.draw_risk)
+
+
+def reserve(harvest_risk: Tensor, draw_risk: Tensor) -> Tensor:
+    """What covers both risks, which are independent."""
+    return (harvest_risk.square() + draw_risk.square() + torch.finfo(draw_risk.dtype).tiny).sqrt()
+
+
+def risky_gain(spare: Tensor, draw: Tensor, harvest_risk: Tensor, draw_risk: Tensor) -> Tensor:
+    """The t for which t draw + reserve(harvest_risk, t draw_risk) = spare; negative if none is."""
+    tiny, room = torch.finfo(spare.dtype).tiny, spare.square() - harvest_risk.square()
+    root = ((draw * harvest_risk).square() + draw_risk.square() * room).clamp_min(tiny).sqrt()
+    return torch.where(spare >= harvest_risk, room / (spare.abs() * draw + root), -1)
+
 
 def energy_balance(
     channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
@@ -39,7 +75,7 @@ def energy_balance(
 
     Args:
         channels: the realizations; p_m = ||H_m F||^2 + sigma_1^2 is the incident power.
-        F: (B, N, K) beamformers in sqrt(W).
+        F: (B, N, S) beamformers in sqrt(W).
         v: (B, M) surface coefficients.
         alpha: (B, M) modes; 1 amplifies, 0 harvests.
         scenario: gives the circuit.
@@ -48,7 +84,23 @@ def energy_balance(
     incident = abs2(F.mT @ channels.H.mT).sum(-2) + circuit.thermal_noise
     alpha = alpha.to(incident.dtype)
     return EnergyBalance(
-        harvested=circuit.harvester.output((1 - alpha) * incident).sum(-1) + circuit.supply,
+        harvested=circuit.harvest(incident, 1 - alpha) + circuit.supply,
         static=circuit.static_draw(alpha),
-        amplifier=circuit.inefficiency * (abs2(v) * incident).sum(-1),
+        amplifier=circuit.inefficiency * (circuit.gains(v) * incident).sum(-1),
     )
+
+
+def risky_balance(
+    channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
+) -> RiskyBalance:
+    """As `energy_balance`, under the scenario's Gaussian errors."""
+    circuit, errors = Circuit.of(scenario), estimation.Variances.of(channels, scenario)
+    relayed = channels.H @ F
+    mean, variance = estimation.incident_moments(
+        errors, abs2(relayed).sum(-1) + circuit.thermal_noise, abs2(relayed @ F.mH).sum(-1), F
+    )
+    alpha = alpha.to(mean.dtype)
+    harvested, harvest_risk = estimation.harvest_at_risk(errors, circuit, mean, variance, 1 - alpha)
+    draw, draw_risk = estimation.draw_at_risk(errors, circuit, mean, variance, circuit.gains(v))
+    static = circuit.static_draw(alpha)
+    return RiskyBalance(harvested + circuit.supply, static, draw, harvest_risk, draw_risk)

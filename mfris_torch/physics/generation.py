@@ -1,13 +1,15 @@
 """Random channels from a scenario's geometry, path loss and Rician fading."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfris_torch.errors import InputError, require_count
+from mfris_torch.combinations import check_sides
+from mfris_torch.errors import DataWarning, InputError, require_count
 from mfris_torch.limits import check_seed, check_sizes
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.plausibility import warn_of_geometry
@@ -38,6 +40,7 @@ def generate_channels(
     """
     N, K, M = scenario.antennas, scenario.users, scenario.elements
     check_sizes(count, N, K, M)
+    check_sides(scenario, K)
     check_seed(seed)
     require_count("first", first, low=0)
     if dtype not in (torch.complex64, torch.complex128):
@@ -48,7 +51,9 @@ def generate_channels(
     block = max(1, _BLOCK_ENTRIES // (K * N + M * (N + K)))
     for start in range(0, count, block):
         rows = range(first + start, first + min(start + block, count))
-        drawn = _draw(scenario, [[stream, row, seed] for row in rows], surface)
+        drawn = _draw(
+            scenario, [[stream, row, seed] for row in rows], surface, stream == EVALUATION
+        )
         for array, values in zip(arrays, drawn, strict=True):
             array[start : start + block] = values
     channels = Channels(*arrays)
@@ -77,7 +82,9 @@ def _position(value: Any) -> Tensor:
     return position
 
 
-def _draw(scenario: Scenario, keys: list[list[int]], surface: Tensor) -> tuple[Tensor, ...]:
+def _draw(
+    scenario: Scenario, keys: list[list[int]], surface: Tensor, warn: bool
+) -> tuple[Tensor, ...]:
     generators = [np.random.default_rng(key) for key in keys]
     N, K, M = scenario.antennas, scenario.users, scenario.elements
     uniform = torch.from_numpy(np.stack([rng.random((K, 2)) for rng in generators]))
@@ -88,6 +95,7 @@ def _draw(scenario: Scenario, keys: list[list[int]], surface: Tensor) -> tuple[T
     bs, center = uniform.new_tensor([scenario.bs_position, scenario.user_center])
     radius, angle = scenario.user_radius * uniform[..., 0].sqrt(), 2 * math.pi * uniform[..., 1]
     users = center + torch.stack([radius * angle.cos(), radius * angle.sin(), 0 * angle], -1)
+    users = _on_their_sides(scenario, users, float(surface[0].detach()), warn)
     line = uniform.new_tensor([[n, 0, 0] for n in range(N)])
     columns = grid_columns(M)
     grid = uniform.new_tensor([[0, m % columns, m // columns] for m in range(M)])
@@ -113,6 +121,23 @@ def _draw(scenario: Scenario, keys: list[list[int]], surface: Tensor) -> tuple[T
         first_gain * _rician(scenario.rician_db if first_db is None else first_db, first_hop, H),
         second_gain * _rician(scenario.rician_db, steering(grid, onward).conj(), g),
     )
+
+
+def _on_their_sides(scenario: Scenario, users: Tensor, plane: float, warn: bool) -> Tensor:
+    """Positions (B, K, 3), mirrored in the surface's plane where that puts them on their side."""
+    front = scenario.bs_position[0] - plane or scenario.user_center[0] - plane or 1
+    behind = (users[..., 0] - plane) * front < 0
+    if not scenario.sides:
+        if warn and scenario.surface != "none" and behind.any():
+            message = (
+                "some users lie behind the one-sided surface, which serves them as if they were "
+                "in front; move user_center, or give sides"
+            )
+            warnings.warn(message, DataWarning, stacklevel=5)
+        return users
+    wrong = behind != behind.new_tensor([side == "refract" for side in scenario.sides])
+    x = torch.where(wrong, 2 * plane - users[..., 0], users[..., 0])
+    return torch.cat([x[..., None], users[..., 1:]], -1)
 
 
 def _rician(factor_db: float, sight: Tensor, diffuse: Tensor) -> Tensor:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.errors import require_count
+from mfris_torch.errors import InputError, require_count
+from mfris_torch.physics.access import sum_rate
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.energy import energy_balance
 from mfris_torch.physics.feasibility import TOLERANCE
-from mfris_torch.physics.rates import sum_rate
 from mfris_torch.physics.uncertainty import project_channels, sample_channels, unit_directions
 from mfris_torch.scenario import Scenario
 
@@ -45,7 +45,7 @@ def sampled_outcomes(
     on_edge: bool = False,
     seed: int = 0,
 ) -> Outcomes:
-    """Evaluate a design under errors drawn uniformly inside the set, or on its edge."""
+    """Evaluate a design under errors as `sample_channels` draws them."""
     require_count("samples", samples)
     generator = torch.Generator(channels.h.device).manual_seed(seed)
     needs_energy = (alpha.sum(-1) > 0) & Circuit.of(scenario).has_modes
@@ -75,6 +75,8 @@ def worst_found(
 
     The true worst case lies between these and the certificate.
     """
+    if scenario.estimated:
+        raise InputError("Gaussian errors (nmse) have no worst case; use sampled_outcomes")
     require_count("steps", steps)
     require_count("restarts", restarts)
     estimate = channels.repeat(restarts)

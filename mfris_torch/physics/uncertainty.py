@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.errors import InputError
 from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.estimation import sample_gaussian
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.scenario import Scenario
@@ -67,7 +69,15 @@ def sample_channels(
     on_edge: bool = False,
     generator: torch.Generator | None = None,
 ) -> Channels:
-    """One true channel for each estimate: uniform inside every error ball, or on its edge."""
+    """One true channel for each estimate.
+
+    With `nmse` its errors are Gaussian. With `kappa2` they are uniform inside every error ball, or
+    on its edge.
+    """
+    if scenario.estimated:
+        if on_edge or scenario.robust:
+            raise InputError("Gaussian errors (nmse) have no edge, and exclude kappa2")
+        return sample_gaussian(estimate, scenario, generator)
     drawn = []
     for center, kappa, axes in _balls(estimate, scenario):
         error = torch.randn(

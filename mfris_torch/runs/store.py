@@ -52,7 +52,7 @@ def claimed(
 ) -> Iterator[None]:
     """Lock a folder and record a run's settings there; refuse if it holds other settings.
 
-    A stored value in `superseded` is an earlier release's default: it only gives a warning.
+    The values in `superseded` are earlier releases' defaults: a stored one only gives a warning.
     """
     with locked(folder):
         manifest = Path(folder) / "run.json"
@@ -62,7 +62,7 @@ def claimed(
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             check_format("run", stored["format_version"])
             for key, former in (superseded or {}).items():
-                if stored["settings"].get(key) == former != settings[key]:
+                if settings[key] != stored["settings"].get(key) in former:
                     message = f"{folder}: its finished parts were made with an earlier {key}"
                     warnings.warn(message, OptionWarning, stacklevel=5)
                     stored["settings"][key] = settings[key]

@@ -10,14 +10,10 @@ from torch import Tensor
 from mfris_torch.physics.certificate import root
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
-from mfris_torch.physics.feasibility import (
-    charged_draw,
-    floor_share,
-    guaranteed_balance,
-    guaranteed_rates,
-)
-from mfris_torch.physics.rates import abs2, objective_value
+from mfris_torch.physics.feasibility import Outcome, charged_draw, guaranteed_balance, outcome_of
+from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
+from mfris_torch.physics.sides import on_each_side
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES
 from mfris_torch.solvers.modes.direct import direct_beamformers, direct_bound
@@ -25,7 +21,7 @@ from mfris_torch.solvers.modes.direct import direct_beamformers, direct_bound
 
 @dataclass
 class Design(Rows):
-    """F (B, N, K), v and alpha (B, M), and an index (B,) into `STATUSES`."""
+    """F (B, N, S), v (B, sides M), alpha (B, M), and an index (B,) into `STATUSES`."""
 
     F: Tensor
     v: Tensor
@@ -36,6 +32,13 @@ class Design(Rows):
     def of(cls, F: Tensor, v: Tensor, alpha: Tensor, status: str = "ok") -> "Design":
         """Rows that all have one status."""
         return cls(F, v, alpha, torch.full((len(F),), STATUSES.index(status), device=F.device))
+
+    @classmethod
+    def off(cls, channels: Channels, scenario: Scenario) -> "Design":
+        """No beams and no surface. `finalize` finds the direct link's beamformers."""
+        (rows, users, antennas), alpha = channels.h.shape, torch.zeros_like(channels.g.real[:, 0])
+        F = channels.h.new_zeros(rows, antennas, scenario.streams(users))
+        return cls.of(F, on_each_side(alpha.to(F), Circuit.of(scenario).sides), alpha)
 
     def flagged(self, rows: Tensor, status: str) -> "Design":
         """The same design with another status in `rows` (B,)."""
@@ -59,7 +62,7 @@ def finalize(
     Args:
         channels: complex128 realizations.
         scenario: the constraints.
-        found: a method's result, with F of any scale. It may hold anything, even NaN.
+        found: a method's result, with F as a share of the budget. It may hold anything, even NaN.
         dtype: the precision of the result. The design stays feasible when rounded to it.
         refine: gives new designs for some rows and their modes, after the repair changed those.
     """
@@ -68,23 +71,24 @@ def finalize(
     if refine is not None:
         design = _refined_again(channels, scenario, design, margin, refine)
     with torch.no_grad():
-        value = standing(channels, scenario, design).masked_fill(~design.alpha.any(1), -torch.inf)
+        outcome = _outcome(channels, scenario, design)
+        sound = design.alpha.any(1) & (outcome.floor_share == 1) & (outcome.violation == 0)
+        value = outcome.value.nan_to_num(-torch.inf).masked_fill(~sound, -torch.inf)
         # The direct link is solved only where a bound does not already show that it loses.
-        doubtful = ~(value > direct_bound(channels, scenario)) | scenario.fair
-    if len(rows := doubtful.nonzero()[:, 0]):
+        rows = (~(value > direct_bound(channels, scenario))).nonzero()[:, 0]
+    if len(rows):
         part = _or_off(channels.take(rows), scenario, design.take(rows), value[rows], margin)
         design = design.put(rows, part)
     return replace(design, F=design.F.to(dtype), v=design.v.to(dtype))
 
 
-def standing(channels: Channels, scenario: Scenario, design: Design) -> Tensor:
-    """The objective (B,). Below zero where a floor is missed, and higher the fairer that is."""
-    rates = guaranteed_rates(channels, design.F, design.v, design.alpha, scenario)
-    value = objective_value(rates, scenario)
-    if scenario.min_rate is None:
-        return value
-    share = floor_share(rates, scenario)
-    return torch.where(share == 1, value, share - 1)
+@torch.no_grad()
+def _outcome(channels: Channels, scenario: Scenario, design: Design) -> Outcome:
+    return outcome_of(channels, design.F, design.v, design.alpha, scenario)
+
+
+def _beats(channels: Channels, scenario: Scenario, design: Design, other: Design) -> Tensor:
+    return _outcome(channels, scenario, design).beats(_outcome(channels, scenario, other))
 
 
 def _refined_again(
@@ -100,46 +104,53 @@ def _refined_again(
         return design
     part, first = channels.take(rows), design.take(rows)
     again = _repair(part, scenario, refine(rows, first.alpha), margin)
-    gains = standing(part, scenario, again) > standing(part, scenario, first)
+    gains = _beats(part, scenario, again, first)
     again = replace(again, status=first.status)
     return design.put(rows, again.where(gains & again.alpha.any(1), first))
-
-
-@torch.no_grad()
-def _best_off(channels: Channels, scenario: Scenario, F: Tensor, power: float) -> Design:
-    """The better of the direct link's own beamformers and F, with the surface off."""
-    idle = torch.zeros_like(channels.g[:, 0])
-    own, other = (
-        Design.of(_at_power(x, power), idle, idle.real, "surface-off-no-gain")
-        for x in (direct_beamformers(channels, scenario), F)
-    )
-    return other.where(standing(channels, scenario, other) > standing(channels, scenario, own), own)
 
 
 def _or_off(
     channels: Channels, scenario: Scenario, design: Design, value: Tensor, margin: float
 ) -> Design:
-    off = _best_off(channels, scenario, design.F, scenario.power * margin)
+    """The design, or the surface off with the direct link's own beamformers or with the design's."""
+    with torch.no_grad():
+        idle, power = torch.zeros_like(design.v), scenario.power * margin
+        beams = (
+            direct_beamformers(channels, scenario, value),
+            design.F / math.sqrt(scenario.power),
+        )
+        own, other = (
+            Design.of(_at_power(x, power, scenario), idle, 0 * design.alpha, "surface-off-no-gain")
+            for x in beams
+        )
+        off = other.where(_beats(channels, scenario, other, own), own)
     reason = "ok" if scenario.surface == "none" else "surface-off-unpowered"
     off = off.flagged(~design.alpha.any(1), reason)
-    return design.where(value > standing(channels, scenario, off), off)
+    return design.where(design.alpha.any(1) & _beats(channels, scenario, design, off), off)
 
 
 def _finite(x: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(x.resolve_conj()).nan_to_num(0, 0, 0).double())
 
 
-def _at_power(F: Tensor, power: float) -> Tensor:
+def _at_power(F: Tensor, power: float, scenario: Scenario) -> Tensor:
+    """F, as a share of the budget, in sqrt(W). Only a general objective may leave some unused."""
     F = _finite(F)
     norm = abs2(F).sum((1, 2), keepdim=True)
+    norm = norm.clamp_min(1) if scenario.general else norm
     return F * ((norm > 0) / root(norm) * math.sqrt(max(power, 0)))
 
 
 def _repair(channels: Channels, scenario: Scenario, found: Design, margin: float) -> Design:
-    circuit, power = Circuit.of(scenario), transmit_power(scenario, found.v.shape[1])
-    F, alpha = _at_power(found.F, power * margin), ((found.alpha > 0.5) & (power > 0)).double()
-    v, limit = circuit.snap(_finite(found.v)), circuit.max_amplitude * margin
-    v = v * (alpha * limit * abs2(v).clamp_min(limit**2 + 1e-300).rsqrt())
+    circuit, power = Circuit.of(scenario), transmit_power(scenario, found.alpha.shape[1])
+    F = _at_power(found.F, power * margin, scenario)
+    alpha, v = ((found.alpha > 0.5) & (power > 0)).double(), _finite(found.v)
+    # A passive element's gain is exactly 1, and rounding keeps it within the tolerance.
+    limit = circuit.max_amplitude * (margin if circuit.has_modes else 1)
+    exact = bool(scenario.sides) and not circuit.has_modes
+    v = circuit.snap(v + 1e-100 * exact)
+    least = 1e-300 + limit**2 * (not exact)
+    v = circuit.scaled(v, alpha * limit * circuit.gains(v).clamp_min(least).rsqrt())
     if not circuit.has_modes:
         return Design(F, v, alpha, found.status)
 
@@ -147,16 +158,15 @@ def _repair(channels: Channels, scenario: Scenario, found: Design, margin: float
     if scenario.active_elements is not None:
         alpha = alpha * (alpha.sum(-1, keepdim=True) == scenario.active_elements)
     while True:
-        v = v * alpha
+        v = circuit.scaled(v, alpha)
         balance = guaranteed_balance(channels, F, v, alpha, scenario)
-        spare = balance.harvested * margin - balance.static
-        short = (spare < 0) & (alpha.sum(-1) > 0)
+        affordable = balance.affordable_gain(balance.harvested * margin)
+        short = (affordable < 0) & (alpha.sum(-1) > 0)
         if not short.any():
             break
         dropped |= short
         alpha = _drop_weakest(channels, scenario, v, alpha, short)
-    over = balance.amplifier > spare.clamp_min(0)
-    scale = root(torch.where(over, spare, 1) / torch.where(over, balance.amplifier, 1))
+    scale = root(affordable.clamp(0, 1)) if circuit.amplifies else torch.ones_like(affordable)
     return Design(F, v * scale[:, None], alpha, found.status).flagged(dropped, "repaired")
 
 
@@ -166,6 +176,6 @@ def _drop_weakest(
     """Send the least useful element of `rows` back to harvesting; all, if the count is fixed."""
     if scenario.active_elements is not None:
         return alpha * ~rows[:, None]
-    use = abs2(v) * abs2(channels.g).sum(1) * abs2(channels.H).sum(2)
+    use = Circuit.of(scenario).gains(v) * abs2(channels.g).sum(1) * abs2(channels.H).sum(2)
     weakest = use.masked_fill(alpha == 0, torch.inf).argmin(-1, keepdim=True)
     return torch.where(rows[:, None], alpha.scatter(1, weakest, 0), alpha)

@@ -1,31 +1,28 @@
-"""A scored design with fixed modes, and the shapes of what an objective says about it."""
+"""A scored design with fixed modes, its slopes and its multipliers."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
-
-if TYPE_CHECKING:
-    from mfris_torch.solvers.problem import ActiveProblem
 
 
 @dataclass
 class Supply(Rows):
-    """The energy that given beamformers bring to the surface.
+    """The energy that given beamformers bring to the surface, in mW.
 
     Attributes:
-        incident: (B, M) ||H_m F||^2 in mW.
+        incident: (B, M) ||H_m F||^2.
         spare: (B,) harvest minus static draw: what the amplifiers may use.
-        reach: (B,) a bound on ||F||_2, which only the certified balance sets and reads.
+        reach: (B,) under bounded errors, a bound on ||F||_2.
+        variance, risk: under Gaussian errors, (B, M) of `incident`, and (B,) the harvest's risk.
     """
 
     incident: Tensor
     spare: Tensor
-    reach: Tensor
+    reach: Tensor | None = None
+    variance: Tensor | None = None
+    risk: Tensor | None = None
 
 
 @dataclass
@@ -33,14 +30,16 @@ class Point(Rows):
     """A design on an `ActiveProblem`.
 
     Attributes:
-        F: (B, N, K) of unit norm.
+        F: (B, N, S) of a norm of at most 1.
         v: (B, A).
         combined: (B, K, N).
-        amplitudes: (B, K, K) what user k receives of stream j.
-        sinr, noise: (B, K); `noise` includes the interference.
-        incident: (B, M) in mW.
+        amplitudes: (B, K, S) what receiver k gets of stream s.
+        sinr, noise: (B, min(K, S)); `noise` includes the interference.
+        supply: None unless the energy has to balance.
         slack: (B,) the energy margin in mW.
-        value: (B,) the weighted rate in nats, less the penalty on a negative slack.
+        value: (B,) a plain objective in nats, less the penalty on a negative slack; or a general
+            one as it stands.
+        pieces: (B, R) a general objective's terms, and then its constraints.
     """
 
     F: Tensor
@@ -49,9 +48,66 @@ class Point(Rows):
     amplitudes: Tensor
     sinr: Tensor
     noise: Tensor
-    incident: Tensor
+    supply: Supply | None
     slack: Tensor
     value: Tensor
+    pieces: Tensor | None = None
+
+
+@dataclass
+class PiecePrices(Rows):
+    """The multipliers of a general objective's terms and constraints: (B, R) each.
+
+    Attributes:
+        scales: what a piece is divided by, to be of order one. All terms share the first.
+        multipliers: of the scaled pieces.
+        penalties: on each scaled constraint's violation; zero for a term.
+    """
+
+    scales: Tensor
+    multipliers: Tensor
+    penalties: Tensor
+
+
+@dataclass
+class Prices(Rows):
+    """Multipliers, carried from step to step to set the curvature.
+
+    Attributes:
+        amplitudes: (B, K, S) the slope of the objective in Y once F has adapted.
+        energy: (B,) lambda, in nats for each mW.
+        power: (B,) the multiplier of ||F||^2 <= 1.
+        beam_costs: (B, S) the price of each beam's power, less that of the energy it delivers.
+    """
+
+    amplitudes: Tensor
+    energy: Tensor
+    power: Tensor
+    beam_costs: Tensor
+    pieces: PiecePrices | None = None
+
+
+@dataclass
+class PieceSlopes:
+    """The R pieces of a general objective that a step heeds, scaled, each with its own slopes.
+
+    Attributes:
+        index: (B, R) their places among all pieces.
+        values: (B, R); a term's lies above the least of its group, and a constraint's above its margin.
+        groups: (B, G, R) 1 for each group's terms.
+        prices: of all pieces, with the scales of this point.
+        received, gain_harm, beams: as in `Slopes`, with an axis R after the batch.
+        coefficients: (B, R, A) in v itself, if the objective reads it.
+    """
+
+    index: Tensor
+    values: Tensor
+    groups: Tensor
+    prices: PiecePrices
+    received: Tensor
+    gain_harm: Tensor
+    beams: Tensor
+    coefficients: Tensor | None
 
 
 @dataclass
@@ -59,11 +115,14 @@ class Slopes:
     """First derivatives at a point. For complex x, f(x + d) = f(x) + 2 Re <slope, d> + ...
 
     Attributes:
-        received: (B, K, K) of the rate in |amplitudes|^2.
-        gain_harm: (B, A) minus that of the rate in |v|^2, at fixed amplitudes.
-        beams: (B, N, K) of the rate in F, at fixed amplitudes.
+        received: (B, K, S) of the objective's Lagrangian in |amplitudes|^2.
+        gain_harm: (B, A) minus that in |v|^2, at fixed amplitudes.
+        beams: (B, N, S) that in F, at fixed amplitudes.
         gain_cost: (B, A) minus that of the slack in |v|^2.
-        harvest: (B, N, K) of the slack in F.
+        harvest: (B, N, S) of the slack in F.
+        stiffness: (B, K, S) the curvature in the amplitudes.
+        growth: (B,) about what the Lagrangian gains if every signal's power grows by e.
+        weights: (B, K) of the rates, for a plain objective; and else `pieces`.
     """
 
     received: Tensor
@@ -71,18 +130,7 @@ class Slopes:
     beams: Tensor
     gain_cost: Tensor
     harvest: Tensor
-
-
-def evaluate(active: "ActiveProblem", F: Tensor, v: Tensor, supply: Supply | None = None) -> Point:
-    """Score a design as it stands. Pass `supply` if it is already known for this F."""
-    objective, combined, gain = active.objective, active.combined(v), abs2(v)
-    amplitudes = combined.bmm(F)
-    signal, noise = objective.powers(active, abs2(amplitudes), gain, F)
-    sinr = signal / noise
-    value = objective.value(active, torch.log1p(sinr))
-    incident, slack = value.new_zeros(F.shape[0], 0), torch.zeros_like(value)
-    if active.balanced:
-        supply = supply or objective.supply(active, F)
-        incident, slack = supply.incident, supply.spare - objective.draw(active, supply, gain)
-        value = value + active.rules.deficit_price * slack.clamp_max(0)
-    return Point(F, v, combined, amplitudes, sinr, noise, incident, slack, value)
+    stiffness: Tensor
+    growth: Tensor
+    weights: Tensor | None = None
+    pieces: PieceSlopes | None = None

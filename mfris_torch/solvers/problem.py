@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,15 +10,23 @@ from torch import Tensor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.constants import constant
+from mfris_torch.physics.estimation import Variances
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
+from mfris_torch.physics.sides import facing, on_each_side
 from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.objectives.certified import Certified
-from mfris_torch.solvers.objectives.fair import Fair
-from mfris_torch.solvers.objectives.nominal import Objective
 
 MILLIWATT = 1e-3
+
+
+@dataclass(frozen=True)
+class Original:
+    """A problem in the user's units, in which a general objective is written."""
+
+    channels: Channels
+    scenario: Scenario
+    power: float
 
 
 @dataclass(frozen=True)
@@ -26,22 +35,53 @@ class Rules:
 
     Attributes:
         circuit: the surface, in mW.
-        weights: (K,) user weights, scaled to a largest value of 1.
+        weights: (K,) user weights, scaled to a largest value of 1; 0 without a stream.
+        streams: S.
         count: the required number of active elements, if it is fixed.
         compiled: whether the inner steps run as compiled kernels.
         energy_scale: a typical power in mW: what it costs to switch one element on.
+        floors: (K) in nats, if a floor or the least rate is asked for.
+        has_floors, max_min: which of the two.
+        facing: (K, 2) the side that each receiver sees, on a two-sided surface.
+        original: given unless the objective is a plain sum or least rate.
+        fixed_phases: whether only gains and beamformers may change.
     """
 
     circuit: Circuit
     weights: Tensor
+    streams: int
     count: int | None
     compiled: bool
     energy_scale: float
+    floors: tuple[float, ...] | None
+    has_floors: bool
+    max_min: bool
+    facing: Tensor | None
+    original: Original | None
+    fixed_phases: bool = False
 
     @property
     def deficit_price(self) -> float:
         """The exact penalty, in nats for each mW, on a design that cannot power itself."""
         return 30 / self.energy_scale
+
+    @property
+    def serves_all(self) -> bool:
+        """Whether every user must have a beam."""
+        return self.floors is not None
+
+    @property
+    def first_weights(self) -> Tensor:
+        """The weights (K,) of a first design. From a tiny one, a floor would be heard late."""
+        if not self.serves_all:
+            return self.weights
+        return self.weights.clamp_min(1.0 if self.max_min else 0.3)
+
+    def by_side(self, values: Tensor) -> Tensor:
+        """Each receiver's values (B, K, M) as (B, K, sides M), zero on the side that it does not see."""
+        if self.facing is None:
+            return values
+        return (values[:, :, None] * self.facing[..., None]).flatten(2)
 
 
 @dataclass
@@ -53,13 +93,16 @@ class Problem(Rows):
         H: (B, M, N), such that ||H_m F||^2 is in mW.
         H_pairs: (B, 2N, M) the real and the imaginary part of H^T, for the loops over all M.
         g: (B, K, M) conj(g).
+        errors: of the channels, or None if they are known exactly.
+        rows: (B,) each row's place in `rules.original`, if there is one.
     """
 
     direct: Tensor
     H: Tensor
     H_pairs: Tensor
     g: Tensor
-    objective: Objective
+    errors: Radii | Variances | None
+    rows: Tensor | None
     rules: Rules
 
     @classmethod
@@ -78,19 +121,16 @@ class Problem(Rows):
             (x.to(torch.complex128) * math.sqrt(scale)).to(dtype).contiguous()
             for x, scale in zip((channels.h, channels.H, channels.g), scales, strict=True)
         )
-        weights = constant(scenario.user_weights(h.shape[1]), h.real)
-        if scenario.objective == "max-min":
-            weights = torch.ones_like(weights)
-        circuit = Circuit.of(scenario, MILLIWATT)
-        count = scenario.active_elements if circuit.has_modes else H.shape[1]
-        energy_scale = max(circuit.active_draw, 1e-2)
+        kind = Radii if scenario.robust else Variances
+        original = Original(channels, scenario, power) if scenario.general else None
         return cls(
             direct=h.conj_physical(),
             H=H,
             H_pairs=torch.cat([H.real.mT, H.imag.mT], 1),
             g=g.conj_physical(),
-            objective=_objective(Channels(h, H, g), scenario),
-            rules=Rules(circuit, weights / weights.max(), count, compiled, energy_scale),
+            errors=kind.of(Channels(h, H, g), scenario) if scenario.uncertain else None,
+            rows=original and torch.arange(len(h), device=h.device),  # type: ignore[arg-type]
+            rules=_rules(scenario, g.real, compiled, original),
         )
 
     def __len__(self) -> int:
@@ -98,18 +138,33 @@ class Problem(Rows):
 
     @property
     def radii(self) -> Radii | None:
-        """The error set, or None with perfect channel knowledge."""
-        return self.objective.radii if isinstance(self.objective, Certified) else None
+        """The error set, if the errors are bounded."""
+        return self.errors if isinstance(self.errors, Radii) else None
 
     @property
     def elements(self) -> int:
         """M."""
         return self.H.shape[1]
 
+    def ruled(self, **changes: Any) -> "Problem":
+        """The same channels under other rules."""
+        return replace(self, rules=replace(self.rules, **changes))
+
+    def at_power(self, share: Tensor) -> "Problem":
+        """The channels for a share (B,) of the power budget. Not under bounded errors."""
+        amplitude, errors = share.sqrt()[:, None, None], self.errors
+        if isinstance(errors, Variances):
+            errors = replace(errors, h=errors.h * share[:, None], H=errors.H * share)
+        scaled = {name: getattr(self, name) * amplitude for name in ("direct", "H", "H_pairs")}
+        return replace(self, errors=errors, **scaled)
+
 
 @dataclass
 class ActiveProblem(Rows):
     """A problem with its modes fixed and its active elements gathered into A slots.
+
+    On a two-sided surface an element has two slots, one in each half, and a receiver's g is zero
+    in the half that it does not see. Everything that is linear in v is then as with one side.
 
     Attributes:
         index: (B, A) the element in each slot.
@@ -127,7 +182,8 @@ class ActiveProblem(Rows):
     used: Tensor
     harvesting: Tensor
     static: Tensor
-    objective: Objective
+    errors: Radii | Variances | None
+    rows: Tensor | None
     rules: Rules
     balanced: bool
 
@@ -138,29 +194,34 @@ class ActiveProblem(Rows):
         index = alpha.sort(dim=-1, descending=True, stable=True).indices[:, :slots]
         used = alpha.gather(1, index)
         users, antennas = problem.direct.shape[1:]
-        return replace(
-            cls.whole(problem, alpha),
-            H=problem.H.gather(1, index[..., None].expand(-1, -1, antennas)),
-            g=problem.g.gather(2, index[:, None].expand(-1, users, -1)) * used[:, None],
-            index=index,
-            used=used,
-        )
+        H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas))
+        g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * used[:, None]
+        return cls._with_slots(problem, alpha, H, g, index, used)
 
     @classmethod
     def whole(cls, problem: Problem, alpha: Tensor) -> "ActiveProblem":
         """Fix the modes but keep a slot for every element, so that all of them have slopes."""
+        index = torch.arange(problem.elements, device=alpha.device).expand_as(alpha)
+        return cls._with_slots(problem, alpha, problem.H, problem.g, index, torch.ones_like(alpha))
+
+    @classmethod
+    def _with_slots(
+        cls, problem: Problem, alpha: Tensor, H: Tensor, g: Tensor, index: Tensor, used: Tensor
+    ) -> "ActiveProblem":
+        circuit = problem.rules.circuit
         return cls(
             direct=problem.direct,
-            H=problem.H,
+            H=on_each_side(H, circuit.sides, 1),
             H_pairs=problem.H_pairs,
-            g=problem.g,
-            index=torch.arange(problem.elements, device=alpha.device).expand_as(alpha),
-            used=torch.ones_like(alpha),
+            g=problem.rules.by_side(g),
+            index=on_each_side(index, circuit.sides),
+            used=on_each_side(used, circuit.sides),
             harvesting=1 - alpha,
-            static=problem.rules.circuit.static_draw(alpha),
-            objective=problem.objective,
+            static=circuit.static_draw(alpha),
+            errors=problem.errors,
+            rows=problem.rows,
             rules=problem.rules,
-            balanced=problem.rules.circuit.has_modes,
+            balanced=circuit.has_modes,
         )
 
     def combined(self, v: Tensor) -> Tensor:
@@ -168,21 +229,43 @@ class ActiveProblem(Rows):
         return torch.baddbmm(self.direct, self.g * v[:, None], self.H)
 
     def gather(self, values: Tensor) -> Tensor:
-        """Values (B, M) by slot (B, A), zero in padding."""
-        return values.gather(1, self.index) * self.used
+        """The elements' values (B, M), or coefficients (B, sides M), by slot; zero in padding."""
+        by_side = self.rules.circuit.sides > 1 and values.shape[1] > self.harvesting.shape[1]
+        return values.gather(1, self._places if by_side else self.index) * self.used
 
-    def scatter(self, values: Tensor) -> Tensor:
-        """Values (B, A) by element (B, M), zero for harvesting elements."""
-        return values.new_zeros(self.harvesting.shape).scatter(1, self.index, values * self.used)
+    def scatter(self, v: Tensor) -> Tensor:
+        """Coefficients (B, A) by element (B, sides M), zero for harvesting elements."""
+        rows, elements = self.harvesting.shape
+        zeros = v.new_zeros(rows, self.rules.circuit.sides * elements)
+        return zeros.scatter(1, self._places, v * self.used)
+
+    @property
+    def _places(self) -> Tensor:
+        if self.rules.circuit.sides == 1:
+            return self.index
+        first, second = self.index.chunk(2, 1)
+        return torch.cat([first, second + self.harvesting.shape[1]], 1)
 
 
-def _objective(scaled: Channels, scenario: Scenario) -> Objective:
-    if scenario.robust:
-        return Certified(Radii.of(scaled, scenario))
-    if scenario.fair:
-        floors = tuple(math.log(2) * x for x in scenario.rate_floors(scaled.h.shape[1]))
-        return Fair(floors, any(floors), scenario.objective == "max-min")
-    return Objective()
+def _rules(scenario: Scenario, like: Tensor, compiled: bool, original: Original | None) -> Rules:
+    (_, receivers, elements), circuit = like.shape, Circuit.of(scenario, MILLIWATT)
+    users, max_min = scenario.served(receivers), scenario.objective == "max-min"
+    weights = (1.0,) * users if max_min else scenario.user_weights(users)
+    floors = tuple(math.log(2) * x for x in scenario.rate_floors(users))
+    listeners = (0.0,) * (receivers - users)
+    return Rules(
+        circuit=circuit,
+        weights=constant((x / max(weights) for x in weights + listeners), like),
+        streams=scenario.streams(receivers),
+        count=scenario.active_elements if circuit.has_modes else elements,
+        compiled=compiled,
+        energy_scale=max(circuit.active_draw, 1e-2),
+        floors=floors + listeners if scenario.fair else None,
+        has_floors=any(floors),
+        max_min=max_min,
+        facing=facing(scenario, like),
+        original=original,
+    )
 
 
 def working_dtype(channels: Channels, scenario: Scenario) -> torch.dtype:

@@ -115,13 +115,15 @@ def fresh_channels(
         channels = generate_channels(scenario, size, int(rng.integers(2**62)), stream=stream)
         if affordable(channels, scenario).median() >= 1:
             break
-    return channels, scenario
+    return channels, sized_scenario(scenario, channels)
 
 
 @torch.no_grad()
 def affordable(channels: Channels, scenario: Scenario) -> Tensor:
     """About how many elements (B,) each realization could power."""
     problem = Problem.of(channels, scenario)
+    if not problem.rules.circuit.has_modes:
+        return torch.full_like(problem.H_pairs[:, 0, 0], problem.elements)
     return affordable_count(problem, total_harvest(problem, harvesting_beam(problem)))
 
 

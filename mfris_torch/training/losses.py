@@ -1,21 +1,20 @@
 """The losses of the two stages: imitate the labels, then improve on one's own best designs."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from mfris_torch.methods.schedule import schedule_for
 from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solution import Solution
+from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.modes import search
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.moves import MOVES, Position, vary
 from mfris_torch.solvers.modes.plan import TACTICS, usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
-from mfris_torch.solvers.modes.rounds import Round, play_round, warm_start
-from mfris_torch.solvers.modes.scouting import scout
+from mfris_torch.solvers.modes.rounds import warm_start
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_modes
@@ -25,11 +24,11 @@ from mfris_torch.solvers.refinement.retraction import settle
 
 # Pairs of opposite perturbations of the tactics, and their standard deviation: wide enough for
 # the rate's response to stand out from the luck of the starts.
-_PAIRS, _EXPLORATION = 3, 0.3
+_PAIRS, _EXPLORATION = 1, 0.3
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
 _TACTIC_DECAY = 0.05
-_STATES = 2
-_TEACHER_ROUNDS = (Round(1, 6, 5, 3.0), Round(1, 5, 5, 3.0))
+# A beam with less than this share of the power serves nobody.
+_LEAST_BEAM = 1e-4
 
 
 def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> dict[str, Tensor]:
@@ -37,8 +36,8 @@ def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> di
     with torch.no_grad():
         problem, link, draws = batch.problem, batch.link, batch.draws
         F, v, alpha = (
-            labels.F.to(problem.H),
-            labels.v.to(problem.H),
+            labels.F.to(problem.H) / batch.scenario.power**0.5,
+            labels.coefficients.to(problem.H),
             labels.alpha.to(problem.H_pairs),
         )
         active = ActiveProblem.of(problem, alpha)
@@ -60,43 +59,52 @@ def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> di
 
 
 def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> dict[str, Tensor]:
-    """Learn from the refined sum-rate alone.
+    """Learn from the refined objective alone.
 
-    The tactics follow its policy gradient. The mode logits imitate the best designs that
-    sampling from them finds. The warm starts of `layer_rows` rows follow its gradient through
-    the cvxpylayers step.
+    The tactics follow its policy gradient. The logits of modes and users imitate the best design
+    that the search's moves find, and the critic learns what each move gained. The warm starts of
+    `layer_rows` rows follow the objective's gradient through the cvxpylayers step.
     """
     with torch.no_grad():
         problem, link, draws = batch.problem, batch.link, batch.draws
-    rows, plan, tries = len(problem), predictor.plan(problem, link), 2 * _PAIRS
+    rows, plan, tries = len(problem), predictor.plan(problem, link), 1 + 2 * _PAIRS
     with torch.no_grad():
-        noise = draws.normal(rows, _PAIRS, len(TACTICS))
-        noise = torch.cat([noise, -noise], 1)
-        tried = plan.map(torch.detach).repeat(tries)
+        noise, fixed = draws.normal(rows, _PAIRS, len(TACTICS)), plan.map(torch.detach)
+        noise, tried = torch.cat([0 * noise[:, :1], noise, -noise], 1), fixed.repeat(tries)
         tried.tactics = tried.tactics + _EXPLORATION * noise.flatten(0, 1)
-        scouting = schedule_for(batch.scenario, 1.0).scouting
-        scouting = replace(
-            scouting, iterations=scouting.iterations[:2], kept=min(scouting.kept, 2), steps=4
+        found, progress = search.first_pass(
+            problem.repeat(tries), link.repeat(tries), tried, 1.0, draws
         )
-        found = scout(problem.repeat(tries), link.repeat(tries), tried, scouting, draws)
-        found = found.best(rows * tries)
-        direction = _ascent_direction(found.value.view(rows, -1), noise)
-
-        # One of the best and one ordinary design, as the reviser will meet both.
-        states = found.best(rows).joined(found.take(slice(None, None, tries)), rows)
-        lines, links, taught = problem.repeat(_STATES), link.repeat(_STATES), states
-        for stage in _TEACHER_ROUNDS:
-            taught = play_round(lines, links, taught, predictor.revise, stage, draws)
+        direction = _ascent_direction(found, noise)
+        first = found.take(slice(None, None, tries))
+        at, gains = Position(problem, link, fixed, first, predictor.revise, 1.0, cycle=0), []
+        for move in MOVES:
+            at.best, gain = search.improved(at, move(at, draws), 1.0)
+            gains.append(gain)
+            if move is vary:  # Later moves start anew, so the reviser could not foresee them.
+                nearby = at.best
+        best = found.joined(at.best, rows).best(rows)
+    expected = search.expected_gains(predictor, plan, progress[::tries]) / search.TOLERANCE
+    gained = torch.stack(gains, 1) / search.TOLERANCE
     ascent = (plan.tactics * direction).sum(1).mean()
     losses = {
-        "plan": _mode_loss(plan.score, taught.best(rows).alpha),
         "tactics": _TACTIC_DECAY * plan.tactics.square().sum(1).mean() - ascent,
-        **_revision_losses(predictor, lines, links, states, taught),
+        # Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much.
+        "gains": 0.3 * (expected - gained * expected.log()).mean(),
+    }
+    if plan.users is not None and problem.rules.streams == plan.users.shape[1]:
+        served = (abs2(best.F).sum(1) > _LEAST_BEAM).to(plan.users)
+        losses["users"] = binary_cross_entropy_with_logits(plan.users, served)
+    if not problem.rules.circuit.has_modes:
+        return losses
+    losses |= {
+        "plan": _mode_loss(plan.score, best.alpha),
+        **_revision_losses(predictor, problem, link, first, nearby),
     }
     if layer_rows:
-        few = (x.take(slice(layer_rows)) for x in (lines, links, states))
+        few = (x.take(slice(layer_rows)) for x in (problem, link, first))
         rate = refined_rate(predictor, *few, stepper=LayerStepper())  # type: ignore[arg-type]
-        losses["rate"] = -rate.nan_to_num(0.0, 0.0, 0.0).clamp_min(0).mean()
+        losses["rate"] = -rate.nan_to_num(0.0, 0.0, 0.0).mean()
     return losses
 
 
@@ -108,21 +116,24 @@ def refined_rate(
     *,
     stepper: Stepper,
 ) -> Tensor:
-    """The rate (B,) in nats after one revision and one step, differentiable in the predictor."""
+    """The objective (B,) in nats or their like, after one revision and one step, with its gradient."""
     with torch.no_grad():
         appraisal = appraise(problem, design)
     proposal = predictor.revise(problem, link, design, appraisal)
     alpha = top_modes(proposal.score.detach(), whole_count(problem, proposal.count.detach()))
     active, state = warm_start(problem, design, appraisal, proposal, alpha)
-    return advance(active, state, stepper).point.value
+    state = advance(active, state, stepper)
+    pieces, value = state.prices.pieces, aim_of(active).standing(state.point, state.prices)
+    return value.clamp_min(0) if pieces is None else value / pieces.scales[:, 0].detach()
 
 
-def _ascent_direction(values: Tensor, noise: Tensor) -> Tensor:
-    """The estimate (B, T) of the rate's gradient in the tactics, from values (B, S) at `noise`."""
-    values = values.clamp_min(0)
+def _ascent_direction(found: Candidates, noise: Tensor) -> Tensor:
+    """The estimate (B, T) of the objective's gradient in the tactics, from designs at `noise` (B, S, T)."""
+    values, size = found.value.view(len(noise), -1), found.best(len(noise)).magnitude[:, None]
+    values = ((values - values.amax(1, keepdim=True)) / size).nan_to_num(0.0).clamp_min(-1)
     advantage = values - values.mean(1, keepdim=True)
     # Scenarios differ a hundredfold in spread; the floor keeps rounding noise from counting.
-    spread = advantage.square().mean().sqrt() + 2e-3 * values.mean() + 1e-9
+    spread = advantage.square().mean().sqrt() + 2e-3
     return ((advantage / spread)[..., None] * noise).mean(1)
 
 
@@ -136,7 +147,7 @@ def _revision_losses(
     with torch.no_grad():
         appraisal = appraise(problem, states)
     proposal = predictor.revise(problem, link, states, appraisal)
-    wanted = abs2(targets.v).sqrt()
+    wanted = problem.rules.circuit.gains(targets.v).sqrt()
     misfit = (proposal.amplitude - wanted) / (proposal.amplitude.detach() + wanted + 1e-6)
     return {
         "modes": _mode_loss(proposal.score, targets.alpha),

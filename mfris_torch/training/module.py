@@ -12,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfris_torch.api.modes import predicted
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format
 from mfris_torch.methods.chunk import solve_chunk
 from mfris_torch.methods.chunking import chunk_rows
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.network.checkpoints import save_predictor
+from mfris_torch.network.migration import from_version_1, widened
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import TRAINING, VALIDATION
@@ -57,6 +59,7 @@ class TrainingModule(lightning.LightningModule):
         self.predictor.description = self._description(labelled)
         self.best_rate = -math.inf
         self.start_rate: float | None = None
+        self.start_modes_rate: float | None = None
 
     def losses(self, step: int, rank: int, device: torch.device) -> tuple[Task, dict[str, Tensor]]:
         """The batch of one step and process, and its losses."""
@@ -81,7 +84,9 @@ class TrainingModule(lightning.LightningModule):
         checksum = torch.tensor(int(batch.channels.fingerprints().sum()), device=self.device)
         distinct = torch.as_tensor(self.all_gather(checksum)).unique().numel()
         self.log("distinct_batches", float(distinct), batch_size=1)
-        return torch.stack([x.float() for x in losses.values()]).sum()
+        # DDP needs a gradient for every part of the network, and a batch need not use them all.
+        idle = 0 * sum(x.sum() for x in self.parameters())
+        return torch.stack([x.float() for x in losses.values()]).sum() + idle
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # One degenerate realization must not poison the weights.
@@ -92,6 +97,7 @@ class TrainingModule(lightning.LightningModule):
     def on_train_start(self) -> None:
         if self.materials.start is not None and self.start_rate is None:
             self.start_rate = self.validation_rate(self.device)
+            self.start_modes_rate = self.validation_rate(self.device, modes_alone=True)
             self._record(self.start_rate)
 
     def export_first_stage(self) -> None:
@@ -105,32 +111,52 @@ class TrainingModule(lightning.LightningModule):
         self._record(rate := self.validation_rate(self.device))
         return rate
 
-    def validation_rate(self, device: torch.device) -> float:
-        """The mean objective of `learned-fast` over the fixed validation set."""
+    def validation_rate(self, device: torch.device, modes_alone: bool = False) -> float:
+        """The mean objective of `learned-fast`, or of the predicted modes, on the validation set."""
         options, rates = Options(predictor=self.predictor, compile=self.compiled), []
         for channels, scenario in self._validation_sets():
             size = chunk_rows(scenario, "learned-fast", 1.0, device, len(channels), 1)
             parts = (channels[first : first + size] for first in range(0, len(channels), size))
-            rates += [
-                solve_chunk(x, scenario, "learned-fast", options, device=device).objective
-                for x in parts
-            ]
-        return float(torch.cat(rates).mean())
+            for part in parts:
+                modes = (
+                    predicted(part.to(device), scenario, self.predictor) if modes_alone else None
+                )
+                solution = solve_chunk(
+                    part, scenario, "learned-fast", options, device=device, modes=modes
+                )
+                rates.append(solution.objective)
+        return float(torch.cat(rates).nanmean())
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(
             self.parameters(), self.recipe.learning_rate, weight_decay=0.01
         )
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._pace(step))
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: self._rate_factor(step)
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSIONS["training state"]
         checkpoint |= {"best_rate": self.best_rate, "start_rate": self.start_rate}
+        checkpoint["start_modes_rate"] = self.start_modes_rate
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format("training state", checkpoint["format_version"])
         self.best_rate, self.start_rate = checkpoint["best_rate"], checkpoint.get("start_rate")
+        self.start_modes_rate = checkpoint.get("start_modes_rate")
+        if checkpoint["format_version"] == 1:
+            self._migrate(checkpoint)
+
+    def _migrate(self, checkpoint: dict[str, Any]) -> None:
+        """The parts that version 1 lacked come last among the parameters, and have no moments yet."""
+        stored = {x.removeprefix("predictor."): y for x, y in checkpoint["state_dict"].items()}
+        weights = from_version_1(stored, self.predictor.width, self.predictor.depth)
+        checkpoint["state_dict"] = {f"predictor.{name}": x for name, x in weights.items()}
+        (optimizer,), names = checkpoint["optimizer_states"], list(weights)
+        optimizer["param_groups"][0]["params"] = list(range(len(names)))
+        for place, moments in optimizer["state"].items():
+            moments |= {key: widened(names[place], x) for key, x in moments.items()}
 
     def _validation_sets(self) -> Iterator[tuple[Channels, Scenario]]:
         recipe, own = self.recipe, self.materials.own
@@ -147,7 +173,15 @@ class TrainingModule(lightning.LightningModule):
             self.logger.log_metrics({"validation/sum_rate": rate}, max(0, self.global_step - 1))
         if rate > self.best_rate:
             self.best_rate = rate
-            self._export("predictor", validation_sum_rate=rate, start_sum_rate=self.start_rate)
+            self._export(
+                "predictor",
+                validation_sum_rate=rate,
+                start_sum_rate=self.start_rate,
+                validation_modes_rate=self.validation_rate(self.device, modes_alone=True)
+                if self.global_step
+                else self.start_modes_rate,
+                start_modes_rate=self.start_modes_rate,
+            )
 
     def _description(self, labelled: list[Family]) -> dict[str, Any]:
         recipe, materials = self.recipe, self.materials
@@ -165,7 +199,7 @@ class TrainingModule(lightning.LightningModule):
             description["held_out_realizations"] = sum(len(x.validation) for x in materials.own)
         return description | ({"started_from": before["sha256"]} if "sha256" in before else {})
 
-    def _pace(self, step: int) -> float:
+    def _rate_factor(self, step: int) -> float:
         """A warm-up and a cosine decay within each stage."""
         length = self.recipe.supervised_steps
         if step >= length:

@@ -14,11 +14,10 @@ from mfris_torch.files.scenarios import load_scenario, read_toml, scenario_from_
 from mfris_torch.limits import check_seed
 from mfris_torch.methods.registry import check_method
 from mfris_torch.network.checkpoints import SHIPPED, is_shipped
-from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario, scenario_key
 
 _WHOLE_KEYS = ("elements", "antennas", "users", "scattering_paths", "phase_bits")
-_LOGARITHMIC_KEYS = ("elements", "surface_y", "kappa2", "supply_mw")
+_LOGARITHMIC_KEYS = ("elements", "surface_y", "kappa2", "nmse", "supply_mw")
 _READING_KEYS = ("names", "layout", "axes", "conjugated", "gain_db", "direct", "sizes", "limit")
 
 
@@ -37,8 +36,8 @@ class Family:
     def __post_init__(self) -> None:
         object.__setattr__(self, "scenario", load_scenario(self.scenario))
         check_method("learned", self.scenario)
-        if not Circuit.of(self.scenario).has_modes:
-            raise InputError(f"surface '{self.scenario.surface}' has no modes to learn")
+        if self.scenario.surface == "none":
+            raise InputError("surface 'none' has no modes to learn")
         if not self.share > 0 or not 0 <= self.weighted <= 1:
             raise InputError("a family's share must be above 0, and weighted from 0 to 1")
         for key, bounds in self.vary.items():
@@ -65,7 +64,9 @@ class Family:
                 value = rng.uniform(low, high)
             changes[key] = int(value + 1e-9) if key in _WHOLE_KEYS else value
         if rng.random() < self.weighted:
-            changes["weights"] = rng.uniform(0.3, 1, changes.get("users", self.scenario.users))
+            changes["weights"] = rng.uniform(
+                0.3, 1, self.scenario.served(changes.get("users", self.scenario.users))
+            )
         return self.scenario.replace(**changes)
 
 

@@ -11,12 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from mfris_torch.api.inputs import ObjectiveLike, with_objective
 from mfris_torch.devices import resolve_device
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.files.atomic import PathLike, check_output
 from mfris_torch.files.channels import load_channel_sets
 from mfris_torch.files.scenarios import ScenarioLike, load_scenario
-from mfris_torch.network.checkpoints import load_predictor, weights_digest
+from mfris_torch.network.checkpoints import (
+    FORMER_WEIGHTS,
+    is_shipped,
+    load_predictor,
+    weights_digest,
+)
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels, ChannelsLike, as_channels
 from mfris_torch.physics.plausibility import warn_if_implausible
@@ -34,6 +40,7 @@ def train(
     *,
     channels: ChannelsLike | PathLike | Sequence[Channels | PathLike] | None = None,
     scenario: ScenarioLike | None = None,
+    objective: ObjectiveLike = None,
     checkpoint: PathLike | Predictor | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -52,6 +59,7 @@ def train(
         channels: realizations or their files, for the second stage and for validation.
         scenario, checkpoint, steps, seed: replace the recipe's `scenarios`, `checkpoint`,
             `improvement_steps` and `seed`.
+        objective: one's own, as for `solve`, in every scenario.
         compile: as for `solve`. Each combination of N and K is compiled once.
         accelerator: `auto`, `cpu`, `cuda` (also `gpu`), or `cuda:N` to begin at that GPU.
         devices: processes under DDP; each draws different channels.
@@ -60,12 +68,18 @@ def train(
     Returns:
         The path of the checkpoint with the best validation sum-rate. Its description holds that
         rate as `validation_sum_rate`, and that of the weights at the start as `start_sum_rate`.
+        `validation_modes_rate` and `start_modes_rate` are those of the predicted modes alone.
     """
     if out is None:
         raise InputError("train needs out, the folder for its results")
     if recipe is None and channels is None:
         raise InputError("give a recipe, or channels to fine-tune on")
     recipe = _recipe(recipe, scenario, steps, seed)
+    if objective is not None:
+        families = (
+            replace(x, scenario=with_objective(x.scenario, objective)) for x in recipe.scenarios
+        )
+        recipe = replace(recipe, scenarios=tuple(families))
     device = resolve_device("cuda" if accelerator == "gpu" else accelerator)
     require_count("devices", devices, high=1024)
     check_output(out)
@@ -73,9 +87,11 @@ def train(
     module = TrainingModule(recipe, materials, Path(out), compile)
     _check_own(module)
     settings = _settings(recipe, materials) | {"compile": compile}
+    shipped = is_shipped(recipe.checkpoint if checkpoint is None else checkpoint)
+    superseded = {"checkpoint": [x[:12] for x in FORMER_WEIGHTS]} if shipped else {}
     # DDP starts the other processes with their rank; the folder is the first one's to hold.
     follows = devices > 1 and os.environ.get("LOCAL_RANK", "0") != "0"
-    with nullcontext() if follows else claimed(out, settings), one_thread():
+    with nullcontext() if follows else claimed(out, settings, superseded), one_thread():
         leads = fit(module, device, devices, progress)
     if not leads:
         sys.exit(0)
@@ -143,7 +159,8 @@ def _settings(recipe: Recipe, materials: Materials) -> dict[str, Any]:
     def digest(*arrays: np.ndarray) -> str:
         return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()[:12]
 
-    return asdict(recipe) | {
+    return asdict(replace(recipe, scenarios=(), labels=("",))) | {
+        "scenarios": [vars(x) | {"scenario": x.scenario.to_dict()} for x in recipe.scenarios],
         "labels": [
             digest(x.solution.fingerprints, x.solution.alpha.numpy()) for x in materials.labels
         ],

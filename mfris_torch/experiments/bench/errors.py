@@ -8,7 +8,7 @@ from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
 from mfris_torch.experiments.scoring import score
 from mfris_torch.experiments.timing import seconds_each
 from mfris_torch.physics.stress import worst_found
-from mfris_torch.scenario import BUILT_IN
+from mfris_torch.scenario import ONE_SIDED
 
 CASES = [*(("per-element", x) for x in (1e-4, 1e-3, 1e-2, 1e-1)), ("paper", 1e-4), ("paper", 1e-1)]
 _AO_KAPPA2 = 1e-3
@@ -17,7 +17,7 @@ _AO_KAPPA2 = 1e-3
 def under_errors(bench: Bench) -> Iterator[Row]:
     """Robust `learned-fast` against `search`, and the certificate against the worst error found."""
     count = -(-bench.count // 2)
-    for name, nominal in BUILT_IN.items():
+    for name, nominal in ONE_SIDED.items():
         perfect = bench.reference(nominal, "learned-fast", count)
         for model, kappa2 in CASES:
             scenario = nominal.replace(uncertainty=model, kappa2=kappa2)

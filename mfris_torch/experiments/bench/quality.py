@@ -10,7 +10,7 @@ from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
 from mfris_torch.experiments.plotting import RATE_UNIT, new_figure, save_figure, style_of
 from mfris_torch.experiments.statistics import gain_share, interval
 from mfris_torch.experiments.timing import seconds_each
-from mfris_torch.scenario import BUILT_IN, Scenario
+from mfris_torch.scenario import ONE_SIDED, Scenario
 from mfris_torch.solution import Solution
 
 RANGE = {
@@ -31,7 +31,7 @@ RANGE = {
     "Rayleigh": BLOCKED.replace(rician_db=-100, power_dbm=40),
     "near and far users": BLOCKED.replace(user_radius=35, shadowing_db=6, direct_loss_db=15),
     # Users behind the surface as the base station sees it, so that nulls drain its beam.
-    "few paths": BUILT_IN["paper"].replace(
+    "few paths": ONE_SIDED["paper"].replace(
         scattering_paths=5,
         rician_db=8,
         rician_bs_surface_db=40,
@@ -70,7 +70,7 @@ _LABEL_PLACES = {
 
 def against_ao(bench: Bench) -> Iterator[Row]:
     """Every main method on both built-in scenarios, and a picture of `blocked`."""
-    for name, scenario in BUILT_IN.items():
+    for name, scenario in ONE_SIDED.items():
         ao, rows = bench.reference(scenario, "ao", bench.count), []
         for method, solution in _main_methods(bench, scenario):
             count = min(len(solution), bench.count)

@@ -11,6 +11,7 @@ from mfris_torch.experiments.plotting import BAR, add_legend, new_panels, style_
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, refine
 from mfris_torch.solvers.refinement.retraction import settle
@@ -77,4 +78,4 @@ def _best_snr(problem: Problem, count: int) -> torch.Tensor:
     F = torch.ones_like(problem.direct)
     v = (active.g[:, 0] * active.H[..., 0]).conj().sgn() * problem.rules.circuit.max_amplitude
     state = refine(active, Iterate.at(active, settle(active, F, v)), 15)
-    return state.point.sinr[:, 0] * (active.objective.supply(active, F).spare >= 0)
+    return state.point.sinr[:, 0] * (knowledge_of(active).supply(F).spare >= 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.retraction import fit_budget, limit_amplitudes, settle
@@ -69,7 +70,7 @@ class Instance:
         """v within its amplitude limit and within the energy that F supplies."""
         active, beams, slots = self._tensors(F, v, alpha)
         if active.balanced:
-            slots = fit_budget(active, active.objective.supply(active, beams), slots)
+            slots = fit_budget(active, knowledge_of(active).supply(beams), slots)
         return active.scatter(slots)[0].numpy()
 
     def score(self, F: np.ndarray, v: np.ndarray, alpha: np.ndarray) -> Incumbent:

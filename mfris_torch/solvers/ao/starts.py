@@ -7,6 +7,7 @@ from torch import Tensor
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.ao.instance import Incumbent, Instance
+from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count, total_harvest
 from mfris_torch.solvers.modes.plan import usual_count
@@ -97,7 +98,7 @@ def coherent_starts(
         alpha, v = _aligned(many, unit_power(F), served, count, modes)
         active = ActiveProblem.of(many, alpha)
         v = limit_amplitudes(active, active.gather(v))
-        v = fit_budget(active, active.objective.supply(active, unit_power(F)), v)
+        v = fit_budget(active, knowledge_of(active).supply(unit_power(F)), v)
         F = lean @ zero_forcing(active.combined(v) @ lean, served, problem.rules.weights)
         point = settle(active, F, v)
         values, heard = point.value.nan_to_num(-torch.inf), (point.sinr > 1).sum(1)

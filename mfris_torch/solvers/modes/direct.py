@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,24 +12,47 @@ from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers import linalg
-from mfris_torch.solvers.modes.starts import zero_forcing
-from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
-from mfris_torch.solvers.refinement.candidates import Candidates, polish
+from mfris_torch.solvers.modes.starts import as_streams, zero_forcing
+from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
+from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 from mfris_torch.solvers.refinement.iteration import Iterate
 from mfris_torch.solvers.refinement.retraction import settle
 
 _MOST_ENUMERATED_USERS = 6
-_SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-5
+_SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 
 
-def direct_beamformers(channels: Channels, scenario: Scenario) -> Tensor:
-    """Unit-norm F (B, N, K) for the direct link: choose whom to serve, then refine."""
-    bare = Channels(channels.h, 0 * channels.H[:, :1], 0 * channels.g[..., :1])
-    passive = scenario.replace(surface="passive", phase_bits=None)
-    problem = Problem.of(bare, passive, working_dtype(bare, scenario))
+def direct_beamformers(
+    channels: Channels, scenario: Scenario, rival: Tensor | None = None
+) -> Tensor:
+    """F (B, N, S) for the direct link, as a share of the budget: choose whom to serve, then refine.
+
+    A row is left unfinished once it cannot reach the objective `rival` (B,).
+    """
+    passive = scenario.replace(surface="passive", phase_bits=None, charge_passive_power=False)
+    if not scenario.general:
+        channels = Channels(channels.h, 0 * channels.H[:, :1], 0 * channels.g[..., :1])
+    dtype = working_dtype(
+        Channels(channels.h, 0 * channels.H[:, :1], channels.g[..., :1]), scenario
+    )
+    problem = Problem.of(channels, passive, dtype)
     rows, users, _ = problem.direct.shape
-    screened = polish(problem, _starts(problem).best(rows, users), _SCREENING_STEPS)
-    return polish(problem, screened.best(rows), _FINAL_STEPS, _TOLERANCE).F
+    if not scenario.general:
+        screened = polish(problem, _starts(problem).best(rows, users), _SCREENING_STEPS)
+        # The solver's value is in nats, under scaled weights; with floors it is another one.
+        unit = math.log(2) / max(scenario.user_weights(users))
+        rival = None if rival is None or scenario.fair else rival * unit
+        return polish(problem, screened.best(rows), _FINAL_STEPS, _TOLERANCE, rival=rival).F
+    problem = replace(
+        problem, rules=replace(problem.rules, original=Original(channels, scenario, scenario.power))
+    )
+    starts = _general_starts(problem)
+    rivals = (
+        None if rival is None else rival.to(starts.value).repeat_interleave(len(starts) // rows)
+    )
+    screened = polish(problem, starts, 4 * _SCREENING_STEPS, _TOLERANCE, rival=rivals).best(rows)
+    best = polish(problem, screened, 2 * _FINAL_STEPS, _TOLERANCE, rival=rival)
+    return restore(problem, best, rival).F
 
 
 def rough_beamformers(problem: Problem) -> Tensor:
@@ -46,32 +70,53 @@ def rough_beamformers(problem: Problem) -> Tensor:
 
 
 def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
-    """An upper bound (B,) on the weighted sum-rate without a surface, in bit/s/Hz.
+    """An upper bound (B,) on the objective without a surface; infinite where none is known.
 
-    It is the lesser of each user alone at full power, and the tangent at equal powers to the
-    concave sum capacity log det(I + sum_k q_k h_k h_k^H).
+    For a sum of rates it is the lesser of each user alone at full power, and the tangent at equal
+    powers to the concave sum capacity log det(I + sum_k q_k h_k h_k^H).
     """
-    users = channels.h.shape[1]
-    gram = channels.h @ channels.h.mH * (scenario.power / scenario.noise)
-    weights = constant(scenario.user_weights(users), gram.real)
-    alone = torch.log1p(gram.diagonal(dim1=1, dim2=2).real) @ weights
+    users, snr = scenario.served(channels.h.shape[1]), scenario.power / scenario.noise
+    h = channels.h[:, :users]
+    gram, errors_snr = h @ h.mH * snr, scenario.nmses[0] * snr * abs2(h).mean(2)
+    own = gram.diagonal(dim1=1, dim2=2).real + errors_snr
+    if scenario.objective == "min-power":
+        needed = torch.expm1(constant(scenario.rate_floors(users), own) * math.log(2)) / own
+        return 1 / (scenario.power * needed.nan_to_num(0.0).amax(1))
+    if scenario.objective not in ("sum-rate", "secrecy", "max-min", "proportional-fair"):
+        return torch.full_like(own[:, 0], torch.inf)
+    # The least rate and the geometric mean are at most the mean.
+    weights = constant(
+        (1.0,) * users if scenario.objective == "max-min" else scenario.user_weights(users), own
+    )
+    weights = weights if scenario.objective in ("sum-rate", "secrecy") else weights / weights.sum()
+    alone = torch.log1p(own) @ weights
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     factor = linalg.cholesky(gram / users + identity)
     errors = abs2(linalg.solve_lower(factor, identity.expand_as(factor))).sum(1)
     capacity = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
+    capacity = capacity + h.shape[2] * torch.log1p(errors_snr.amax(1))
     capacity = (capacity + errors.sum(1) - users * errors.amin(1)) * weights.max()
     return torch.fmin(alone, capacity) / math.log(2)
 
 
 def _starts(problem: Problem) -> Candidates:
     rows, users, _ = problem.direct.shape
-    if problem.objective.serves_all:
+    if problem.rules.serves_all:
         served = torch.ones_like(problem.direct.real[:, None, :, 0])
     elif users <= _MOST_ENUMERATED_USERS:
         served = _every_subset(problem)
     else:
         served = _greedy_subsets(problem, lambda *x: (_serving(*x).value.view(rows, -1),))
     return _serving(problem, served)
+
+
+def _general_starts(problem: Problem) -> Candidates:
+    """Zero-forcing for all receivers, and for the sets of users of each size that are best in sum."""
+    nested = _greedy_subsets(problem, _rough_values)
+    everyone = _serving(problem, nested[:, -1:])
+    if nested.shape[1] == 1:
+        return everyone
+    return everyone.joined(_serving(problem, nested[:, :-1]).best(len(problem), 2), len(problem))
 
 
 def _rough_values(problem: Problem, served: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,9 +132,9 @@ def _serving(problem: Problem, served: Tensor) -> Candidates:
     """Regularised zero-forcing for each of P sets of users (B, P, K)."""
     idle = torch.zeros_like(problem.H_pairs[:, 0])
     active = ActiveProblem.of(problem, idle, slots=1).repeat(served.shape[1])
-    weights = problem.objective.first_weights(problem.rules.weights)
-    F = zero_forcing(active.direct, served.flatten(0, 1), weights)
-    point = settle(active, F, torch.zeros_like(active.H[..., 0]))
+    F = zero_forcing(active.direct, served.flatten(0, 1), problem.rules.first_weights)
+    v = torch.zeros_like(active.H[..., 0])
+    point = settle(active, as_streams(active, F, v, served.shape[1]), v)
     return Candidates.of(active, Iterate.at(active, point))
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.physics.rows import Rows
+from mfris_torch.physics.sides import on_each_side
 from mfris_torch.solvers.algebra import TINY, incident_power, unit_power, weighted_gram
+from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.model import element_slopes
 
@@ -29,8 +31,9 @@ class LinkBudget(Rows):
             the share x of the power is in the beam.
         affordable: (B,) about how many elements could be on at x = 1.
         direct_F: (B, N, K) beamformers for the direct link.
-        direct_slope: (B, M) the slope of their rate in each v_m, without interference.
+        direct_slope: (B, sides M) the slope of their rate in each v_m, without interference.
         direct_snr: (B, K) their SNRs.
+        direct_rate: (B,) their weighted sum-rate in nats.
     """
 
     beam: Tensor
@@ -41,6 +44,7 @@ class LinkBudget(Rows):
     direct_F: Tensor
     direct_slope: Tensor
     direct_snr: Tensor
+    direct_rate: Tensor
 
     @classmethod
     def of(cls, problem: Problem, direct_F: Tensor) -> "LinkBudget":
@@ -50,16 +54,17 @@ class LinkBudget(Rows):
         others = max(1, beam.shape[1] - 1)
         across = (problem.H_pairs.square().sum(1) - along).clamp_min(0) / others
         incident = torch.stack([across, (across + along) / 2, along], 1) + circuit.thermal_noise
-        nominal = circuit.harvester.output(incident).sum(2)
-        guaranteed = total_harvest(problem, beam)
-        none, half, full = (nominal * (guaranteed[:, None] / (nominal[:, 2:] + TINY))).unbind(1)
+        nominal = circuit.harvest(incident)
+        if problem.errors is not None:
+            nominal = nominal * (total_harvest(problem, beam)[:, None] / (nominal[:, 2:] + TINY))
+        none, half, full = nominal.unbind(1)
         bend = 2 * (full + none) - 4 * half
         return cls(
             beam,
             along,
             across,
             torch.stack([none, full - none - bend, bend], 1),
-            affordable_count(problem, guaranteed),
+            affordable_count(problem, full),
             direct_F,
             *direct_slopes(problem, direct_F),
         )
@@ -87,7 +92,7 @@ def harvesting_beam(problem: Problem) -> Tensor:
 def total_harvest(problem: Problem, F: Tensor) -> Tensor:
     """The mW (B,) that F guarantees to a surface on which every element harvests."""
     idle = ActiveProblem.whole(problem, torch.zeros_like(problem.H_pairs[:, 0]))
-    return problem.objective.harvest(idle, F)[0]
+    return knowledge_of(idle).harvest(F)
 
 
 def affordable_count(problem: Problem, harvest: Tensor) -> Tensor:
@@ -101,9 +106,11 @@ def affordable_count(problem: Problem, harvest: Tensor) -> Tensor:
     return (spare / each.clamp_min(1e-9)).clamp(0, 100 * elements)
 
 
-def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor]:
-    """With the surface off and no interference: the rate's slope in v (B, M), and SNRs (B, K)."""
-    own = (problem.direct @ direct_F).diagonal(dim1=1, dim2=2)
-    snr = abs2(own)
+def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`direct_slope`, `direct_snr` and `direct_rate`."""
+    amplitudes = problem.direct @ direct_F
+    own, (snr, interference) = amplitudes.diagonal(dim1=1, dim2=2), split_received(abs2(amplitudes))
+    rate = torch.log1p(snr / (1 + interference)) @ problem.rules.weights
+    relayed = on_each_side(problem.H @ direct_F, problem.rules.circuit.sides, 1)
     pull = torch.diag_embed(own * (problem.rules.weights / (1 + snr)))
-    return element_slopes(problem.g, problem.H @ direct_F, pull), snr
+    return element_slopes(problem.rules.by_side(problem.g), relayed, pull), snr, rate

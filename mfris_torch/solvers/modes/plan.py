@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.starts import element_strength, whole_count
 from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import Candidates
 
 TACTICS = ("share", "lean", "extra", "step", "density", "rebalance")
 # n equal elements with a budget b add an amplitude of sqrt(n b), which peaks when the circuits
@@ -18,6 +18,8 @@ TACTICS = ("share", "lean", "extra", "step", "density", "rebalance")
 _CIRCUIT_SHARE = 0.46
 # Without amplifiers the circuits take all but this margin for the estimate of the harvest.
 _MOST_CIRCUIT_SHARE = 0.95
+# The paper's error ball grows with ||v||, which favours more elements at a lower gain.
+_BALL_FACTOR = 1.7
 
 
 @dataclass
@@ -31,12 +33,22 @@ class Plan(Rows):
             coefficients; how dense the surface starts; and the step of the powers.
         modes: (B, M) binary modes that must be kept, if any.
         calibrated: whether the scores are logits, which then also serve as a prior.
+        trims: whether `modes` only says which elements may be on.
+        weights: (B, K) of the rates that scouting raises, in place of the problem's own.
+        parent: a refined design, of which the first starts are varied copies.
+        users: (B, K) logits of each user's being served.
+        features: (B, F) what the network saw of the whole realization.
     """
 
     score: Tensor
     tactics: Tensor
     modes: Tensor | None = None
     calibrated: bool = False
+    trims: bool = False
+    weights: Tensor | None = None
+    parent: Candidates | None = None
+    users: Tensor | None = None
+    features: Tensor | None = None
 
     @classmethod
     def default(cls, problem: Problem, modes: Tensor | None = None) -> "Plan":
@@ -55,7 +67,8 @@ def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
     circuit = problem.rules.circuit
     most = circuit.inefficiency * circuit.max_amplitude**2 * USUAL_BEAM_SHARE * link.along.mean(1)
     at_limit = _MOST_CIRCUIT_SHARE * circuit.active_draw / (most + (circuit.active_draw + TINY))
-    return at_limit.clamp_min(_CIRCUIT_SHARE * problem.objective.count_factor)
+    ball = problem.radii is not None and not problem.radii.per_element
+    return at_limit.clamp_min(_CIRCUIT_SHARE * (_BALL_FACTOR if ball else 1))
 
 
 def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
@@ -73,4 +86,6 @@ def predicted_count(problem: Problem, link: LinkBudget, logits: Tensor) -> Tenso
 
 def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:
     """A score (B, M) for a strong direct link: each element's slope for each mW that it costs."""
-    return abs2(link.direct_slope) / (incident_power(problem.H_pairs, link.direct_F) + TINY)
+    return problem.rules.circuit.gains(link.direct_slope) / (
+        incident_power(problem.H_pairs, link.direct_F) + TINY
+    )

@@ -4,23 +4,19 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import crowded, focused_phases, served_users, whole_count
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import Candidates
 
-# An evolution strategy set these spreads on validation channels; the rate is flat around them.
-# The first multiplier and its spread. Good designs end between 0.6 and 1.
-_MULTIPLIER, _MULTIPLIER_SPREAD = 0.65, 0.27
-# The spread of the circuits' share, and the most elements added to it. With few elements, one more
-# adds a rank to the channel, which is worth more than its share says.
-_SHARE_SPREAD, _MOST_EXTRA = 0.1, 3.2
-# Offspring of each parent; the noise on u, relative to its norm; the spread of the count, absolute
-# and relative; and the users who join or leave, in the mean, without and with crowding.
-_OFFSPRING, _NOISE, _COUNT_SPREAD, _USER_CHANGES = 5, 0.46, (0.48, 0.055), (0.08, 0.3)
+# Offspring of each parent.
+_OFFSPRING = 5
 # About the factor by which leaning raises the direct design's share in the harvesting beam.
 _MOST_LEAN_GAIN = 2.0
 
@@ -37,9 +33,9 @@ class Counts:
         draws: Draws,
     ) -> None:
         share = circuit_share(problem, link)[:, None, None]
-        spread = (_SHARE_SPREAD * draws.spread(size)).exp()
+        spread = (TUNED.share_spread * draws.spread(size)).exp()
         self._problem, self._shares = problem, (share * tactics["share"] * spread).clamp_max(1)
-        self._extra = tactics["extra"] * (1 - share) * (_MOST_EXTRA * draws.strata(size)) - 0.5
+        self._extra = tactics["extra"] * (1 - share) * (TUNED.most_extra * draws.strata(size)) - 0.5
 
     def at(self, shortlist: Shortlist, beam_share: Tensor) -> Tensor:
         """(B, 1, S) for the shares (B, 1, S) of the power in the harvesting beam."""
@@ -53,13 +49,19 @@ def first_generation(
     link: LinkBudget,
     shortlist: Shortlist,
     tactics: dict[str, Tensor],
+    weights: Tensor,
+    users_logits: Tensor | None,
     size: int,
     draws: Draws,
 ) -> Starts:
     """Random phases and sets of users; the first start reinforces the direct link's design."""
     (rows, users, _), circuit = problem.direct.shape, problem.rules.circuit
     u = _noise(problem, shortlist, size, draws) * shortlist.prior[:, None]
-    aligned = torch.view_as_real(link.direct_slope.gather(1, shortlist.index).sgn()).mT
+    slope = link.direct_slope.unflatten(1, (circuit.sides, -1))
+    slope = slope.gather(2, shortlist.index[:, None].expand(-1, circuit.sides, -1))
+    aligned = torch.view_as_real(
+        slope * (abs2(slope).sum(1, keepdim=True) + TINY**2).rsqrt()
+    ).mT.flatten(1, 2)
     u[..., 0] = 1e-2 * u[..., 0] + aligned * shortlist.listed.mT
 
     # Each user's SNR alone, if half of the income were spread over the shortlist at random phases.
@@ -74,6 +76,9 @@ def first_generation(
         2, shortlist.index[:, None].expand(-1, order.shape[1], -1)
     )
     focused = torch.view_as_real(focused * shortlist.prior.mT).permute(0, 3, 2, 1)
+    if problem.rules.facing is not None:
+        facing = problem.rules.facing[order].mT[:, :, None, None] + 0.3
+        focused = (facing * focused[:, None]).flatten(1, 2)
     places = slice(1, 2 * order.shape[1], 2)
     u[..., places] = 1e-2 * u[..., places] + focused
     served = served_users(
@@ -83,11 +88,13 @@ def first_generation(
         4 if crowded(*problem.direct.shape[1:]) else 10,
     ).mT.to(u.dtype)
     served = served.contiguous()
-    if not problem.objective.serves_all:
+    if users_logits is not None and not problem.rules.serves_all:
+        served[..., 1::2] = _likely_users(problem, users_logits, size // 2, draws)
+    if not problem.rules.serves_all:
         served[..., 0] = link.direct_snr >= 1e-3 * link.direct_snr.amax(1, keepdim=True)
-    weights = problem.objective.first_weights(problem.rules.weights)[:, None].expand_as(served)
+    weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
-    multiplier = _MULTIPLIER * tactics["lean"] + _MULTIPLIER_SPREAD * draws.spread(size)
+    multiplier = TUNED.multiplier * tactics["lean"] + TUNED.multiplier_spread * draws.spread(size)
     # Nulling users who lie along the harvesting beam leaves it a few percent of the power, however
     # the beams lean. A count planned for the usual share could then never be powered.
     leaned = _MOST_LEAN_GAIN * link.beam_share(link.direct_F)[:, None, None]
@@ -112,28 +119,66 @@ def first_generation(
     )
 
 
+def _likely_users(problem: Problem, logits: Tensor, size: int, draws: Draws) -> Tensor:
+    """Sets of users (B, K, S) drawn from their logits: at least one, and at most N."""
+    ranked, order = logits.nan_to_num(0.0).sort(dim=1, descending=True, stable=True)
+    noisy = ranked[..., None] + draws.uniform(logits.shape[1], size).logit(1e-6) * draws.strata(
+        size
+    )
+    place = noisy.argsort(1, descending=True).argsort(1)
+    chosen = ((noisy > 0) & (place < problem.direct.shape[2])) | (place == 0)
+    return torch.zeros_like(noisy).scatter(1, order[..., None].expand_as(noisy), chosen.to(noisy))
+
+
+def like_parent(
+    problem: Problem, link: LinkBudget, shortlist: Shortlist, starts: Starts, parent: Candidates
+) -> Starts:
+    """`starts` with every one made a copy of a refined design."""
+    sides, prices = problem.rules.circuit.sides, parent.prices
+    v = parent.v.unflatten(1, (sides, -1)).gather(2, shortlist.index[:, None].expand(-1, sides, -1))
+    u = torch.view_as_real(v * shortlist.scale.mT).mT.flatten(1, 2)[..., None]
+    count, F = parent.alpha.sum(1), unit_power(parent.F)
+    heard = torch.ones_like(starts.served[..., 0])
+    if problem.rules.original is None and not problem.rules.serves_all:
+        heard = (abs2(F).sum(1) > 1e-5).to(heard)
+    powers, share = (heard * (starts.weights[..., 0] + 1e-9))[..., None], link.beam_share(F)
+    earned = prices.energy * (1 - count / problem.elements)
+    slope = link.harvest[:, 1] + 2 * share * link.harvest[:, 2]
+    multiplier = earned * slope / (prices.power - earned * link.harvest[:, 0]).clamp_min(TINY)
+    numbers = {
+        "active": count,
+        "beam_share": share.clamp(1e-3, 0.999),
+        "multiplier": multiplier.clamp(0, 1.2),
+    }
+    if problem.rules.original is not None:  # Its price of power need not be the budget's.
+        del numbers["multiplier"]
+    copied = {name: x[:, None, None] for name, x in numbers.items()}
+    copied |= {"u": u, "powers": powers / powers.sum(1, keepdim=True), "served": heard[..., None]}
+    return starts._replace(
+        **{name: x.expand_as(getattr(starts, name)) for name, x in copied.items()}
+    )
+
+
 def next_generation(
     problem: Problem, shortlist: Shortlist, starts: Starts, order: Tensor, thins: bool, draws: Draws
 ) -> Starts:
     """Copies of the first starts in `order` (B, S), with noise on u, the count and the users."""
-    size, users = order.shape[1], starts.served.shape[1]
+    size = order.shape[1]
     parents = order[:, torch.arange(size, device=order.device) % max(1, round(size / _OFFSPRING))]
     inherited = ("u", "cost", "powers", "served", "weights", "active", "multiplier", "beam_share")
     starts = starts._replace(**{name: pick(getattr(starts, name), parents) for name in inherited})
-    typical = (starts.u.square().sum((1, 2))[:, None] / (2 * shortlist.length)).sqrt()
-    spread = typical * (_NOISE * (0.5 + draws.strata(size)))
-    u = torch.addcmul(starts.u, _noise(problem, shortlist, size, draws), spread[:, None])
-    shift = draws.spread(size) * (_COUNT_SPREAD[0] + _COUNT_SPREAD[1] * starts.active)
+    typical = (
+        starts.u.square().sum((1, 2))[:, None] / (starts.u.shape[1] * shortlist.length)
+    ).sqrt()
+    spread = typical * (TUNED.noise * (0.5 + draws.strata(size)))
+    # Without one of its elements, an offspring has to find another in its place.
+    lots = draws.uniform(problem.elements, size)[: shortlist.index.shape[1]]
+    kept = (lots > TUNED.dropout * draws.strata(size) * thins).to(starts.u.dtype)
+    u = torch.addcmul(starts.u * kept, _noise(problem, shortlist, size, draws), spread[:, None])
+    shift = draws.spread(size) * (TUNED.count_spread + TUNED.relative_count_spread * starts.active)
     count = torch.minimum(whole_count(problem, starts.active + shift), shortlist.length)
 
-    chance = (
-        _USER_CHANGES[crowded(*problem.direct.shape[1:]) or problem.objective.favours_few_users]
-        / users
-        * (not problem.objective.serves_all)
-    )
-    toggled, before = draws.uniform(users, size) < chance, starts.served > 0
-    served = torch.where((before ^ toggled).any(1, keepdim=True), before ^ toggled, before)
-    powers = served * torch.where(toggled, 1 / users, starts.powers + 1e-6)
+    served, powers = _varied_users(problem, starts, draws)
     return starts._replace(
         u=u,
         velocity=torch.zeros_like(u),
@@ -144,6 +189,26 @@ def next_generation(
     )
 
 
+def _varied_users(problem: Problem, starts: Starts, draws: Draws) -> tuple[Tensor, Tensor]:
+    """Who is served (B, K, S), and their powers: now and then one user joins, leaves, or both."""
+    _, users, size = starts.served.shape
+    before = starts.served > 0
+    if problem.rules.serves_all:
+        return before, starts.powers + 1e-6
+    hard = crowded(*problem.direct.shape[1:]) or problem.errors is not None
+    changes = draws.strata(size) < (TUNED.crowded_user_change if hard else TUNED.user_change)
+    heard, kind = starts.powers > 1e-2 / users, draws.uniform(size)
+    # By rank of strength, so that the order of the users does not matter.
+    rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)
+    lot = draws.uniform(users, size)[rank] + 1
+    joins, leaves = ((x == x.amax(1, keepdim=True)) & (x > 0) for x in (lot * ~heard, lot * heard))
+    joins = joins & changes & (kind < 0.75)
+    leaves = leaves & changes & (kind > 0.25)
+    served = (before & ~leaves) | joins
+    served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
+    return served, served * torch.where(joins, 1 / heard.sum(1, keepdim=True), starts.powers + 1e-6)
+
+
 def pick(values: Tensor, chosen: Tensor) -> Tensor:
     """The starts `chosen` (B, P) of `values` (B, ..., S)."""
     index = chosen.view(len(chosen), *[1] * (values.dim() - 2), -1)
@@ -151,6 +216,8 @@ def pick(values: Tensor, chosen: Tensor) -> Tensor:
 
 
 def _noise(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:
-    """Gaussian coefficients (B, 2, L, S) by rank, whatever the longest list in the batch is."""
-    values = draws.normal(2, problem.elements, size)[:, : shortlist.index.shape[1]]
+    """Gaussian coefficients (B, 2 sides, L, S) by rank, whatever the longest list in the batch is."""
+    values = draws.normal(2 * problem.rules.circuit.sides, problem.elements, size)[
+        :, : shortlist.index.shape[1]
+    ]
     return values * shortlist.listed[:, None]

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
+from mfris_torch.physics.sides import over_sides
+from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import whole_count
-from mfris_torch.solvers.point import Point, evaluate
+from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 from mfris_torch.solvers.refinement.model import element_slopes
@@ -26,8 +28,8 @@ class Appraisal(Rows):
 
     Attributes:
         point: the design, over all M elements.
-        relayed: (B, M, K) H F.
-        slope: d_m, the rate's slope in v_m.
+        harm: (B, K, S) minus the objective's slope in the received powers.
+        direction, size: (B, sides M) and (B, M), of d_m, the objective's slope in v_m.
         pull_size: |d_m| less the harm of forwarded noise and channel errors.
         gain_cost: mW for each unit of |v_m|^2.
         switch_cost: mW to switch the element on, lost harvest included.
@@ -39,8 +41,9 @@ class Appraisal(Rows):
 
     point: Point
     alpha: Tensor
-    relayed: Tensor
-    slope: Tensor
+    harm: Tensor
+    direction: Tensor
+    size: Tensor
     pull_size: Tensor
     gain_cost: Tensor
     switch_cost: Tensor
@@ -65,34 +68,36 @@ Proposer = Callable[[Problem, LinkBudget, Candidates, Appraisal], Proposal]
 def appraise(problem: Problem, design: Candidates) -> Appraisal:
     """Appraise every element at one design for each row of `problem`."""
     circuit, whole = problem.rules.circuit, ActiveProblem.whole(problem, design.alpha)
-    point = evaluate(whole, design.F, design.v)
-    slopes = whole.objective.slopes(
-        whole, point, whole.objective.weights(whole, point, design.prices)
+    aim = aim_of(whole)
+    point = aim.evaluate(design.F, design.v)
+    slopes, relayed = aim.slopes(point, design.prices), whole.H @ design.F
+    slope = element_slopes(whole.g, relayed, design.prices.amplitudes)
+    # Only the part along the nearest coefficients that the hardware can set is to be had.
+    direction = circuit.snap(slope)
+    direction = circuit.scaled(direction, (circuit.gains(direction) + TINY**2).rsqrt())
+    size = over_sides((slope * direction.conj()).real, circuit.sides).clamp_min(0)
+    gain_harm = over_sides(slopes.gain_harm * abs2(direction), circuit.sides)
+    gain_cost = slopes.gain_cost[:, : problem.elements]
+    pull_size = (
+        torch.maximum(size - gain_harm * (circuit.gains(design.v) + 1e-8).sqrt(), 1e-2 * size)
+        + TINY
     )
-    relayed = problem.H @ design.F
-    slope = element_slopes(problem.g, relayed, design.prices.amplitudes)
-    if circuit.quantised:
-        # Only the part along the nearest phase of the grid can be had.
-        ray = circuit.snap(slope).sgn()
-        slope = ray * (slope * ray.conj()).real
-    size = abs2(slope).sqrt()
-    harm = slopes.gain_harm * (abs2(design.v) + 1e-8).sqrt()
-    pull_size = torch.maximum(size - harm, 1e-2 * size) + TINY
 
-    harvest = circuit.harvester.output(point.incident)
+    assert point.supply is not None
+    harvest = circuit.yields(point.supply.incident, whole.harvesting)
     switch_cost = (harvest + circuit.active_draw - circuit.harvesting_draw).clamp_min(1e-9)
     least_price = 1e-2 * circuit.max_amplitude * (pull_size / switch_cost).mean(-1)
     price = torch.maximum(design.prices.energy, least_price)
-    curvature = price[:, None] * slopes.gain_cost + TINY**1.5
+    curvature = price[:, None] * gain_cost + TINY**1.5
     amplitude = (pull_size / curvature).clamp_max(circuit.max_amplitude)
     earning = amplitude * (2 * pull_size - curvature * amplitude)
     merit = (earning / switch_cost + TINY**2).log()
 
     # n elements that share a budget b add about sqrt(b sum |d|^2 / cost), up to the gain limit.
     ranked, order = merit.sort(dim=-1, descending=True, stable=True)
-    total = (harvest - circuit.harvesting_draw).sum(-1, keepdim=True) + circuit.supply
+    total = point.supply.spare[:, None] + (switch_cost * design.alpha).sum(-1, keepdim=True)
     budget = (total - switch_cost.gather(1, order).cumsum(-1)).clamp_min(0)
-    efficiency = (pull_size.square() / (slopes.gain_cost + TINY)).gather(1, order).cumsum(-1)
+    efficiency = (pull_size.square() / (gain_cost + TINY)).gather(1, order).cumsum(-1)
     limited = circuit.max_amplitude * pull_size.gather(1, order).cumsum(-1)
     count = torch.minimum((budget * efficiency).sqrt(), limited).argmax(-1) + 1
     count = whole_count(problem, count.to(price.dtype))
@@ -101,10 +106,11 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     return Appraisal(
         point=point,
         alpha=design.alpha,
-        relayed=relayed,
-        slope=slope,
+        harm=-slopes.received,
+        direction=direction,
+        size=size,
         pull_size=pull_size,
-        gain_cost=slopes.gain_cost,
+        gain_cost=gain_cost,
         switch_cost=switch_cost,
         amplitude=amplitude,
         merit=merit - cut,

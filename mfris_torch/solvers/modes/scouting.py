@@ -16,36 +16,37 @@ from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
-from mfris_torch.solvers.modes.population import Counts, first_generation, next_generation, pick
+from mfris_torch.solvers.modes.population import (
+    Counts,
+    first_generation,
+    like_parent,
+    next_generation,
+    pick,
+)
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import whole_count
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
 from mfris_torch.solvers.modes.uplink.iteration import iterate
-from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
-from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
-from mfris_torch.solvers.refinement.iteration import Iterate, refine
-from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
+from mfris_torch.solvers.problem import Problem
 
-# An evolution strategy set these on validation channels. Pairs are for the first generation and
-# for later ones, which begin near an optimum.
-# A dense surface is smooth enough for long steps; a thin one oscillates above about 0.3.
-_FIRST_STEPS, _LAST_STEP, _MOMENTUM, _REBALANCE = (0.65, 0.49), 0.23, 0.24, 0.8
-# The threshold rises until about `count` elements pass it. Without amplifiers all amplitudes are
-# equal, so it has to reach their mean.
-_FIRST_THRESHOLDS, _LAST_THRESHOLD, _LAST_THRESHOLD_AT_LIMIT = (0.017, 0.04), 0.41, 1.0
-_FIRST_SNAPS = (0.0, 0.3)
 # The multiplier and the count move slowly, so their steps need not be paid for in every iteration.
-_LEAN_EVERY, _COUNT_EVERY = 3, 4
+_MULTIPLIER_EVERY, _COUNT_EVERY = 3, 4
 # Among fewer elements than this, the network's errors begin to cost more than a longer list does.
 _LEAST_SHORTLIST = 20
+# A batch is padded to its longest list, so lengths are multiples of this, which most then share.
+_LIST_STEP = 4
+_RULE_BREADTH = 3.0
+# A receiver without a stream is scouted as a user of this weight, whom the others' beams avoid.
+_LISTENER_WEIGHT = 0.2
 # The axis of the shortlist's length, which may change without another compilation.
 _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
     for owner, axis, names in (
-        ("Shortlist", 1, ("index", "listed", "scale", "ceiling", "prior", "thrift")),
+        ("Shortlist", 1, ("index", "listed", "scale", "ceiling", "prior", "preference")),
         ("Shortlist", 2, ("first_hop", "forwarding", "exposure")),
         ("Shortlist", 3, ("cascade",)),
         ("Starts", 1, ("on", "cost")),
@@ -63,49 +64,63 @@ class Scouting:
     Attributes:
         starts: in each generation.
         iterations: of each generation.
-        kept, steps: the best `kept` starts of all generations get `steps` joint steps.
         breadth: the shortlist's length over the usual number of active elements.
-        tolerance: a realization stops once a generation gains less than this share of its value.
-        list_step: lengths are multiples of this. A batch is padded to its longest list, so it
-            saves time if most realizations share that length.
     """
 
     starts: int
     iterations: tuple[int, ...]
-    kept: int
-    steps: int
-    breadth: float = 5.0
-    tolerance: float = 0.0
-    list_step: int = 1
+    breadth: float
 
 
 @dataclass
-class _Best(Rows):
-    """The best starts so far, best first on the last axis; the shapes are those of `downlink`."""
+class Scouted(Rows):
+    """Starts of all generations, on the last axis; the shapes are those of `downlink`."""
 
     value: Tensor
     u: Tensor
     on: Tensor
     beams: Tensor
+    served: Tensor
+    shortlist: Shortlist
 
-    def top(self, count: int) -> "_Best":
-        chosen = self.value.topk(min(count, self.value.shape[1])).indices
-        return self.map(lambda x: pick(x, chosen))
+    def designs(self, count: int, elements: int) -> tuple[Tensor, Tensor, Tensor]:
+        """F, v and alpha of each realization's `count` best starts, as `started` takes them."""
+        chosen, shortlist = (
+            self._ranking().topk(min(count, self.value.shape[1])).indices,
+            self.shortlist,
+        )
+        u, on, beams = (pick(x, chosen).movedim(-1, 1) for x in (self.u, self.on, self.beams))
+        F = shortlist.rotation[:, None] @ torch.complex(beams[:, :, 0], -beams[:, :, 1]).mT
+        v = torch.complex(u[:, :, 0::2], u[:, :, 1::2]) / shortlist.scale.mT[:, None]
+        v, alpha = (
+            x.new_zeros(*x.shape[:3], elements).scatter(
+                3, shortlist.index[:, None, None].expand_as(x), x
+            )
+            for x in (v, on[:, :, None])
+        )
+        return F.flatten(0, 1), v.flatten(2).flatten(0, 1), alpha.flatten(0, 2)
+
+    def _ranking(self) -> Tensor:
+        """Under bounded errors the value cannot judge how many to serve, so each number's best leads."""
+        if self.shortlist.radius is None or self.shortlist.gaussian:
+            return self.value
+        rivals = self.value[:, None].masked_fill(self.served != self.served.mT, -torch.inf)
+        return torch.where(self.value >= rivals.amax(-1), self.value + 1e3, self.value)
 
 
 def scout(
     problem: Problem, link: LinkBudget, plan: Plan, scouting: Scouting, draws: Draws
-) -> Candidates:
-    """A population of refined designs, `scouting.kept` for each realization."""
+) -> Scouted:
+    """Every start of every generation."""
     tactics, constants, draws = plan.factors(), _constants(problem), draws.fork()
-    thins = plan.modes is None and constants.has_modes
-    whole = shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting)
-    compiled = problem.rules.compiled
+    thins = (plan.modes is None or plan.trims) and constants.has_modes
+    shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting.breadth)
+    compiled, found = problem.rules.compiled, []
 
-    def generation(starts: Starts, iterations: int, counts: Counts | None) -> tuple[Starts, _Best]:
-        paces = _paces(problem, tactics, iterations, later=counts is None, thins=thins)
-        leans = (float((iterations - n) % _LEAN_EVERY == 1) for n in range(iterations))
-        turns = list(zip(paces, leans, strict=True))
+    def generation(starts: Starts, iterations: int, counts: Counts | None) -> Starts:
+        sizes = _step_sizes(problem, tactics, iterations, later=counts is None, thins=thins)
+        updates = (float((iterations - n) % _MULTIPLIER_EVERY == 1) for n in range(iterations))
+        turns = list(zip(sizes, updates, strict=True))
         recounts = range(0, iterations, _COUNT_EVERY) if thins and counts else range(0)
         # Between these iterations the starts are left to the kernel.
         stops = sorted({0, *recounts, (iterations - 1) * thins, iterations})
@@ -118,40 +133,53 @@ def scout(
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
         starts, beams, value = _DOWNLINK(compiled, shortlist, constants, starts)
-        return starts, _Best(_promoted(problem, starts, value), starts.u, starts.on, beams)
+        served = (starts.powers > 1e-3).sum(1, keepdim=True)
+        found.append((value.nan_to_num(-1e9, -1e9, -1e9), starts.u, starts.on, beams, served))
+        return starts
 
-    starts = first_generation(problem, link, shortlist, tactics, scouting.starts, draws)
-    counts = Counts(problem, link, tactics, scouting.starts, draws)
-    starts, latest = generation(starts, scouting.iterations[0], counts)
-    best, rows = latest.top(scouting.kept), torch.arange(len(problem), device=latest.value.device)
-    for number, iterations in enumerate(scouting.iterations[1:], 2):
-        order = latest.value.argsort(dim=1, descending=True, stable=True)
-        starts = next_generation(problem, shortlist, starts, order, thins, draws)
-        (starts, latest), before = generation(starts, iterations, None), best.take(rows)
-        after = before.map(lambda *x: torch.cat(x, -1), latest).top(before.value.shape[1])
-        best = best.put(rows, after)
-        if scouting.tolerance and number < len(scouting.iterations):
-            gain = after.value[:, 0] - before.value[:, 0]
-            moving = (gain > scouting.tolerance * after.value[:, 0].abs()).nonzero()[:, 0]
-            if not len(moving):
-                break
-            rows, shortlist, latest = rows[moving], shortlist.take(moving), latest.take(moving)
-            starts = Starts(*(x[moving] for x in starts))
-            tactics = {name: x[moving] for name, x in tactics.items()}
-    return _refined(problem, whole, best, scouting.steps)
+    weights = _weights(problem) if plan.weights is None else plan.weights
+    starts = first_generation(
+        problem, link, shortlist, tactics, weights, plan.users, scouting.starts, draws
+    )
+    counts = None if plan.parent else Counts(problem, link, tactics, scouting.starts, draws)
+    if plan.parent:
+        starts = like_parent(problem, link, shortlist, starts, plan.parent)
+        starts = next_generation(
+            problem, shortlist, starts, torch.zeros_like(starts.active[:, 0]).long(), thins, draws
+        )
+    starts = generation(starts, scouting.iterations[0], counts)
+    for iterations in scouting.iterations[1:]:
+        order = (
+            Scouted(*found[-1], shortlist)._ranking().argsort(dim=1, descending=True, stable=True)
+        )
+        starts = generation(
+            next_generation(problem, shortlist, starts, order, thins, draws), iterations, None
+        )
+    return Scouted(*(torch.cat(x, -1) for x in zip(*found, strict=True)), shortlist)  # type: ignore[call-arg]
+
+
+def _weights(problem: Problem) -> Tensor:
+    weights, streams = problem.rules.first_weights, problem.rules.streams
+    if streams >= len(weights):
+        return weights
+    return torch.cat([weights[:streams], torch.full_like(weights[streams:], _LISTENER_WEIGHT)])
 
 
 def _shortlist(
-    problem: Problem, link: LinkBudget, plan: Plan, share: Tensor, scouting: Scouting
+    problem: Problem, link: LinkBudget, plan: Plan, share: Tensor, breadth: float
 ) -> Shortlist:
-    score = plan.score.nan_to_num(0.0)
+    score, most = plan.score.nan_to_num(0.0), torch.full_like(share, problem.elements)
+    if plan.parent:
+        score = score + plan.parent.alpha * (score.amax(1, keepdim=True) - score)
     if plan.modes is not None:
-        score = score.masked_fill(plan.modes == 0, -torch.inf)
-        return Shortlist.of(problem, link, score, plan.modes.sum(1))
+        score, most = score.masked_fill(plan.modes == 0, -torch.inf), plan.modes.sum(1)
+        if not plan.trims:
+            return Shortlist.of(problem, link, score, most)
+    # Ranked by a rule, the list has to be longer to hold the right elements.
+    breadth *= 1 if plan.calibrated or plan.parent else _RULE_BREADTH
     count = whole_count(problem, usual_count(problem, link) * share)
-    length = (count * (scouting.breadth / scouting.list_step)).round() * scouting.list_step
-    length = length.clamp_min(_LEAST_SHORTLIST).clamp_max(problem.elements)
-    return Shortlist.of(problem, link, score, length, plan.calibrated)
+    length = ((count * (breadth / _LIST_STEP)).round() * _LIST_STEP).clamp_min(_LEAST_SHORTLIST)
+    return Shortlist.of(problem, link, score, torch.minimum(length, most), plan.calibrated)
 
 
 def _constants(problem: Problem) -> Constants:
@@ -164,60 +192,38 @@ def _constants(problem: Problem) -> Constants:
         "energy_scale": rules.energy_scale,
         "phase_step": circuit.phase_step,
     }
-    floors, max_min = problem.objective.targets()
     return Constants(
         **dict(zip(numbers, constant(numbers.values(), like).unbind(), strict=True)),
         identity=torch.eye(users, dtype=like.dtype, device=like.device)[..., None],
         first_antenna=torch.eye(antennas, 1, dtype=like.dtype, device=like.device),
         weights=rules.weights[:, None],
-        floors=None if floors is None else constant(floors, like)[:, None],
-        max_min=max_min,
-        amplifies=circuit.amplifies,
-        has_modes=circuit.has_modes,
-        quantised=circuit.quantised,
+        floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
+        max_min=rules.max_min,
+        **{
+            x: getattr(circuit, x)
+            for x in ("amplifies", "has_modes", "quantised", "switches", "coupled")
+        },
     )
 
 
-def _paces(
+def _step_sizes(
     problem: Problem, tactics: dict[str, Tensor], iterations: int, later: bool, thins: bool
-) -> list[Pace]:
+) -> list[StepSizes]:
     """Long steps on a dense surface, then short ones on a thin one; the last has fixed modes."""
-    like, amplifies = tactics["step"], problem.rules.circuit.amplifies
+    like, tuned = tactics["step"], TUNED
     left = torch.linspace(1, 0, iterations, dtype=like.dtype, device=like.device).view(-1, 1, 1, 1)
-    low = _FIRST_THRESHOLDS[later] / tactics["density"]
-    high, open_ = _LAST_THRESHOLD if amplifies else _LAST_THRESHOLD_AT_LIMIT, left.sign()
-    step = (_LAST_STEP + (_FIRST_STEPS[later] - _LAST_STEP) * left) * tactics["step"]
-    columns = Pace(
+    low = (tuned.later_threshold if later else tuned.first_threshold) / tactics["density"]
+    # Without amplifiers all amplitudes are equal, so the threshold has to reach their mean.
+    high, open_ = tuned.last_threshold if problem.rules.circuit.amplifies else 1.0, left.sign()
+    first = tuned.later_step if later else tuned.first_step
+    columns = StepSizes(
         threshold=(low / high) ** left * (open_ * (high * thins)),
-        step=step.clamp_max(0.9),
-        momentum=_MOMENTUM * open_,
-        rebalance=(_REBALANCE * tactics["rebalance"]).clamp_max(0.9),
-        snap=1 - left * (1 - _FIRST_SNAPS[later]),
+        step=((tuned.last_step + (first - tuned.last_step) * left) * tactics["step"]).clamp_max(
+            0.9
+        ),
+        momentum=tuned.momentum * open_,
+        rebalance=(tuned.power_step * tactics["rebalance"]).clamp_max(0.9),
+        snap=1 - left * (1 - tuned.later_snap * later),
     )
     by_iteration = (x.contiguous().unbind() for x in torch.broadcast_tensors(*columns))
-    return [Pace(*row) for row in zip(*by_iteration, strict=True)]
-
-
-def _promoted(problem: Problem, starts: Starts, value: Tensor) -> Tensor:
-    """The value, raised for the best start with each number of users if it cannot judge that."""
-    value = value.nan_to_num(-1e9, -1e9, -1e9)
-    if not problem.objective.favours_few_users:
-        return value
-    users = starts.served.sum(1, keepdim=True)
-    rivals = value[:, None].masked_fill(users != users.mT, -torch.inf)
-    return torch.where(value >= rivals.amax(-1), value + 1e3, value)
-
-
-def _refined(problem: Problem, shortlist: Shortlist, best: _Best, steps: int) -> Candidates:
-    """The best starts as designs over all M elements, after a few joint steps."""
-    u, on, beams = (x.movedim(-1, 1) for x in (best.u, best.on, best.beams))
-    F = shortlist.rotation[:, None] @ torch.complex(beams[:, :, 0], -beams[:, :, 1]).mT
-    v = torch.complex(u[:, :, 0], u[:, :, 1]) / shortlist.scale.mT
-    index = shortlist.index[:, None].expand_as(on)
-    v, alpha = (
-        x.new_zeros(*best.value.shape, problem.elements).scatter(2, index, x).flatten(0, 1)
-        for x in (v, on)
-    )
-    active = ActiveProblem.of(problem.repeat(best.value.shape[1]), alpha)
-    point = settle(active, F.flatten(0, 1), limit_amplitudes(active, active.gather(v)))
-    return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
+    return [StepSizes(*row) for row in zip(*by_iteration, strict=True)]

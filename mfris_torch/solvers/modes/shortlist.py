@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.estimation import Variances
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
+from mfris_torch.physics.sides import on_each_side
+from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
 from mfris_torch.solvers.problem import Problem
@@ -28,17 +31,17 @@ class Shortlist(Rows):
         length: (B, 1, 1) the number of elements, and at least 1.
         rotation: (B, N, N) from the rotated antennas back to the real ones.
         direct: (B, 2KN, 1) the real, then the imaginary, parts of the direct channel.
-        cascade: (B, 2KN, 2, L) from such parts of u to those of the combined channel.
+        cascade: (B, 2KN, 2 sides, L) from such parts of u, side by side, to those of the combined channel.
         first_hop: (B, 2, L, 2N) from such parts of a beam to those of what each element receives,
             over its `scale`.
         scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
         prior: (B, L, 1) the relative size of a random start.
-        thrift: (B, L, 1) of mean 1; higher for an element that is cheap to switch on, or likely on.
+        preference: (B, L, 1) of mean 1; higher for an element that is cheap to switch on, or likely on.
         harvest: (B, 3, 1) as in `LinkBudget`.
         draw: (B, 2, 1) coefficients of 1 and x in the amplifiers' true draw over sum |u|^2.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
         radius, exposure: (B, K, 1) and (B, K, L); a user's error radius, and what each unit of
-            |u| adds to it. None without channel errors.
+            |u| adds to it; under Gaussian errors the squares of all three. None without errors.
     """
 
     index: Tensor
@@ -51,12 +54,13 @@ class Shortlist(Rows):
     scale: Tensor
     ceiling: Tensor
     prior: Tensor
-    thrift: Tensor
+    preference: Tensor
     harvest: Tensor
     draw: Tensor
     forwarding: Tensor | None
     radius: Tensor | None
     exposure: Tensor | None
+    gaussian: bool
 
     @classmethod
     def of(
@@ -78,7 +82,7 @@ class Shortlist(Rows):
         incident = torch.lerp(across, along, USUAL_BEAM_SHARE)
         drawn = circuit.inefficiency * incident
         scale = drawn.sqrt() if circuit.amplifies else torch.ones_like(incident)
-        switching = circuit.harvester.output(incident) + problem.rules.energy_scale
+        switching = circuit.yields(incident) + problem.rules.energy_scale
 
         def mean(values: Tensor) -> Tensor:
             return (values * listed).sum(1, keepdim=True) / length.clamp_min(1)[:, None]
@@ -86,9 +90,17 @@ class Shortlist(Rows):
         rotation = _reflection(link.beam)
         H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)) @ rotation
         g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * (listed / scale)[:, None]
-        radius, exposure, g = problem.objective.exposure(index, g, along.sqrt(), listed / scale)
+        radius, exposure, g = _exposure(problem.errors, index, g, along, listed / scale)
+        exposure = None if exposure is None else exposure / circuit.sides
+        by_side = (
+            problem.rules.by_side(g)[:, :, None] * on_each_side(H, circuit.sides, 1).mT[:, None]
+        )
+        cascades = [
+            _real_form(x).unflatten(2, (2, -1))
+            for x in by_side.flatten(1, 2).chunk(circuit.sides, 2)
+        ]
         forwards = circuit.amplifier_noise and circuit.supply
-        preference = prior**_PRIOR_POWER / switching
+        wanted = prior**_PRIOR_POWER / switching
         off_beam = mean(across / incident)
         return cls(
             index=index,
@@ -96,24 +108,55 @@ class Shortlist(Rows):
             length=length.clamp_min(1)[:, None, None],
             rotation=rotation,
             direct=_parts((problem.direct @ rotation).flatten(1))[..., None],
-            cascade=_real_form((g[:, :, None] * H.mT[:, None]).flatten(1, 2)).unflatten(2, (2, -1)),
+            cascade=torch.cat(cascades, 2),
             first_hop=_real_form(H * incident.rsqrt()[..., None]).unflatten(1, (2, -1)),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
             prior=(prior.sqrt() * listed)[..., None],
-            thrift=(preference / (mean(preference) + TINY))[..., None],
+            preference=(wanted / (mean(wanted) + TINY))[..., None],
             harvest=link.harvest[..., None],
             draw=torch.stack([off_beam + 1e-4, mean(along / incident) - off_beam], 1),
             # A surface on harvested power alone is too weak for its noise to sway the modes.
-            forwarding=circuit.amplifier_noise * abs2(g) if forwards else None,
+            forwarding=circuit.amplifier_noise / circuit.sides * abs2(g) if forwards else None,
             radius=radius,
             exposure=exposure,
+            gaussian=isinstance(problem.errors, Variances),
         )
 
     def harvest_at(self, share: Tensor) -> Tensor:
         """The mW (B, 1, S) that all M elements harvest at these shares of the power in the beam."""
         constant, linear, square = self.harvest.split(1, 1)
         return torch.addcmul(constant, share, torch.addcmul(linear, share, square))
+
+
+def _exposure(
+    errors: Radii | Variances | None, index: Tensor, g: Tensor, along: Tensor, per_unit: Tensor
+) -> tuple[Tensor | None, Tensor | None, Tensor]:
+    """`radius` and `exposure`, and g less what bounded errors take from the signal.
+
+    Args:
+        errors: of the problem.
+        index: (B, L) the elements.
+        g: (B, K, L) their second hop, for each unit of u.
+        along: (B, L) their power in the harvesting beam.
+        per_unit: (B, L) |v| for each unit of |u|.
+    """
+    if errors is None:
+        return None, None, g
+    if isinstance(errors, Variances):
+        second_hop = errors.g[..., None] * (USUAL_BEAM_SHARE * along * per_unit.square())[:, None]
+        return errors.h[..., None], errors.H[:, None, None] * abs2(g) + second_hop, g
+    size, along_beam = abs2(g).sqrt(), along.sqrt()
+    if errors.per_element:
+        rows = errors.H_rows.gather(1, index)
+        exposure = size * (errors.kappa_g * along_beam + (1 + errors.kappa_g) * rows)[:, None]
+    else:
+        # xi_G ||v||, with the norm of like amplitudes written as their sum. About an eighth of a
+        # shortlist ends up active.
+        count = ((per_unit > 0).sum(1, keepdim=True, dtype=size.dtype) / 8).clamp_min(1)
+        exposure = errors.cascade[..., None] * (per_unit * count.rsqrt())[:, None]
+    kept = (1 - exposure / (size * along_beam[:, None] + TINY)).clamp_min(0.02)
+    return errors.h[..., None], exposure, g * kept
 
 
 def _reflection(beam: Tensor) -> Tensor:

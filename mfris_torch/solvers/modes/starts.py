@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.sides import on_each_side
 from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -21,6 +23,8 @@ from mfris_torch.solvers.refinement.retraction import (
 
 # How far a start leans its beams toward the surface, at the expense of the users.
 _HARVEST_LEAN = 2.0
+# Amplitudes, against the other streams' together: of one that was silent, and of added ones.
+_WHISPER, _EXTRA_AMPLITUDE = 1e-2, 1.0
 # The least and the greatest share of the affordable count that can be best.
 _LADDER, _LADDER_WITHOUT_AMPLIFIERS = (0.02, 0.55), (0.1, 0.95)
 
@@ -58,6 +62,51 @@ def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tens
     return top_modes(ranking.repeat_interleave(len(shares), 0), count.flatten())
 
 
+def started(
+    problem: Problem, F: Tensor, v: Tensor, alpha: Tensor, steps: int, power: Tensor | None = None
+) -> Candidates:
+    """Designs with a beam for each receiver or stream, fitted to the problem and refined for a few steps.
+
+    Args:
+        problem: B realizations.
+        F, v, alpha: (B P, N, K), (B P, sides M) and (B P, M), for P designs of each.
+        steps: refinement steps.
+        power: (B,) the share of the budget that they begin with; by default all.
+    """
+    active = ActiveProblem.of(problem.repeat(size := len(F) // len(problem)), alpha)
+    v = limit_amplitudes(active, active.gather(v))
+    F = as_streams(active, F, v, size) if F.shape[2] == problem.direct.shape[1] else F
+    F = F if power is None else F * power.sqrt().repeat_interleave(size)[:, None, None]
+    point = settle(active, F, v)
+    return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
+
+
+def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor:
+    """Beams (B P, N, K) as a general objective's S streams, for P = `size` designs of each.
+
+    A silent stream has no slope, so each gets a little power. Streams beyond the receivers begin
+    as beams toward all of them, and differ between the designs.
+    """
+    if active.rules.original is None:
+        return F
+    streams, (_, _, receivers) = active.rules.streams, F.shape
+    matched = active.combined(v).mH
+    matched = matched * (abs2(matched).sum(1, keepdim=True) + TINY**2).rsqrt()
+    F = unit_power(F)
+    F = (F + _WHISPER * matched * (abs2(F).sum(1, keepdim=True) < _WHISPER**2))[..., :streams]
+    if streams > receivers:
+        angles = (
+            Draws(size, F)
+            .uniform(size, receivers, streams - receivers)
+            .repeat(len(F) // size, 1, 1)
+        )
+        aligned = (matched.mH @ matched[..., :1]).sgn()
+        F = torch.cat(
+            [F, _EXTRA_AMPLITUDE * unit_power(matched @ (aligned * torch.exp(1j * angles)))], 2
+        )
+    return unit_power(F)
+
+
 def start_population(
     problem: Problem,
     link: LinkBudget,
@@ -79,34 +128,39 @@ def start_population(
         aligned: (P,) which starts keep the direct link's users and reinforce their signals.
             The others take random phases.
         steps: refinement steps.
-        phases: (B P, M) in place of the random ones, where they are not zero.
+        phases: (B P, M) or (B P, sides M) in place of the random ones, where they are not zero.
     """
-    size, beam = len(aligned), link.beam
+    size, beam, rules = len(aligned), link.beam, problem.rules
     order = ranking.sort(dim=-1, descending=True, stable=True).indices.repeat_interleave(size, 0)
-    angles = 2 * math.pi * draws.uniform(size, problem.elements).repeat(len(problem), 1)
-    v = torch.exp(1j * torch.empty_like(angles).scatter(1, order, angles))
-    v = v if phases is None else torch.where(phases != 0, phases, v)
+    angles = (
+        2 * math.pi * draws.uniform(size, problem.elements).repeat(len(problem), 1)
+        for _ in range(rules.circuit.sides)
+    )
+    v = torch.exp(1j * torch.cat([torch.empty_like(x).scatter(1, order, x) for x in angles], 1))
+    if phases is not None:
+        phases = on_each_side(phases, v.shape[1] // phases.shape[1])
+        v = torch.where(phases != 0, phases, v)
 
     reinforcing, snr = link.direct_slope, link.direct_snr
     heard = snr > 1e-3 * snr.amax(-1, keepdim=True)
     keeps = (aligned & (abs2(reinforcing).amax(-1, keepdim=True) > 0)).flatten()[:, None]
-    v = torch.where(keeps, reinforcing.sgn().repeat_interleave(size, 0), v)
+    if not rules.fixed_phases:
+        v = torch.where(keeps, reinforcing.sgn().repeat_interleave(size, 0), v)
 
     active = ActiveProblem.of(problem.repeat(size), alpha)
     beam = beam.repeat_interleave(size, 0)
-    v = limit_amplitudes(active, active.gather(v) * problem.rules.circuit.max_amplitude)
+    v = limit_amplitudes(active, active.gather(v) * rules.circuit.max_amplitude)
     if active.balanced:
-        v = fit_budget(active, active.objective.supply(active, 0.85 * beam), v)
+        v = fit_budget(active, knowledge_of(active).supply(0.85 * beam), v)
     combined = active.combined(v)
     served = served_users(problem, abs2(combined).sum(-1).unflatten(0, (-1, size)), draws)
     served = served.flatten(0, 1)
-    heard = heard | problem.objective.serves_all
+    heard = heard | rules.serves_all
     served = torch.where(keeps, heard.repeat_interleave(size, 0), served).to(alpha.dtype)
 
-    weights = problem.objective.first_weights(problem.rules.weights)
     lean = _HARVEST_LEAN * active.balanced * beam
-    F = zero_forcing(combined + combined @ lean @ beam.mH, served, weights)
-    point = settle(active, F + lean @ (beam.mH @ F), v)
+    F = zero_forcing(combined + combined @ lean @ beam.mH, served, rules.first_weights)
+    point = settle(active, as_streams(active, F + lean @ (beam.mH @ F), v, size), v)
     return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
 
 
@@ -166,21 +220,22 @@ def served_users(problem: Problem, snr: Tensor, draws: Draws, rarity: int = 4) -
     """Who each of P starts serves (B, P, K), given each user's SNR alone (B, P, K).
 
     A user without a beam never gains one, so the starts differ in whom they leave out. One in
-    `rarity` serves fewer users than it could; every other one, where that often wins.
+    `rarity` serves fewer users than it could; every other one under channel errors, where that
+    often wins.
     """
     _, size, users = snr.shape
-    if problem.objective.serves_all:
+    if problem.rules.serves_all:
         return torch.ones_like(snr, dtype=torch.bool)
     merit = problem.rules.weights * torch.log1p(snr)
     order = merit.sort(dim=-1, descending=True, stable=True).indices
     spread = users * draws.uniform(size, 1) * draws.normal(size, users)
     member, rank = (torch.arange(n, device=snr.device) for n in (size, users))
     priority = spread * (member > 1)[:, None] - rank
-    every = 2 if problem.objective.favours_few_users else rarity
+    every = 2 if problem.errors is not None else rarity
     most = min(users, problem.direct.shape[2])
     fewer = most - 1 - (member // every) % max(1, most - 1)
     count = torch.where(member % every == every - 1, fewer.clamp_min(1), most)
-    if problem.objective.favours_few_users:
+    if problem.errors is not None:
         # Which single user is best shows only after refinement, so these starts take turns.
         turn = member // (every * max(1, most - 1)) % users
         priority = torch.where((count == 1)[:, None], -(rank - turn[:, None]).abs(), priority)

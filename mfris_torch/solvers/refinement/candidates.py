@@ -1,16 +1,23 @@
 """Designs over all M elements, and populations of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.point import evaluate
+from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.aims.general import SIZE, violations
+from mfris_torch.solvers.point import Prices
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, refine
-from mfris_torch.solvers.refinement.model import Prices
+from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.refinement.newton import newton_step
+from mfris_torch.solvers.refinement.retraction import settle
+
+# Short steps leave little error beyond the linear model, so the constraints end up met.
+_RESTORING_STEPS, _RESTORING_DAMPING = 10, 3.0
+# The value of a design that misses its constraints is at most this.
+MISSED = -1e25
 
 
 @dataclass
@@ -18,9 +25,9 @@ class Candidates(Rows):
     """Designs in the solvers' units. A population of P lists each realization's P in succession.
 
     Attributes:
-        F: (B, N, K) of unit norm.
-        v, alpha: (B, M).
-        value: (B,) as `Point.value`, and never NaN.
+        F: (B, N, S) of a norm of at most 1.
+        v, alpha: (B, sides M) and (B, M).
+        value: (B,) the aim's `standing`, and never NaN.
     """
 
     F: Tensor
@@ -33,11 +40,17 @@ class Candidates(Rows):
     def of(cls, active: ActiveProblem, state: Iterate) -> "Candidates":
         """The design that a refinement has reached."""
         point = state.point
-        value = point.value.nan_to_num(nan=-torch.inf)
+        value = aim_of(active).standing(point, state.prices).nan_to_num(nan=-torch.inf)
         return cls(point.F, active.scatter(point.v), 1 - active.harvesting, value, state.prices)
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def magnitude(self) -> Tensor:
+        """The size (B,) of the values. A general objective may have any offset."""
+        pieces = self.prices.pieces
+        return self.value.abs() if pieces is None else 3 * SIZE * pieces.scales[:, 0]
 
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""
@@ -62,14 +75,53 @@ def polish(
     problem: Problem,
     candidates: Candidates,
     steps: int,
-    tolerance: float = 0.0,
+    tolerance: Tensor | float = 0.0,
     stepper: Stepper = newton_step,
+    rival: Tensor | None = None,
 ) -> Candidates:
-    """Refine a population with its modes fixed."""
+    """Refine a population with its modes fixed, as `refine` does.
+
+    `tolerance` is the least gain of a step: (B,), or one share of each design's `magnitude`.
+    """
     active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
-    point = evaluate(active, candidates.F, active.gather(candidates.v))
-    state = refine(active, Iterate.at(active, point, candidates.prices), steps, stepper, tolerance)
+    point = aim_of(active).evaluate(candidates.F, active.gather(candidates.v))
+    least = (
+        tolerance
+        if isinstance(tolerance, Tensor)
+        else tolerance * candidates.magnitude
+        if tolerance
+        else None
+    )
+    state = refine(
+        active, Iterate.at(active, point, candidates.prices), steps, stepper, least, rival
+    )
     return Candidates.of(active, state)
+
+
+def restore(problem: Problem, candidates: Candidates, rival: Tensor | None = None) -> Candidates:
+    """Bring designs that nearly meet a general objective's constraints inside them.
+
+    Any that stay outside then rank below all others. Those below `rival` (B,) are left as they are.
+    """
+    prices = candidates.prices.pieces
+    if prices is None or not prices.penalties.any():
+        return candidates
+    active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
+    point = settle(active, candidates.F, active.gather(candidates.v))
+    state = Iterate.at(active, point, candidates.prices)
+    state.damping = torch.full_like(point.value, _RESTORING_DAMPING)
+
+    def missed() -> Tensor:
+        assert state.prices.pieces is not None
+        return violations(state.point, state.prices.pieces).sum(1).nan_to_num(1e6)
+
+    hopeful = rival is None or candidates.value > rival
+    for _ in range(_RESTORING_STEPS):
+        if not len(rows := (missed() * hopeful).nonzero()[:, 0]):
+            break
+        state = state.put(rows, advance(active.take(rows), state.take(rows)))
+    result = Candidates.of(active, state)
+    return replace(result, value=torch.where(missed() > 0, MISSED * (1 + missed()), result.value))
 
 
 def top_modes(score: Tensor, count: Tensor) -> Tensor:

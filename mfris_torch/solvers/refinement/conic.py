@@ -78,12 +78,12 @@ def _is_optimal(data: list[Tensor], z: Tensor, duals: list[Tensor]) -> Tensor:
 
     diffcp passes on whatever Clarabel ends with, solved or not, and cvxpylayers drops the status.
     """
-    slope, beams, F, draw, saving, slack, along, across, magnitude = data
+    slope, beams, F, draw, saving, slack, along, across, magnitude, unused = data
     factors = torch.stack([along, across], 2)
     # Each constraint as z^T A z + 2 b.z + c <= 0.
     A = torch.cat([(beams.mT @ beams)[:, None], (draw.mT @ draw)[:, None], factors.mT @ factors], 1)
     b = torch.cat([F[:, None], -saving[:, None], magnitude[..., None] * along], 1)
-    c = torch.cat([0 * slack, -slack, magnitude.square() - 1], 1)
+    c = torch.cat([-unused, -slack, magnitude.square() - 1], 1)
     prices = torch.cat([x.reshape(len(z), -1) for x in duals], 1).clamp_min(0)
     # The amplitude limits are posed on norms, whose multipliers are twice those of the squares.
     prices[:, 2:] /= 2
@@ -112,11 +112,11 @@ def _layer(joined: int) -> CvxpyLayer:
 def _program() -> tuple[Any, Any, list[Any], list[Any]]:
     """The variable, the cost, the constraints and the parameters of one step."""
     z, square, watched = cp.Variable(SIZE), (SIZE, SIZE), (WATCHED, SIZE)
-    shapes = (SIZE, square, SIZE, square, SIZE, 1, watched, watched, WATCHED)
+    shapes = (SIZE, square, SIZE, square, SIZE, 1, watched, watched, WATCHED, 1)
     parameters = [cp.Parameter(shape) for shape in shapes]
-    slope, beams, F, draw, saving, slack, along, across, magnitude = parameters
+    slope, beams, F, draw, saving, slack, along, across, magnitude, unused = parameters
     constraints = [
-        cp.sum_squares(beams @ z) + 2 * F @ z <= 0,
+        cp.sum_squares(beams @ z) + 2 * F @ z <= unused,
         cp.sum_squares(draw @ z) <= slack + 2 * saving @ z,
         cp.norm(cp.vstack([magnitude + along @ z, across @ z]), axis=0) <= 1,
     ]

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import off_diagonal
 from mfris_torch.physics.rows import Rows
+from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.compiling.steps import Fusable
-from mfris_torch.solvers.point import Point
+from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem
-from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step, first_prices, local_model
+from mfris_torch.solvers.refinement.model import LocalModel, Step, first_prices, local_model
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import retract
 
@@ -20,7 +20,9 @@ Stepper = Callable[[ActiveProblem, Point, LocalModel, Tensor], Step]
 FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
-_CHECK_EVERY = 5
+_CHECK_EVERY = 3
+# The steps still to come seldom gain more than this many times what the last one did.
+_CATCH_UP = 30
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
 _MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
 _VARYING = {
@@ -30,42 +32,40 @@ _VARYING = {
     "ActiveProblem.harvesting": (1, "elements"),
     "Radii.H_rows": (1, "elements"),
     "Point.v": (1, "slots"),
-    "Point.incident": (1, "elements"),
+    "Supply.incident": (1, "elements"),
 }
 
 
 @dataclass
 class Iterate(Rows):
-    """A point with the prices and the damping (B,) for its next step."""
+    """A point, the prices and the damping (B,) for its next step, and about what that will gain."""
 
     point: Point
     prices: Prices
     damping: Tensor
+    gain: Tensor
 
     @classmethod
     def at(cls, active: ActiveProblem, point: Point, prices: Prices | None = None) -> "Iterate":
         """Start from a point."""
         damping = torch.full_like(point.value, FIRST_DAMPING)
-        return cls(point, prices or first_prices(active, point), damping)
+        return cls(point, prices or first_prices(active, point), damping, torch.zeros_like(damping))
 
 
 def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
     """Take one step. Rows that it does not improve stay where they are, with more damping."""
-    point = state.point
+    point, aim = state.point, aim_of(active)
     model = local_model(active, point, state.prices)
     step = stepper(active, point, model, state.damping)
-    by_v = (active.g * step.dv[:, None]).bmm(active.H).bmm(point.F)
-    harm = (model.stiffness * off_diagonal(by_v.shape[1], by_v)).amax(-1)
-    trial = retract(
-        active,
-        point.F + step.dF,
-        point.v + step.dv,
-        amplitudes=point.amplitudes + point.combined.bmm(step.dF) + by_v,
-        softness=model.beam_curvature.amin(-1, keepdim=True) / harm.clamp_min(1e-12),
-        growth=1 + 0.2 * (step.prices.energy > 0).to(harm.dtype),
-        weights=model.weights,
-    )
-    better = trial.value > point.value
+    trial = _moved(active, point, model, step)
+    if step.corrected is not None:
+        more = step.corrected(trial)
+        second = _moved(
+            active, point, model, replace(step, dv=step.dv + more.dv, dF=step.dF + more.dF)
+        )
+        trial = second.where(aim.merit(second, step.prices) > aim.merit(trial, step.prices), trial)
+    gain = aim.merit(trial, step.prices) - aim.merit(point, step.prices)
+    better = gain > 0
     if step.solved is not None:
         # Even a zero step would gain a little from the retraction, and so hide the failure.
         better = better & step.solved
@@ -74,6 +74,25 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
         trial.where(better, point),
         step.prices.where(trial.value.isfinite(), state.prices),
         damping.clamp(_LEAST_DAMPING, 1e6),
+        # A step that overshot shows that there is something to gain, too.
+        torch.where(better, gain, torch.where(gain < 0, -0.1 * gain, 0)),
+    )
+
+
+def _moved(active: ActiveProblem, point: Point, model: LocalModel, step: Step) -> Point:
+    v, by_v = point.v + step.dv, (active.g * step.dv[:, None]).bmm(active.H).bmm(point.F)
+    if active.rules.fixed_phases:
+        # A gain must not pass through zero, which would turn its phase.
+        v = torch.where((v * point.v.conj()).real > 0, v, 0.1 * point.v)
+    return retract(
+        active,
+        point.F + step.dF,
+        v,
+        amplitudes=point.amplitudes + point.combined.bmm(step.dF) + by_v,
+        harm=-model.slopes.received,
+        beam_price=model.beam_curvature.amin(-1, keepdim=True),
+        growth=1 + 0.2 * (step.prices.energy > 0).to(point.value.dtype),
+        weights=model.slopes.weights,
     )
 
 
@@ -85,15 +104,15 @@ def refine(
     state: Iterate,
     steps: int,
     stepper: Stepper = newton_step,
-    tolerance: float = 0.0,
+    least_gain: Tensor | None = None,
+    rival: Tensor | None = None,
 ) -> Iterate:
     """Take up to `steps` steps.
 
-    With a `tolerance`, a row stops once five steps gain less than that share of its value.
-    Without one there is no host synchronisation.
+    With `least_gain` (B,), a row stops once a step gains less, or too little for it to catch up
+    with `rival` (B,). Without it there is no host synchronisation.
     """
-    block = min(steps, _CHECK_EVERY) if tolerance else steps
-    before = state.point.value
+    block = steps if least_gain is None else min(steps, _CHECK_EVERY)
     if stepper is newton_step and _is_compiled(active):
         # A step never reads the count, and each one would be a kernel of its own.
         uncounted = replace(active, rules=replace(active.rules, count=None))
@@ -101,17 +120,24 @@ def refine(
     else:
         for _ in range(block):
             state = advance(active, state, stepper)
-    if block == steps:
+    if block == steps or least_gain is None:
         return state
-    value = state.point.value
-    moving = (value - before > tolerance * value.abs()).nonzero()[:, 0]
-    if not len(moving):
+    moving = state.gain > least_gain
+    if rival is not None:
+        standing = aim_of(active).standing(state.point, state.prices)
+        moving = moving & (standing + _CATCH_UP * state.gain > rival)
+    if not len(rows := moving.nonzero()[:, 0]):
         return state
-    rest = refine(active.take(moving), state.take(moving), steps - block, stepper, tolerance)
-    return state.put(moving, rest)
+    if len(rows) == len(moving):
+        return refine(active, state, steps - block, stepper, least_gain, rival)
+    bounds = (least_gain[rows], None if rival is None else rival[rows])
+    return state.put(
+        rows, refine(active.take(rows), state.take(rows), steps - block, stepper, *bounds)
+    )
 
 
 def _is_compiled(active: ActiveProblem) -> bool:
     rules, (_, users, antennas) = active.rules, active.direct.shape
     small = users <= _MOST_FUSED_USERS and antennas <= _MOST_FUSED_ANTENNAS
-    return rules.compiled and small and rules.circuit.harvester.fuses
+    plain = rules.original is None and rules.circuit.sides == 1 and not rules.fixed_phases
+    return rules.compiled and small and plain and rules.circuit.harvester.fuses

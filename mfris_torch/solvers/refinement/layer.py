@@ -3,7 +3,8 @@
 It maximises the same model as `newton_step`, but under the constraints themselves: the power
 ball, the energy balance (quadratic in v, linearised in F), and the amplitude limits of the
 elements nearest to theirs. The step lies in the span of the model's responses to the rate and to
-those constraints, so the program has the same few variables whatever N, K and M are.
+those constraints, so the program has the same few variables whatever N, K and M are. Several
+terms and constraints of a general objective enter through their multipliers.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,12 +14,18 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers import linalg
-from mfris_torch.solvers.algebra import TINY, from_pairs, pairs
+from mfris_torch.solvers.algebra import TINY, pairs
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.conic import SIZE, WATCHED, solve_programs
 from mfris_torch.solvers.refinement.model import LocalModel, Step
-from mfris_torch.solvers.refinement.newton import Responses, multipliers, responses, spendable
+from mfris_torch.solvers.refinement.newton import (
+    Responses,
+    linearised_step,
+    responses,
+    spendable,
+    unused_power,
+)
 
 # The constraints bring the rest of the curvature that the closed form has to model.
 _IMPLICIT_DAMPING = 0.5
@@ -42,20 +49,41 @@ class LayerStepper:
         self, active: ActiveProblem, point: Point, model: LocalModel, damping: Tensor
     ) -> Step:
         limits = _watched(active, model)
-        moves = responses(active, point, model, damping, limits)
+        moves = responses(point, model, damping, limits)
+        step, multipliers = linearised_step(active, point, model, moves)
+        model, moves = _lagrangian(model, moves, multipliers[:, :-2])
         whitening, data = _program(active, point, model, damping, moves, limits)
         choice, solved = solve_programs([x.cpu() for x in data], self.solver_args)
         solved = solved.to(damping.device)
         self.solved = solved if self.solved is None else self.solved | solved
-        mix = (choice.to(damping.device)[:, None] @ whitening).to(damping.dtype)
-        step = moves.step(mix, point, model, multipliers(active, point, model, moves)[1])
-        return replace(step, solved=solved)
+        mix = (choice.to(damping.device)[:, None] @ whitening)[:, 0].to(damping.dtype)
+        dv, dF = moves.move(mix, point, model)
+        return replace(step, dv=dv, dF=dF, solved=solved)
+
+
+def _lagrangian(
+    model: LocalModel, moves: Responses, weights: Tensor
+) -> tuple[LocalModel, Responses]:
+    """The model and the responses with an objective's pieces joined by their multipliers (B, R)."""
+
+    def joined(x: Tensor) -> Tensor:
+        own, rest = x.tensor_split([weights.shape[1]], 1)
+        return torch.cat(
+            [(own * weights.view(*weights.shape, *[1] * (x.dim() - 2))).sum(1, keepdim=True), rest],
+            1,
+        )
+
+    F_slopes = joined(model.F_slopes.transpose(1, 2)).transpose(1, 2)
+    model = replace(
+        model, pulls=joined(model.pulls), v_slopes=joined(model.v_slopes), F_slopes=F_slopes
+    )
+    return model, replace(moves, v=joined(moves.v), F=joined(moves.F))
 
 
 def _watched(active: ActiveProblem, model: LocalModel) -> Tensor:
     """One-hot rows (B, E, A) of the largest amplitudes still free; zero rows if too few."""
-    free = active.used * ~model.pinned
-    order = (model.magnitude.detach() * free).topk(min(WATCHED, free.shape[1])).indices
+    free = active.used * model.free.chunk(2, 1)[0]
+    order = (model.frame.magnitude.detach() * free).topk(min(WATCHED, free.shape[1])).indices
     rows = (order[..., None] == torch.arange(free.shape[1], device=free.device)) * free[:, None]
     return torch.nn.functional.pad(rows, (0, 0, 0, WATCHED - order.shape[1]))
 
@@ -74,8 +102,7 @@ def _program(
     """
     slopes, limit = model.slopes, active.rules.circuit.max_amplitude
     v, F = moves.v.double(), moves.F.double()
-    by_F = point.combined.to(torch.complex128)[:, None] @ from_pairs(F, *point.F.shape[1:])
-    received = v @ model.jacobian.double() + pairs(by_F, 2)
+    received, magnitude = replace(moves, v=v, F=F).received(point, model), model.frame.magnitude
     explicit = (damping - _IMPLICIT_DAMPING)[:, None]
     beam = model.beam_curvature.repeat_interleave(2, 1).repeat(1, point.F.shape[1])
     curvature = torch.cat([explicit * model.gain_curvature.repeat(1, 2), explicit * beam], 1)
@@ -92,11 +119,11 @@ def _program(
     def change(direction: Tensor, slope: Tensor) -> Tensor:
         return (direction * slope[:, None]).sum(2)
 
-    slope = change(received, pairs(model.pull, 1)) + change(F, pairs(slopes.beams, 1))
-    slope = slope - change(along, slopes.gain_harm * model.magnitude)
+    slope = change(received, model.pulls[:, 0]) + change(F, pairs(model.F_slopes[:, :, 0], 1))
+    slope = slope + change(v, model.v_slopes[:, 0])
     scale = 1 / (active.static[:, None] + active.rules.circuit.supply + active.rules.energy_scale)
     cost = slopes.gain_cost * scale
-    saving = change(F, scale * pairs(slopes.harvest, 1)) - change(along, cost * model.magnitude)
+    saving = change(F, scale * pairs(slopes.harvest, 1)) - change(along, cost * magnitude)
     # A deficit is made up as far as the responses can: the bound stays within their reach.
     draw = _root((v * cost.repeat(1, 2)[:, None]) @ v.mT, 1e-3 * identity)
     slack = (scale * spendable(active, point)[:, None]).double() if active.balanced else scale + 1
@@ -111,7 +138,8 @@ def _program(
         torch.maximum(slack, -reach).double() + 1e-9,
         limits @ along.mT,
         limits @ across.mT,
-        (limits * model.magnitude.clamp_max(limit)[:, None]).sum(2),
+        (limits * magnitude.clamp_max(limit)[:, None]).sum(2),
+        unused_power(point).double()[:, None] * (slopes.pieces is not None),
     ]
 
 

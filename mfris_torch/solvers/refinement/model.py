@@ -1,6 +1,6 @@
-"""The concave quadratic model of the rate that both refinements maximise.
+"""The concave quadratic model of the objective that both refinements maximise.
 
-With Y the K x K received amplitudes, the model of a joint step (dv, dF) is
+With Y the K x S received amplitudes, the model of a joint step (dv, dF) is
 
     2 Re <pull, dY> - sum stiffness |dY|^2 + (slopes in v and F) - (diagonal curvature),
 
@@ -8,147 +8,159 @@ where dY is linear in the step. Interference terms are stiff and signal terms so
 moves v and F together along the directions that keep the nulls.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.certificate import root
-from mfris_torch.physics.rates import abs2, off_diagonal
-from mfris_torch.physics.rows import Rows
+from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.sides import on_each_side, over_sides
+from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner, pairs
-from mfris_torch.solvers.point import Point, Slopes
+from mfris_torch.solvers.point import PiecePrices, Point, Prices, Slopes
 from mfris_torch.solvers.problem import ActiveProblem
-
-
-@dataclass
-class Prices(Rows):
-    """Multipliers, carried from step to step to set the curvature.
-
-    Attributes:
-        amplitudes: (B, K, K) the slope of the rate in Y once F has adapted.
-        energy: (B,) lambda, in nats for each mW.
-        power: (B,) the multiplier of ||F||^2 <= 1.
-        beam_costs: (B, K) the price of each beam's power, less that of the energy it delivers.
-    """
-
-    amplitudes: Tensor
-    energy: Tensor
-    power: Tensor
-    beam_costs: Tensor
+from mfris_torch.solvers.refinement.frame import Frame
 
 
 @dataclass
 class LocalModel:
-    """The model at one point. A step in v is (B, 2A): along each v_m, then across each.
+    """The model at one point. A step in v is (B, 2A): the real, then the imaginary, coordinates.
+
+    A step heeds R functions, which are one for a plain objective; and then the energy and the power.
 
     Attributes:
-        weights: (B, K) of the rates.
-        pull, stiffness: (B, K, K) as in the module's formula.
-        compliance: (B, 2K^2) 1 / stiffness for each real pair.
-        jacobian: (B, 2A, 2K^2) of Y, as real pairs, in the step of v.
-        phase, magnitude: (B, A) of v.
+        pulls: (B, R, 2KS) their slopes in Y, as real pairs.
+        v_slopes, F_slopes: (B, R + 2, 2A) and (B, N, R + 2, S), at fixed Y.
+        compliance: (B, 2KS) 1 / stiffness for each real pair.
+        jacobian: (B, 2A, 2KS) of Y, as real pairs, in the step of v.
         gain_curvature: (B, A).
-        beam_curvature: (B, K), one for each column of F.
-        pinned: (B, A) where the amplitude limit binds.
+        beam_curvature: (B, S), one for each column of F.
+        free: (B, 2A) the coordinates that neither the amplitude limit nor the hardware holds.
+        phases_only: whether that leaves none of the real parts.
     """
 
     slopes: Slopes
-    prices: Prices
-    weights: Tensor
-    pull: Tensor
-    stiffness: Tensor
+    frame: Frame
+    pulls: Tensor
+    v_slopes: Tensor
+    F_slopes: Tensor
     compliance: Tensor
     jacobian: Tensor
-    phase: Tensor
-    magnitude: Tensor
     gain_curvature: Tensor
     beam_curvature: Tensor
-    pinned: Tensor
+    free: Tensor
+    phases_only: bool
 
 
 @dataclass
 class Step:
-    """A proposed move: dv (B, A), dF (B, N, K), and the prices that go with it.
+    """A proposed move: dv (B, A), dF (B, N, S), and the prices that go with it.
 
-    `solved` (B,) marks the rows that have a move, if a solver can fail.
+    Attributes:
+        solved: (B,) the rows that have a move, if a solver can fail.
+        corrected: gives what to add to this move, from the point to which it led. Only where
+            several pieces of an objective had to be balanced.
     """
 
     dv: Tensor
     dF: Tensor
     prices: Prices
     solved: Tensor | None = None
+    corrected: Callable[[Point], "Step"] | None = None
 
 
 def first_prices(active: ActiveProblem, point: Point) -> Prices:
     """Prices for a point that no step has visited, from the scale of its slopes."""
-    weights = active.objective.weights(active, point, None)
-    slopes = active.objective.slopes(active, point, weights)
+    slopes = aim_of(active).slopes(point, None)
     pull = slopes.received * point.amplitudes
-    growth = (weights * point.sinr / (1 + point.sinr)).sum(-1)
     by_element = element_slopes(active.g, active.H.bmm(point.F), pull)
     spent = (slopes.gain_cost * abs2(point.v)).sum(-1)
-    earned = torch.minimum(root(abs2(by_element * point.v)).sum(-1), growth)
+    earned = torch.minimum(root(abs2(by_element * point.v)).sum(-1), slopes.growth)
     energy = earned / torch.where(spent > 0, spent, active.static + TINY) * active.balanced
     energy = energy.clamp_max(active.rules.deficit_price)
-    power = growth + energy * inner(slopes.harvest, point.F).clamp_min(0)
-    return priced(pull, energy, power, slopes, point.F)
+    power = slopes.growth + energy * inner(slopes.harvest, point.F).clamp_min(0)
+    if slopes.pieces is None:
+        return priced(pull, energy, power, slopes, point.F)
+    power = power / inner(point.F, point.F).clamp_min(TINY)
+    return priced(pull, energy, power, slopes, point.F, slopes.pieces.prices)
 
 
-def priced(amplitudes: Tensor, energy: Tensor, power: Tensor, slopes: Slopes, F: Tensor) -> Prices:
+def priced(
+    amplitudes: Tensor,
+    energy: Tensor,
+    power: Tensor,
+    slopes: Slopes,
+    F: Tensor,
+    pieces: PiecePrices | None = None,
+) -> Prices:
     """`Prices` with the beam costs that follow from the two multipliers."""
     net = power[:, None, None] * F - energy[:, None, None] * slopes.harvest
-    return Prices(amplitudes, energy, power, (net * F.conj()).real.sum(1))
+    return Prices(amplitudes, energy, power, (net * F.conj()).real.sum(1), pieces)
 
 
 def element_slopes(g: Tensor, relayed: Tensor, pull: Tensor) -> Tensor:
-    """The slope d_m (B, M) of the rate in v_m, from g (B, K, M), H F (B, M, K) and that in Y."""
+    """The slope d_m (B, M) of the rate in v_m, from g (B, K, M), H F (B, M, S) and that in Y."""
     return (g * (pull.conj().bmm(relayed.mT))).sum(1).conj_physical()
 
 
 def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalModel:
     """Build the model at a point."""
-    weights, limit = (
-        active.objective.weights(active, point, prices),
-        active.rules.circuit.max_amplitude,
-    )
-    slopes = active.objective.slopes(active, point, weights)
-    others = off_diagonal(point.F.shape[2], point.F)
-    saturation = (point.sinr / (1 + point.sinr))[..., None]
-    stiffness = slopes.received.abs() * (others + (1 - others) * saturation) + TINY
-
-    nudged = point.v + 1e-15
-    magnitude = abs2(nudged).sqrt()
-    phase = nudged * magnitude.reciprocal()
-    if phase.requires_grad:
-        # A zero coefficient has no phase; the gradient of the one given to it would be enormous.
-        phase = torch.where(magnitude > 1e-9, phase, phase.detach())
-    along = (active.g.mT * phase[..., None])[..., None] * active.H.bmm(point.F)[:, :, None]
+    slopes, circuit = aim_of(active).slopes(point, prices), active.rules.circuit
+    frame, limit = Frame.at(point.v, circuit), circuit.max_amplitude
+    along = frame.turned(active.g).mT[..., None] * active.H.bmm(point.F)[:, :, None]
     jacobian = pairs(torch.cat([along, 1j * along], 1), 2)
 
     # At an optimum curvature * v_m = d_m, whether energy or the amplitude limit holds v_m back.
     outward, across = jacobian.bmm(pairs(prices.amplitudes, 1)[..., None])[..., 0].chunk(2, 1)
-    cost = slopes.gain_harm + prices.energy[:, None] * slopes.gain_cost
-    pull_size = (outward.square() + across.square() + TINY**2).sqrt() / limit
+    cost = frame.of_curvature(slopes.gain_harm + prices.energy[:, None] * slopes.gain_cost)
+    pull_size = (over_sides(outward.square() + across.square(), circuit.sides) + TINY**2).sqrt()
+    pull_size = on_each_side(pull_size, circuit.sides) / limit
     typical = pull_size.sum(-1, keepdim=True) / active.used.sum(-1, keepdim=True).clamp_min(1)
-    pinned = (magnitude > 0.999 * limit) & (outward > cost * limit)
-    if not active.balanced:
-        pinned = torch.ones_like(pinned)
+    pinned = frame.magnitude > (0.999 if active.balanced else -1.0) * limit
+    if active.balanced:
+        pinned = pinned & (outward > cost * limit)
 
-    shrinkage = -(slopes.beams * point.F.conj()).real.sum(1) / (abs2(point.F).sum(1) + 1e-12)
-    growth = (weights * saturation[..., 0]).sum(-1)
-    power = torch.maximum(prices.power, 0.1 * growth)
+    powers = abs2(point.F).sum(1)
+    shrinkage = -(slopes.beams * point.F.conj()).real.sum(1) / (powers + 1e-12)
+    least_power = 0.1 * slopes.growth / (powers.sum(1) + TINY)
     return LocalModel(
-        slopes=slopes,
-        prices=prices,
-        weights=weights,
-        pull=slopes.received * point.amplitudes,
-        stiffness=stiffness,
-        compliance=stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),
+        slopes,
+        frame,
+        *_heeded_slopes(point, slopes, frame),
+        compliance=slopes.stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),
         jacobian=jacobian,
-        phase=phase,
-        magnitude=magnitude,
         gain_curvature=torch.maximum(cost, torch.maximum(pull_size, 0.3 * typical)) + TINY,
-        beam_curvature=power[:, None] + shrinkage.clamp_min(0) + TINY,
-        pinned=pinned,
+        beam_curvature=torch.maximum(prices.power, least_power)[:, None]
+        + shrinkage.clamp_min(0)
+        + TINY,
+        free=_free(active, pinned),
+        phases_only=not active.balanced and circuit.sides == 1,
     )
+
+
+def _heeded_slopes(point: Point, slopes: Slopes, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+    """`pulls`, `v_slopes` and `F_slopes`."""
+    own = slopes.pieces
+    received, gain_harm, beams = (
+        getattr(own, name) if own else getattr(slopes, name)[:, None]
+        for name in ("received", "gain_harm", "beams")
+    )
+    v = frame.of_gain_slopes(-torch.cat([gain_harm, slopes.gain_cost[:, None]], 1))
+    v = torch.nn.functional.pad(v, (0, v.shape[2], 0, 1))
+    if own and own.coefficients is not None:
+        direct = frame.of_slopes(own.coefficients)
+        v = v + torch.nn.functional.pad(torch.cat([direct.real, direct.imag], 2), (0, 0, 0, 2))
+    F = torch.cat([beams.transpose(1, 2), slopes.harvest[:, :, None], -point.F[:, :, None]], 2)
+    return pairs(received * point.amplitudes[:, None], 2), v, F
+
+
+def _free(active: ActiveProblem, pinned: Tensor) -> Tensor:
+    circuit, fixed = active.rules.circuit, active.rules.fixed_phases
+    moves, turns = ~pinned, torch.full_like(pinned, not (circuit.quantised or fixed))
+    if circuit.sides == 2:
+        splits = torch.arange(pinned.shape[1], device=pinned.device) >= pinned.shape[1] // 2
+        moves = moves & ~splits if fixed else moves | splits
+        turns = turns & ~splits if circuit.coupled else turns
+    return torch.cat([moves, turns], 1)

@@ -1,27 +1,32 @@
-"""The model's maximiser in closed form: one 2K^2 x 2K^2 solve, whatever M and N are."""
+"""The model's maximiser in closed form: one small linear system, and the multipliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY, from_pairs, pairs, solve_dominant
-from mfris_torch.solvers.point import Point
+from mfris_torch.solvers.algebra import TINY, from_pairs, inner, pairs
+from mfris_torch.solvers.point import PiecePrices, Point
 from mfris_torch.solvers.problem import ActiveProblem
-from mfris_torch.solvers.refinement.model import LocalModel, Prices, Step, priced
+from mfris_torch.solvers.refinement.dual import Dual
+from mfris_torch.solvers.refinement.model import LocalModel, Step, priced
+from mfris_torch.solvers.refinement.system import solve_forces
 
 # A surface without amplifiers has no gain to shrink afterwards, so it aims inside the limit.
 _STATIC_MARGIN = 1e-3
+# A constraint's multiplier may at most double in a step, which keeps the step near its model when
+# the constraints are far from met. It starts below the first number and stays below the second.
+_FIRST_CAP, _LAST_CAP = 3.0, 1e4
 
 
 @dataclass
 class Responses:
-    """The model's best moves for R slopes: the rate's, then each constraint's inward normal.
+    """The model's best moves for R slopes: the heeded functions', then any limits' inward normals.
 
     Attributes:
         v: (B, R, 2A) as in `LocalModel`.
-        F: (B, R, 2NK) real pairs.
-        forces: (B, R, 2K^2) the slope in the received amplitudes that goes with each move.
+        F: (B, R, 2NS) real pairs.
+        forces: (B, R, 2KS) the slope in the received amplitudes that goes with each move.
         effects: (B, R, R) the slope of each row's function along each column's move.
     """
 
@@ -30,77 +35,154 @@ class Responses:
     forces: Tensor
     effects: Tensor
 
-    def step(self, mix: Tensor, point: Point, model: LocalModel, prices: Prices) -> Step:
-        """The move that weighs the responses by `mix` (B, 1, R)."""
-        along, across = mix.bmm(self.v)[:, 0].chunk(2, 1)
-        dF = from_pairs(mix.bmm(self.F)[:, 0], *point.F.shape[1:])
-        return Step(torch.complex(along, across) * model.phase, dF, prices)
+    def move(self, mix: Tensor, point: Point, model: LocalModel) -> tuple[Tensor, Tensor]:
+        """dv and dF for the first responses, weighed by `mix` (B, R)."""
+        mix, count = mix[:, None], mix.shape[1]
+        along, across = mix.bmm(self.v[:, :count])[:, 0].chunk(2, 1)
+        dF = from_pairs(mix.bmm(self.F[:, :count])[:, 0], *point.F.shape[1:])
+        return model.frame.to_step(torch.complex(along, across)), dF
+
+    def received(self, point: Point, model: LocalModel) -> Tensor:
+        """Each move's change of Y (B, R, 2KS), in the moves' precision."""
+        F = from_pairs(self.F, *point.F.shape[1:])
+        return self.v @ model.jacobian.to(self.v) + pairs(point.combined.to(F)[:, None] @ F, 2)
 
 
 def newton_step(active: ActiveProblem, point: Point, model: LocalModel, damping: Tensor) -> Step:
-    """Maximise the model under the linearised power and energy constraints."""
-    moves = responses(active, point, model, damping)
-    mix, prices = multipliers(active, point, model, moves)
-    return moves.step(mix, point, model, prices)
+    """Maximise the model under the linearised constraints."""
+    return linearised_step(active, point, model, responses(point, model, damping))[0]
 
 
 def responses(
-    active: ActiveProblem,
-    point: Point,
-    model: LocalModel,
-    damping: Tensor,
-    limits: Tensor | None = None,
+    point: Point, model: LocalModel, damping: Tensor, limits: Tensor | None = None
 ) -> Responses:
-    """The responses to the rate, the energy, the power, and any `limits` (B, E, A) on |v|.
+    """The responses to the heeded functions, and to any `limits` (B, E, A) on |v|.
 
     The Woodbury identity moves the solve to the space of the received amplitudes.
     """
-    rows, antennas, users = point.F.shape
-    slopes, combined = model.slopes, point.combined
+    (rows, antennas, streams), combined = point.F.shape, point.combined
     v_ease = (damping[:, None] * model.gain_curvature).reciprocal()
-    turns = not active.rules.circuit.quantised
-    v_ease = torch.cat([v_ease * ~model.pinned, v_ease * turns], 1)[:, None]
+    v_ease = (torch.cat([v_ease, v_ease], 1) * model.free)[:, None]
     F_ease = (damping[:, None] * model.beam_curvature).reciprocal()
 
-    v_sides = torch.stack([slopes.gain_harm, slopes.gain_cost], 1) * -model.magnitude[:, None]
-    v_sides = torch.nn.functional.pad(v_sides, (0, v_sides.shape[2], 0, 1))
-    F_sides = torch.stack([slopes.beams, slopes.harvest, -point.F], 2)
+    v_sides, F_sides = model.v_slopes, model.F_slopes
     if limits is not None:
         v_sides = torch.cat([v_sides, torch.cat([-limits, 0 * limits], 2)], 1)
-        F_sides = torch.cat([F_sides, F_sides.new_zeros(rows, antennas, limits.shape[1], users)], 2)
+        F_sides = torch.cat(
+            [F_sides, F_sides.new_zeros(rows, antennas, limits.shape[1], streams)], 2
+        )
     sides = v_sides.shape[1]
     v_free, F_free = v_sides * v_ease, F_sides * F_ease[:, None, None]
 
-    by_F = combined.bmm(F_free.flatten(2)).unflatten(2, (sides, users)).transpose(1, 2)
-    pulled = (pairs(model.pull, 1) * model.compliance)[:, None]
-    pulled = torch.nn.functional.pad(pulled, (0, 0, 0, sides - 1))
-    targets = pulled - (v_free.bmm(model.jacobian) + pairs(by_F, 2))
-    forces = solve_dominant(_system(model, combined, v_ease, F_ease), targets.mT).mT
+    by_F = combined.bmm(F_free.flatten(2)).unflatten(2, (sides, streams)).transpose(1, 2)
+    pulls = torch.nn.functional.pad(model.pulls, (0, 0, 0, sides - model.pulls.shape[1]))
+    targets = pulls * model.compliance[:, None] - (v_free.bmm(model.jacobian) + pairs(by_F, 2))
+    forces, v_pushed = solve_forces(model, combined, v_ease, F_ease, targets)
 
-    v_moves = torch.addcmul(v_free, forces.bmm(model.jacobian.mT), v_ease)
-    amplitude_prices = from_pairs(forces, users, users).transpose(1, 2)
-    pushed = combined.mH.bmm(amplitude_prices.flatten(2)).view(rows, antennas, sides, users)
+    v_moves = v_free + v_pushed
+    amplitude_prices = from_pairs(forces, combined.shape[1], streams).transpose(1, 2)
+    pushed = combined.mH.bmm(amplitude_prices.flatten(2)).view(rows, antennas, sides, streams)
     F_moves = pairs((F_free + pushed * F_ease[:, None, None]).transpose(1, 2), 2)
     effects = torch.baddbmm(v_sides.bmm(v_moves.mT), pairs(F_sides.transpose(1, 2), 2), F_moves.mT)
-    return Responses(v_moves, F_moves, forces, effects)
+    moves = Responses(v_moves, F_moves, forces, effects)
+    if model.pulls.shape[1] == 1:  # The objective's own row is never read.
+        return moves
+    return replace(moves, effects=torch.baddbmm(effects, pulls, moves.received(point, model).mT))
 
 
-def multipliers(
+def linearised_step(
     active: ActiveProblem, point: Point, model: LocalModel, moves: Responses
-) -> tuple[Tensor, Prices]:
-    """The mix (B, 1, 3) of the first three responses that keeps both linearised constraints."""
-    effects, users = moves.effects[:, :3, :3], point.F.shape[2]
-    on_power = effects[:, 2] / (effects[:, 2, 2:] + TINY)
-    on_energy = effects[:, 1] - effects[:, 1, 2:] * on_power
-    energy = torch.zeros_like(point.slack)
-    if active.balanced:
-        shortfall = -spendable(active, point) / 2 - on_energy[:, 0]
-        energy = (shortfall / on_energy[:, 1].clamp_min(TINY)).clamp_min(0)
-        energy = energy.clamp_max(active.rules.deficit_price)
-    power = -(on_power[:, 0] + energy * on_power[:, 1])
-    mix = torch.stack([torch.ones_like(energy), energy, power], 1)[:, None]
-    amplitudes = from_pairs(mix.bmm(moves.forces[:, :3])[:, 0], users, users)
-    return mix, priced(amplitudes, energy, power, model.slopes, point.F)
+) -> tuple[Step, Tensor]:
+    """The step that keeps every linearised constraint, and its mix (B, R + 2) of the responses."""
+    if model.pulls.shape[1] > 1:
+        return _balancing_step(active, point, model, moves)
+    pieces = model.slopes.pieces
+    mix = _two_multipliers(active, point, moves.effects[:, :3, :3], pieces is None)
+    return _step(point, model, moves, mix, pieces and pieces.prices), mix
+
+
+def _step(
+    point: Point, model: LocalModel, moves: Responses, mix: Tensor, pieces: PiecePrices | None
+) -> Step:
+    forces = mix[:, None].bmm(moves.forces[:, : mix.shape[1]])[:, 0]
+    amplitudes = from_pairs(forces, *point.amplitudes.shape[1:])
+    prices = priced(amplitudes, mix[:, -2], mix[:, -1], model.slopes, point.F, pieces)
+    return Step(*moves.move(mix, point, model), prices)
+
+
+def _two_multipliers(
+    active: ActiveProblem, point: Point, effects: Tensor, full_power: bool
+) -> Tensor:
+    """The mix (B, 3) of the responses to one objective, to the energy and to the power."""
+
+    def energy_price(on_energy: Tensor, slack: Tensor | float) -> Tensor:
+        if not active.balanced:
+            return torch.zeros_like(point.slack)
+        shortfall = slack - spendable(active, point) / 2 - on_energy[:, 0]
+        return (
+            (shortfall / on_energy[:, 1].clamp_min(TINY))
+            .clamp_min(0)
+            .clamp_max(active.rules.deficit_price)
+        )
+
+    own = effects[:, 2, 2:] + TINY
+    on_power = effects[:, 2] / own
+    unused: Tensor | float = 0.0 if full_power else unused_power(point) / (2 * own[:, 0])
+    energy = energy_price(
+        effects[:, 1] - effects[:, 1, 2:] * on_power,
+        0.0 if full_power else effects[:, 1, 2] * unused,
+    )
+    power = -(on_power[:, 0] + energy * on_power[:, 1] + unused)
+    if not full_power:
+        energy = torch.where(power < 0, energy_price(effects[:, 1], 0.0), energy)
+        power = power.clamp_min(0)
+    return torch.stack([torch.ones_like(energy), energy, power], 1)
+
+
+def _balancing_step(
+    active: ActiveProblem, point: Point, model: LocalModel, moves: Responses
+) -> tuple[Step, Tensor]:
+    """Sequential quadratic programming over the pieces, with a second-order correction."""
+    pieces, pad = model.slopes.pieces, torch.nn.functional.pad
+    assert pieces is not None and point.pieces is not None
+    before, index, count = pieces.prices, pieces.index, pieces.index.shape[1] + 2
+    last, is_constraint = before.multipliers.gather(1, index), 1 - pieces.groups.sum(1)
+    caps = (2 * last + _FIRST_CAP).clamp_max(_LAST_CAP)
+    most = active.rules.deficit_price * active.balanced * caps.sum(1, keepdim=True) / _FIRST_CAP
+    hardware = torch.stack(
+        [spendable(active, point) if active.balanced else point.slack + 1, unused_power(point)], 1
+    )
+    values = torch.cat([pieces.values, hardware], 1).double()
+    dual = Dual(
+        effects=moves.effects[:, :count, :count].double().nan_to_num(0.0),
+        groups=pad(pieces.groups, (0, 2)).double(),
+        caps=torch.cat([caps, most + TINY, torch.full_like(most, 1e12)], 1).double(),
+        last=pad(last, (0, 2)).double(),
+    )
+    exact = dual.solve(values, pad(dual.last[:, :-2], (0, 2), value=TINY**2))
+    mix = exact.to(last.dtype)
+    penalties = torch.minimum(2 * mix[:, :-2] + 0.5, caps) * is_constraint
+    prices = PiecePrices(
+        before.scales,
+        torch.zeros_like(before.scales).scatter(1, index, mix[:, :-2]),
+        before.penalties.scatter(1, index, penalties),
+    )
+    step, start = _step(point, model, moves, mix, prices), point.pieces
+
+    def corrected(trial: Point) -> Step:
+        """The step again, with each piece shifted by what the linear model missed of it."""
+        assert trial.pieces is not None
+        change = ((trial.pieces - start) / before.scales).gather(1, index).nan_to_num(0.0, 0.0, 0.0)
+        missed = change - 2 * (dual.effects[:, :-2] * exact[:, None]).sum(2)
+        again = replace(dual, last=exact).solve(values + pad(missed, (0, 2)), exact)
+        return Step(*moves.move((again - exact).to(mix.dtype), point, model), step.prices)
+
+    return replace(step, corrected=corrected), mix
+
+
+def unused_power(point: Point) -> Tensor:
+    """The share (B,) of the power budget that is left."""
+    return (1 - inner(point.F, point.F)).clamp_min(0)
 
 
 def spendable(active: ActiveProblem, point: Point) -> Tensor:
@@ -108,18 +190,3 @@ def spendable(active: ActiveProblem, point: Point) -> Tensor:
     if active.rules.circuit.amplifies:
         return point.slack
     return point.slack - _STATIC_MARGIN * active.static
-
-
-def _system(model: LocalModel, combined: Tensor, v_ease: Tensor, F_ease: Tensor) -> Tensor:
-    """1 / stiffness + J diag(ease) J^T, with the block of F added by its Kronecker structure."""
-    rows, users, _ = combined.shape
-    system = (model.jacobian.mT * v_ease).bmm(model.jacobian)
-    turned = pairs(torch.stack([combined, -1j * combined], 2), 3).flatten(1, 2)
-    gram = turned.bmm(turned.mT).view(rows, users, 2, users, 2, 1)
-    blocks = system.view(rows, users, users, 2, users, users, 2)
-    by_beam = torch.addcmul(blocks.diagonal(0, 2, 5), gram, F_ease.view(rows, 1, 1, 1, 1, users))
-    system = blocks.diagonal_scatter(by_beam, 0, 2, 5).view_as(system)
-    # The relative term keeps the system regular when users are alike or outnumber the antennas.
-    diagonal = system.diagonal(0, 1, 2)
-    loading = model.compliance + 8 * torch.finfo(system.dtype).eps * diagonal.detach()
-    return system.diagonal_scatter(diagonal + loading, 0, 1, 2)

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2, off_diagonal
-from mfris_torch.solvers.algebra import TINY, solve_dominant, unit_power
-from mfris_torch.solvers.point import Point, Supply, evaluate
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.algebra import solve_dominant
+from mfris_torch.solvers.knowledge import knowledge_of
+from mfris_torch.solvers.point import Point, Supply
 from mfris_torch.solvers.problem import ActiveProblem
 
 # A design in deficit keeps this much gain, relative to one element's draw, to keep its phases.
@@ -16,9 +18,10 @@ _ROUNDING_MARGIN = 8
 
 def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:
     """v on the phase grid and within the amplitude limit; exactly on it for a passive surface."""
-    v = active.rules.circuit.snap(v + 1e-15)
-    scale = active.rules.circuit.max_amplitude * abs2(v).rsqrt()
-    return v * ((scale.clamp_max(1) if active.balanced else scale) * active.used)
+    circuit = active.rules.circuit
+    v = circuit.snap(v + 1e-15)
+    scale = circuit.max_amplitude * circuit.gains(v).rsqrt()
+    return circuit.scaled(v, scale.clamp_max(1) if active.balanced else scale) * active.used
 
 
 def fit_budget(
@@ -29,18 +32,19 @@ def fit_budget(
         return v
     rounding = _ROUNDING_MARGIN * torch.finfo(supply.spare.dtype).eps
     budget = supply.spare - rounding * (supply.spare + active.static)
-    budget = budget.clamp_min(_LEAST_DRAW * active.rules.energy_scale)
-    scale = (budget / (active.objective.draw(active, supply, abs2(v)) + TINY)).sqrt()
+    least = _LEAST_DRAW * active.rules.energy_scale
+    scale = knowledge_of(active).affordable_gain(supply, abs2(v), budget, least).sqrt()
     return v * scale.clamp_max(most)[:, None]
 
 
 def settle(active: ActiveProblem, F: Tensor, v: Tensor, weights: Tensor | None = None) -> Point:
-    """Share the full power, shrink v until the energy balances, and score the result."""
-    F = unit_power(active.objective.share_power(active, F, v, weights))
+    """Keep to the power budget, shrink v until the energy balances, and score the result."""
+    aim = aim_of(active)
+    F = aim.within_power(aim.share_power(F, v, weights))
     if not active.balanced:
-        return evaluate(active, F, v)
-    supply = active.objective.supply(active, F)
-    return evaluate(active, F, fit_budget(active, supply, v), supply)
+        return aim.evaluate(F, v)
+    supply = knowledge_of(active).supply(F)
+    return aim.evaluate(F, fit_budget(active, supply, v), supply)
 
 
 def retract(
@@ -49,7 +53,8 @@ def retract(
     v: Tensor,
     *,
     amplitudes: Tensor,
-    softness: Tensor,
+    harm: Tensor,
+    beam_price: Tensor,
     growth: Tensor | float,
     weights: Tensor | None = None,
 ) -> Point:
@@ -57,19 +62,20 @@ def retract(
 
     Args:
         active: the problem.
-        F: (B, N, K) trial beamformers.
+        F: (B, N, S) trial beamformers.
         v: (B, A) trial coefficients.
-        amplitudes: (B, K, K) the received amplitudes that the trial was meant to have.
-        softness: (B, K) how little each user's interference matters against a change of F.
+        amplitudes: (B, K, S) the received amplitudes that the trial was meant to have.
+        harm: (B, K, S) minus the objective's slope in their powers; above zero for interference.
+        beam_price: (B, 1) what a change of F costs against that harm.
         growth: the most by which v may be scaled up to use spare energy.
         weights: (B, K) those of the step, which tell a fair objective whose floor binds.
     """
     v = limit_amplitudes(active, v)
     if active.balanced and active.rules.circuit.amplifies:
-        supply = active.objective.supply(active, unit_power(F))
+        supply = knowledge_of(active).supply(aim_of(active).within_power(F))
         v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
-    combined = active.combined(v)
-    missed = (amplitudes - combined.bmm(F)) * off_diagonal(F.shape[2], F)
+    combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
+    missed = (amplitudes - combined.bmm(F)) * (harm > 0).to(harm.dtype)
     return settle(active, F + regularised_inverse(combined, softness, missed), v, weights)
 
 

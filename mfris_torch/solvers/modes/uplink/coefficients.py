@@ -1,5 +1,7 @@
 """The steps on the surface's coefficients."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -7,26 +9,44 @@ from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # A kernel of its own: fused with `select`, it would compute each key again for every comparison.
 _LARGEST = Fusable(matrices.largest, {"tuple.0": (1, "listed")})
 
 
 def squared(parts: Tensor) -> Tensor:
-    real, imag = parts.unbind(1)
-    return torch.addcmul(real * real, imag, imag)
+    """The sum of squares over axis 1."""
+    first, *others = parts.unbind(1)
+    return reduce(lambda total, x: torch.addcmul(total, x, x), others, first * first)
 
 
 def toward_grid(constants: Constants, u: Tensor, snap: Tensor | float) -> Tensor:
-    """u moved part of the way to its projection on the nearest ray of the phase grid."""
-    if not constants.quantised:
+    """u moved part of the way to its projection on what the phase grid and the protocol allow."""
+    if not (constants.quantised or constants.switches or constants.coupled):
         return u
-    step = constants.phase_step
-    angle = (torch.atan2(u[:, 1], u[:, 0]) / step).round() * step
-    ray = torch.stack([angle.cos(), angle.sin()], 1)
-    projected = ray * (u * ray).sum(1, keepdim=True)
+    sides = list(u.split(2, 1))
+    if constants.coupled:
+        # Turned by 90 degrees, the second side lies on one line with the first.
+        (a, b), (c, d) = (x.unbind(1) for x in sides)
+        line = torch.atan2(2 * (a * b - c * d), a * a - b * b - c * c + d * d) / 2
+        ray = _ray(constants, line)
+        rays = [ray, torch.stack([-ray[:, 1], ray[:, 0]], 1)]
+    elif constants.quantised:
+        rays = [_ray(constants, torch.atan2(x[:, 1], x[:, 0])) for x in sides]
+    if constants.coupled or constants.quantised:
+        sides = [ray * (x * ray).sum(1, keepdim=True) for x, ray in zip(sides, rays, strict=True)]
+    if constants.switches:
+        reflects = (squared(sides[0]) >= squared(sides[1])).to(u.dtype)[:, None]
+        sides = [sides[0] * reflects, sides[1] * (1 - reflects)]
+    projected = torch.cat(sides, 1)
     return projected if isinstance(snap, float) else torch.lerp(u, projected, snap[..., None])
+
+
+def _ray(constants: Constants, angle: Tensor) -> Tensor:
+    if constants.quantised:
+        angle = (angle / constants.phase_step).round() * constants.phase_step
+    return torch.stack([angle.cos(), angle.sin()], 1)
 
 
 def thin_and_fit(
@@ -38,7 +58,7 @@ def thin_and_fit(
     if threshold is not None:
         # A smooth gate thins as well as a hard one, and needs no sort.
         cut = (drawn * gate).sum(1, keepdim=True) * threshold / starts.active
-        below = (cut / (drawn * shortlist.thrift)).square()
+        below = (cut / (drawn * shortlist.preference)).square()
         gate = gate / (below * below + 1)
     stretch = (starts.budget / ((drawn * gate * gate).sum(1, keepdim=True) + TINY)).sqrt()
     factor = gate * torch.minimum(stretch, shortlist.ceiling * energy.rsqrt())
@@ -54,26 +74,30 @@ def net_slope(
     leak: Tensor | None,
 ) -> Tensor:
     """The slope in u, less the harm of the errors and of the noise that an element forwards."""
+    harm = None if shortlist.forwarding is None else shortlist.forwarding.mT @ noise_price
     if leak is not None and shortlist.exposure is not None:
-        harm = shortlist.exposure.mT @ (noise_price * leak)
-        size = (squared(slope) + TINY**2).sqrt()
-        slope = slope * (1 - harm / size).clamp_min(0.02)[:, None]
-    if shortlist.forwarding is not None:
+        exposed = shortlist.exposure.mT @ (noise_price * leak)
+        if shortlist.gaussian:
+            harm = exposed if harm is None else harm + exposed
+        else:
+            slope = (
+                slope * (1 - exposed / (squared(slope) + TINY**2).sqrt()).clamp_min(0.02)[:, None]
+            )
+    if harm is not None:
         # At a fixed point u = slope / (price of energy + harm).
-        harm, gain = shortlist.forwarding.mT @ noise_price, (slope * u).sum((1, 2))[:, None].abs()
-        total = energy.sum(1, keepdim=True) + TINY
+        gain, total = (slope * u).sum((1, 2))[:, None].abs(), energy.sum(1, keepdim=True) + TINY
         price = torch.maximum(gain - (harm * energy).sum(1, keepdim=True), 0.05 * gain) / total
         slope = slope * (price / (price + harm + TINY))[:, None]
     return slope
 
 
-def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, pace: Pace) -> Starts:
+def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, sizes: StepSizes) -> Starts:
     """Mix u with its slope at the same norm: a damped fixed point of u = slope / price."""
     slope = slope * (starts.on / starts.cost)[:, None]
     norm = (squared(slope).sum(1, keepdim=True) + TINY**2).rsqrt() * energy.sum(
         1, keepdim=True
     ).sqrt()
-    step, momentum = pace.step[..., None], pace.momentum[..., None]
+    step, momentum = sizes.step[..., None], sizes.momentum[..., None]
     move = torch.addcmul(starts.velocity * momentum, slope, norm[:, None] * step)
     move = torch.addcmul(move, u, step, value=-1)
     return starts._replace(u=u + move, velocity=move)
@@ -84,5 +108,5 @@ def select(shortlist: Shortlist, constants: Constants, starts: Starts, compiled:
     u = toward_grid(constants, starts.u, 1.0)
     # Listed elements at zero still rank above the padding, and none ties with another.
     place = torch.arange(u.shape[2], 0, -1, dtype=u.dtype, device=u.device)[:, None] * TINY
-    worth = torch.addcmul(place, squared(u), starts.cost * shortlist.thrift)
+    worth = torch.addcmul(place, squared(u), starts.cost * shortlist.preference)
     return starts._replace(on=_LARGEST(compiled, worth, starts.active) * shortlist.listed)

@@ -21,6 +21,8 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # Nats lost for each element's worth of deficit. Refinement can often close a small one.
 _DEFICIT_PRICE = 3.0
+# Random interference harms a mean rate less than steady interference does: between 0.56 and 1.
+_EFFECTIVE_LEAK = 0.65
 
 
 def downlink(
@@ -36,7 +38,9 @@ def downlink(
     u, energy = thin_and_fit(shortlist, starts, u, None)
     forwarded, radius = disturbance(shortlist, energy)
     combined = combined_channel(shortlist, constants, u)
-    uplink = receive(constants, starts, combined, effective_noise(starts, forwarded, radius)[0])
+    uplink = receive(
+        constants, starts, combined, effective_noise(shortlist, starts, forwarded, radius)[0]
+    )
     emphasis = starts.weights / uplink.errors
     spent = matrices.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]
     total = spent.sum((1, 2))[:, None] + TINY
@@ -47,9 +51,12 @@ def downlink(
     signal, interference = matrices.diagonal(received), (received * (1 - constants.identity)).sum(2)
     if radius is not None and shortlist.radius is not None:
         own = spent.sum(2) / total
-        signal = (signal.sqrt() - shortlist.radius * own.sqrt()).clamp_min(0).square()
-        others = (LEAK_SHARE * (1 - own).clamp_min(0)).sqrt()
-        interference = (interference.sqrt() + radius * others).square()
+        leaked = radius * (LEAK_SHARE * (1 - own).clamp_min(0)).sqrt()
+        if shortlist.gaussian:
+            interference = interference + _EFFECTIVE_LEAK * leaked.square()
+        else:
+            signal = (signal.sqrt() - shortlist.radius * own.sqrt()).clamp_min(0).square()
+            interference = (interference.sqrt() + leaked).square()
     rates = torch.log1p(signal / (interference + (1 if forwarded is None else 1 + forwarded)))
     if constants.floors is not None:
         # Downlink powers from the weights miss the targets by more than the uplink's own do.
@@ -68,6 +75,9 @@ def downlink(
     reflected = combined - matrices.from_parts(by_antenna(constants, shortlist.direct))
     pull = matrices.product(uplink.covariance * emphasis[:, None], uplink.receivers)
     gain = (matrices.overlap(pull, reflected).sum(2) * uplink.amplitude).sum(1, keepdim=True)
+    if forwarded is not None:
+        earned = matrices.overlap(pull, uplink.channel).sum(2)
+        gain = gain - (earned * forwarded / (1 + forwarded)).sum(1, keepdim=True)
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
     drawn = (energy * cost).sum(1, keepdim=True)
     room = (torch.minimum(amplifier_budget(constants, spare), possible) + TINY) / (drawn + TINY)

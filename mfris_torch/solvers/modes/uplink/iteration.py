@@ -18,20 +18,20 @@ from mfris_torch.solvers.modes.uplink.reception import (
     effective_noise,
     receive,
 )
-from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 
 def iterate(
-    shortlist: Shortlist, constants: Constants, starts: Starts, pace: Pace, leans: float
+    shortlist: Shortlist, constants: Constants, starts: Starts, sizes: StepSizes, leans: float
 ) -> Starts:
     """Thin the surface, fit it to its energy, and move its coefficients and the powers uphill.
 
     If `leans` is 1 the multiplier is updated too, which need not happen in every iteration.
     """
-    u = toward_grid(constants, starts.u, pace.snap)
-    u, energy = thin_and_fit(shortlist, starts, u, pace.threshold)
+    u = toward_grid(constants, starts.u, sizes.snap)
+    u, energy = thin_and_fit(shortlist, starts, u, sizes.threshold)
     forwarded, radius = disturbance(shortlist, energy)
-    noise, leak = effective_noise(starts, forwarded, radius)
+    noise, leak = effective_noise(shortlist, starts, forwarded, radius)
     uplink = receive(constants, starts, combined_channel(shortlist, constants, u), noise)
 
     emphasis = starts.weights / uplink.errors
@@ -49,4 +49,4 @@ def iterate(
 
     if constants.has_modes:
         starts = updated_if(leans, leaned, starts)
-    return share_power(constants, ascend(starts, u, energy, slope, pace), uplink, earned, pace)
+    return share_power(constants, ascend(starts, u, energy, slope, sizes), uplink, earned, sizes)

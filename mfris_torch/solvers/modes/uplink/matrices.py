@@ -6,12 +6,17 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers import linalg
+from mfris_torch.solvers.algebra import eliminate
 from mfris_torch.solvers.compiling.tracing import is_tracing
 
 # Up to this size, a CPU's matrix library spends more on packing than a fused loop takes.
 _MOST_UNROLLED = 32
 # Separate sums in one loop need not wait for each other's additions.
 _SUMS_AT_ONCE = 8
+# With more multiplications than this, a product's temporary leaves the cache.
+_MOST_BROADCAST = 512
+# With fewer entries than this, launching the steps of an elimination costs the most.
+_LEAST_ELIMINATED = 2048
 
 
 def from_parts(parts: Tensor) -> Tensor:
@@ -31,12 +36,24 @@ def overlap(a: Tensor, b: Tensor) -> Tensor:
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     """The matrix product a b."""
+    if _is_large(a, b):
+        return _by_library(a.movedim(3, 1), b.movedim(3, 1))
     return (a[:, :, :, None] * b[:, None]).sum(2)
 
 
 def product_adjoint(a: Tensor, b: Tensor) -> Tensor:
     """The matrix product a b^H."""
+    if _is_large(a, b):
+        return _by_library(a.movedim(3, 1), b.conj_physical().movedim(3, 1).mT)
     return (a[:, :, None] * b.conj_physical()[:, None]).sum(3)
+
+
+def _is_large(a: Tensor, b: Tensor) -> bool:
+    return not is_tracing() and a.shape[1] * b.shape[1] * b.shape[2] > _MOST_BROADCAST
+
+
+def _by_library(a: Tensor, b: Tensor) -> Tensor:
+    return (a.contiguous() @ b.contiguous()).movedim(1, 3).contiguous()
 
 
 def shared_product(a: Tensor, b: Tensor) -> Tensor:
@@ -56,10 +73,12 @@ def diagonal(x: Tensor) -> Tensor:
 
 
 def inverse(matrix: Tensor, identity: Tensor) -> Tensor:
-    """The inverse of positive definite matrices; `identity` is (K, K, 1)."""
+    """The inverse of positive definite matrices, which it overwrites; `identity` is (K, K, 1)."""
     if not is_tracing():
+        if matrix.numel() >= _LEAST_ELIMINATED:
+            return eliminate(matrix)
         return linalg.inverse(matrix.movedim(3, 1)).movedim(1, 3).contiguous()
-    # Gauss-Jordan in place, unrolled. A positive definite matrix needs no pivoting.
+    # The same elimination without writing in place, which a kernel cannot.
     for k in range(len(identity)):
         in_row, in_column = identity[:, k : k + 1], identity[k : k + 1]
         row, column = matrix[:, k : k + 1], matrix[:, :, k : k + 1]

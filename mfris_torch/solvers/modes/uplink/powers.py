@@ -5,18 +5,18 @@ from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.uplink.reception import Reception
-from mfris_torch.solvers.modes.uplink.state import Constants, Pace, Starts
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # Gains of the controller that holds rates at their targets; about half the unstable values.
 _POWER_GAIN, _WEIGHT_GAIN = 0.5, 0.35
 
 
 def share_power(
-    constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, pace: Pace
+    constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
     """Give each user power in proportion to what it earns; under fairness, also to its need."""
     earned = earned * starts.served
-    powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), pace.rebalance)
+    powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if constants.floors is None:
         return starts._replace(powers=powers)
     rates, weights = -uplink.errors.log(), starts.weights

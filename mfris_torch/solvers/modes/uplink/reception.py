@@ -42,20 +42,25 @@ def disturbance(shortlist: Shortlist, energy: Tensor) -> tuple[Tensor | None, Te
     forwarded = None if shortlist.forwarding is None else shortlist.forwarding @ energy
     if shortlist.radius is None or shortlist.exposure is None:
         return forwarded, None
+    if shortlist.gaussian:
+        leaked = torch.baddbmm(shortlist.radius, shortlist.exposure, energy)
+        return forwarded, (leaked / LEAK_SHARE + TINY).sqrt()
     return forwarded, torch.baddbmm(shortlist.radius, shortlist.exposure, energy.sqrt())
 
 
 def effective_noise(
-    starts: Starts, forwarded: Tensor | None, radius: Tensor | None
+    shortlist: Shortlist, starts: Starts, forwarded: Tensor | None, radius: Tensor | None
 ) -> tuple[Tensor | None, Tensor | None]:
-    """Each user's noise (B, K, S) unless it is 1; and half its slope in the error radius.
+    """Each user's noise (B, K, S) unless it is 1; and its slope in what `exposure` adds to.
 
     Errors leak the other users' streams, which acts as noise that grows with |u|.
     """
     if radius is None:
         return None if forwarded is None else 1 + forwarded, None
-    leak = LEAK_SHARE * (1 - starts.powers).clamp_min(0) * radius
-    return leak * radius + (1 if forwarded is None else 1 + forwarded), leak
+    others = (1 - starts.powers).clamp_min(0)
+    leak = LEAK_SHARE * others * radius
+    noise = leak * radius + (1 if forwarded is None else 1 + forwarded)
+    return noise, others if shortlist.gaussian else leak
 
 
 def receive(

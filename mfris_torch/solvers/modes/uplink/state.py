@@ -10,7 +10,7 @@ class Starts(NamedTuple):
     """The state of S starts for each realization.
 
     Attributes:
-        u, velocity: (B, 2, L, S) the coefficients' real and imaginary parts, and their last move.
+        u, velocity: (B, 2 sides, L, S) each side's real and imaginary parts, and their last move.
         on: (B, L, S) which elements may be nonzero.
         cost: (B, L, S) each amplifier's true draw over |u|^2, relative to `Shortlist.draw`.
         powers, served, weights: (B, K, S) uplink powers that sum to 1, who may have any, and the
@@ -36,7 +36,7 @@ class Starts(NamedTuple):
     uplink_power: Tensor
 
 
-class Pace(NamedTuple):
+class StepSizes(NamedTuple):
     """The step sizes of one iteration, each (B, 1, 1).
 
     Attributes:
@@ -78,3 +78,5 @@ class Constants:
     amplifies: bool
     has_modes: bool
     quantised: bool
+    switches: bool
+    coupled: bool

@@ -4,24 +4,18 @@ A step still maximises a weighted sum. The powers are then shared so that the ra
 targets, and the weights become the multipliers for which that sharing is stationary.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.aims.sum_rate import SumRate
 from mfris_torch.solvers.algebra import TINY, solve_dominant, unit_power
 from mfris_torch.solvers.compiling.tracing import is_tracing
-from mfris_torch.solvers.objectives.nominal import Objective
-from mfris_torch.solvers.point import Point
-
-if TYPE_CHECKING:
-    from mfris_torch.solvers.problem import ActiveProblem
-    from mfris_torch.solvers.refinement.model import Prices
+from mfris_torch.solvers.knowledge import knowledge_of
+from mfris_torch.solvers.point import Point, Prices
 
 # Relative margins over a floor: the least that counts as met, which single precision and the
 # repair need, and the one aimed at, which also leaves room for the energy balance's last rescaling.
@@ -29,49 +23,29 @@ _MET, _AIMED = 1 + 2e-4, 1 + 1e-3
 _NEWTON_STEPS = 3
 
 
-@dataclass
-class Fair(Objective):
-    """`floors` (K) are in nats, and zero where there is none."""
+class Fair(SumRate):
+    """For the `floors` and `max_min` of the rules."""
 
-    floors: tuple[float, ...]
-    has_floors: bool
-    max_min: bool
-
-    serves_all = True
-
-    def value(self, active: ActiveProblem, rates: Tensor) -> Tensor:
+    def _value(self, rates: Tensor) -> Tensor:
         """While a floor is missed: the least share of its floor that a user has, less 1."""
-        value = rates.amin(-1) if self.max_min else super().value(active, rates)
-        if not self.has_floors:
+        value = rates.amin(-1) if self.active.rules.max_min else super()._value(rates)
+        if not self.active.rules.has_floors:
             return value
         floors = self._floors(rates) * _MET
         share = torch.where(floors > 0, rates / floors.clamp_min(TINY), 1).amin(-1)
         return torch.where(share >= 1, value, share - 1)
 
-    def targets(self) -> tuple[tuple[float, ...] | None, bool]:
-        return self.floors, self.max_min
-
-    def direct_value(self, snr: Tensor, weights: Tensor) -> Tensor:
-        # A missed floor takes the value to -1 at worst, and a deficit below that.
-        return snr.new_full((len(snr),), -1.0)
-
-    def first_weights(self, weights: Tensor) -> Tensor:
-        # From a tiny weight, a user with a floor would take many steps to be heard.
-        return weights.clamp_min(1.0 if self.max_min else 0.3)
-
-    def share_power(
-        self, active: ActiveProblem, F: Tensor, v: Tensor, weights: Tensor | None
-    ) -> Tensor:
+    def share_power(self, F: Tensor, v: Tensor, weights: Tensor | None) -> Tensor:
         """Newton's method on the logs of the beams' powers, with their directions fixed."""
         F = unit_power(F)
-        received, gain = abs2(active.combined(v) @ F), abs2(v)
+        received, gain = abs2(self.active.combined(v) @ F), abs2(v)
         first = powers = abs2(F).sum(1) + TINY**2
-        identity = torch.eye(len(self.floors), dtype=gain.dtype, device=gain.device)
+        identity = torch.eye(received.shape[1], dtype=gain.dtype, device=gain.device)
         for _ in range(_NEWTON_STEPS):
             scaled = received * (powers / first)[:, None]
-            signal, noise = self.powers(active, scaled, gain, F)
+            signal, noise = knowledge_of(self.active).powers(scaled, gain, F)
             rates = torch.log1p(signal / noise).clamp_min(TINY)
-            held, goal, follows = self._goals(active, signal / noise, powers, weights)
+            held, goal, follows = self._goals(signal / noise, powers, weights)
             # Rows of users with a target: d log R = log(goal / R) + t. The others: d log p = t.
             slopes = _rate_slopes(scaled, signal, noise) / rates[..., None]
             matrix = torch.where(held[..., None], slopes, identity) + 1e-6 * identity
@@ -84,19 +58,19 @@ class Fair(Objective):
             powers = powers / powers.sum(1, keepdim=True)
         return F * (powers / first).sqrt()[:, None]
 
-    def weights(self, active: ActiveProblem, point: Point, prices: Prices | None) -> Tensor:
+    def _weights(self, point: Point, prices: Prices | None) -> Tensor:
         """The solution w of J^T w = what each beam's power costs, for J = dR / d log p."""
         received, costs = abs2(point.amplitudes), abs2(point.F).sum(1)
         if prices is not None:
             costs = torch.maximum(prices.beam_costs, 0.1 * costs * prices.power.abs()[:, None])
         slopes = _rate_slopes(received, point.sinr * point.noise, point.noise)
-        identity = torch.eye(len(self.floors), dtype=costs.dtype, device=costs.device)
+        identity = torch.eye(received.shape[1], dtype=costs.dtype, device=costs.device)
         wanted = solve_dominant(slopes.mT + 1e-6 * identity, costs[..., None])[..., 0]
         wanted = wanted.nan_to_num(1.0).clamp_min(TINY)
         balanced = wanted / wanted.amax(1, keepdim=True)
-        if self.max_min:
+        if self.active.rules.max_min:
             return balanced
-        own, floors = active.rules.weights, self._floors(costs)
+        own, floors = self.active.rules.weights, self._floors(costs)
         free = torch.log1p(point.sinr) > floors * (2 * _AIMED - 1)
         scale = ((own + 1e-3) * free).sum(1) / ((wanted * free).sum(1) + TINY)
         raised = torch.where(free, own, torch.maximum(scale[:, None] * wanted, own))
@@ -104,25 +78,25 @@ class Fair(Objective):
         return torch.where(met[:, None], raised, balanced)
 
     def _floors(self, like: Tensor) -> Tensor:
-        floors: Any = self.floors  # A compiled step holds each as a tensor.
+        floors: Any = self.active.rules.floors  # A compiled step holds each as a tensor.
         return torch.stack(floors) if is_tracing() else constant(floors, like)
 
     def _goals(
-        self, active: ActiveProblem, sinr: Tensor, powers: Tensor, weights: Tensor | None
+        self, sinr: Tensor, powers: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Who has a target rate, that rate, and who follows the common level t: (B, K) each."""
         rates, floors = torch.log1p(sinr), self._floors(sinr) * _AIMED
         everyone = torch.ones_like(sinr, dtype=torch.bool)
         level = (rates * powers).sum(1, keepdim=True).expand_as(rates) + TINY
-        if not self.has_floors:
+        if not self.active.rules.has_floors:
             return everyone, level, everyone
-        if self.max_min:
+        if self.active.rules.max_min:
             pinned = floors > level
             held, goal = everyone, torch.where(pinned, floors, level)
         else:
             pinned = rates <= floors * _AIMED
             if weights is not None:
-                pinned = pinned | ((weights > active.rules.weights) & (floors > 0))
+                pinned = pinned | ((weights > self.active.rules.weights) & (floors > 0))
             held, goal = pinned, floors + TINY
         needed = (powers * torch.expm1(floors) / (sinr + TINY)).sum(1, keepdim=True)
         reachable = (needed <= 1) & ~pinned.all(1, keepdim=True)

@@ -1,0 +1,101 @@
+"""Checking an objective of one's own before the solver relies on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfris_torch.errors import InputError
+from mfris_torch.objective import Objective
+from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.link import Link, link_of
+from mfris_torch.scenario import Scenario
+
+_PRECISIONS = (torch.complex64, torch.complex128)
+_PROBED_REALIZATIONS = 8
+
+
+@dataclass(frozen=True)
+class _Guarded:
+    """A user's function, always called in the one precision that its own constants fit."""
+
+    function: Callable[[Link], Any]
+    role: str
+    dtype: torch.dtype
+
+    def __call__(self, link: Link) -> Tensor:
+        rows, like = len(link.alpha), link.alpha
+        try:
+            result = self.function(link.to(self.dtype))
+        except (torch.OutOfMemoryError, MemoryError):
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:300]
+            raise InputError(f"{self.role} raised {type(error).__name__}: {cause}") from error
+        if not isinstance(result, Tensor) or not result.is_floating_point():
+            kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
+            raise InputError(f"{self.role} must return a real tensor with a gradient, not {kind}")
+        if result.dim() not in (1, 2) or len(result) != rows or not result.numel():
+            raise InputError(
+                f"{self.role} must return shape (B,) or (B, T) with a row for each of the link's, "
+                f"but gave {tuple(result.shape)} for B = {rows}"
+            )
+        return result.reshape(rows, -1).to(like)
+
+
+def guarded(objective: Objective, channels: Channels, scenario: Scenario) -> Objective:
+    """The objective with functions that name their faults, once each has passed a trial."""
+    if isinstance(objective.value, _Guarded):
+        return objective
+    with torch.inference_mode(False), torch.enable_grad():
+        link, inputs = _trial(channels, scenario)
+        checked = {
+            part: _checked(function, f"the {part} of objective '{objective.name}'", link, inputs)
+            for part in ("value", "constraints")
+            if (function := getattr(objective, part)) is not None
+        }
+    return replace(objective, **checked)  # type: ignore[arg-type]
+
+
+def _checked(
+    function: Callable[[Link], Any], role: str, link: Link, inputs: list[Tensor]
+) -> _Guarded:
+    own, other = sorted(_PRECISIONS, key=lambda x: x != inputs[0].dtype)
+    try:
+        result = (candidate := _Guarded(function, role, own))(link)
+    except InputError as error:
+        try:
+            result = (candidate := _Guarded(function, role, other))(link)
+        except InputError:
+            raise error from error.__cause__
+    slopes = [None]
+    if result.requires_grad:
+        slopes = torch.autograd.grad(result.sum(), inputs, retain_graph=True, allow_unused=True)  # type: ignore[assignment]
+    if all(x is None for x in slopes):
+        raise InputError(
+            f"{role} has no gradient in the design; use torch throughout, without detach, NumPy "
+            "or comparisons, and not link.alpha alone"
+        )
+    if result.isfinite().any() and any(x is not None and x.isnan().all() for x in slopes):
+        raise InputError(f"{role} has a gradient of NaN, as a root or a logarithm has at zero")
+    return candidate
+
+
+def _trial(channels: Channels, scenario: Scenario) -> tuple[Link, list[Tensor]]:
+    """The link of random designs, in a number that no size of the problem can be mistaken for."""
+    (count, K, N), M = channels.h.shape, channels.H.shape[1]
+    S, sides = scenario.streams(K), Circuit.of(scenario).sides
+    rows = next(x for x in range(_PROBED_REALIZATIONS, 99) if x not in (count, K, N, M, S))
+    sample = channels[torch.arange(rows, device="cpu") % count].map(lambda x: x.detach().clone())
+    generator = torch.Generator().manual_seed(0)
+    F, v = (
+        torch.randn(rows, *shape, dtype=sample.h.dtype, device="cpu", generator=generator).to(
+            sample.h.device
+        )
+        for shape in ((N, S), (sides * M,))
+    )
+    inputs = [(F * (scenario.power / (N * S)) ** 0.5).requires_grad_(), v.requires_grad_()]
+    return link_of(sample, inputs[0], v, torch.ones_like(sample.g.real[:, 0]), scenario), inputs

@@ -1,0 +1,133 @@
+"""What is maximised: the built-in objectives and one's own, each as a function of a link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.objective import Objective
+from mfris_torch.physics import access
+from mfris_torch.physics.constants import constant
+from mfris_torch.physics.link import Link
+from mfris_torch.physics.rates import weighted_sum
+from mfris_torch.scenario import Scenario, dbm_to_watts
+
+# Tensors (B, T). The least term of each counts, and those add up.
+Groups = list[Tensor]
+
+
+@dataclass
+class Terms:
+    """An objective as smooth pieces, so that a solver can balance them where they meet.
+
+    Attributes:
+        groups: the value is the sum of each group's least term.
+        floors: (B, C) by how much the rates pass `min_rate`.
+        constraints: (B, C) those of an `Objective`. Like `floors`, each must be at least 0.
+    """
+
+    groups: Groups
+    floors: Tensor
+    constraints: Tensor
+
+    @property
+    def value(self) -> Tensor:
+        """(B,)."""
+        return torch.stack([x.amin(1) for x in self.groups]).sum(0)
+
+
+def terms_of(link: Link, scenario: Scenario) -> Terms:
+    """The scenario's objective and constraints."""
+    own, none = scenario.objective, link.alpha[:, :0]
+    total, least, floors = _ACCESS[scenario.access](link, scenario)
+    margins = floors() if any(scenario.rate_floors(scenario.served(scenario.users))) else none
+    if isinstance(own, Objective):
+        constraints = none if own.constraints is None else own.constraints(link)
+        return Terms([own.value(link).reshape(len(none), -1)], margins, constraints)
+    if own in _FUNCTIONS:
+        return Terms(_FUNCTIONS[own](link, scenario), margins, none)
+    return Terms(total() if own == "sum-rate" else [least()], margins, none)
+
+
+def proportional_fair(link: Link, scenario: Scenario) -> Groups:
+    """The geometric mean of the rates, under their weights."""
+    logs = weighted_sum(link.rates.clamp_min(1e-30).log(), scenario)
+    return [(logs / sum(scenario.user_weights(link.rates.shape[1]))).exp()[:, None]]
+
+
+def energy_efficiency(link: Link, scenario: Scenario) -> Groups:
+    """The sum-rate over all the power that is paid for, in bit/s/Hz for each watt."""
+    paid = link.transmit_power / scenario.pa_efficiency + dbm_to_watts(scenario.circuit_power_dbm)
+    totals = [paid]
+    if scenario.surface == "passive":
+        totals = [paid + link.surface_power] if scenario.charge_passive_power else totals
+    elif scenario.supply_mw:
+        # The supply is in use where the draw passes the harvest, and then this term is the lesser.
+        totals.append(torch.maximum(paid + link.surface_power - link.harvested_power, paid / 2))
+    return [weighted_sum(link.rates, scenario)[:, None] / torch.stack(totals, 1)]
+
+
+def min_power(link: Link, scenario: Scenario) -> Groups:
+    """The reciprocal of the transmit power in watts, so that more is better here too."""
+    return [link.transmit_power.clamp_min(1e-30).reciprocal()[:, None]]
+
+
+def secrecy(link: Link, scenario: Scenario) -> Groups:
+    """Each user's rate less that of the best eavesdropper, who can cancel the other streams."""
+    users = link.rates.shape[1]
+    secret = (link.rates[:, None] - torch.log2(1 + link.snr[:, users:])).clamp_min(0)
+    secret = secret * constant(scenario.user_weights(users), secret)
+    return [secret.sum(2)] if scenario.eavesdroppers == 1 else list(secret.unbind(2))
+
+
+_FUNCTIONS = {
+    "proportional-fair": proportional_fair,
+    "energy-efficiency": energy_efficiency,
+    "min-power": min_power,
+    "secrecy": secrecy,
+}
+# What an access scheme says of the weighted sum-rate, the least rate and the floors.
+_Scheme = tuple[Callable[[], Groups], Callable[[], Tensor], Callable[[], Tensor]]
+
+
+def _sdma(link: Link, scenario: Scenario) -> _Scheme:
+    def floors() -> Tensor:
+        own = scenario.rate_floors(link.rates.shape[1])
+        return torch.stack([link.rates[:, k] - x for k, x in enumerate(own) if x], 1)
+
+    return lambda: [weighted_sum(link.rates, scenario)[:, None]], lambda: link.rates, floors
+
+
+def _noma(link: Link, scenario: Scenario) -> _Scheme:
+    order, decodable = access.noma(link.snr, scenario)
+    weights, floors = (
+        constant(x(order.shape[1]), link.snr)[order].split(1, 1)
+        for x in (scenario.user_weights, scenario.rate_floors)
+    )
+    return (
+        lambda: [w * x for w, x in zip(weights, decodable, strict=True)],
+        lambda: torch.cat(decodable, 1),
+        lambda: torch.cat([x - f + (f == 0) for f, x in zip(floors, decodable, strict=True)], 1),
+    )
+
+
+def _rsma(link: Link, scenario: Scenario) -> _Scheme:
+    private, common = access.rsma(link.snr)
+    floors = constant(scenario.rate_floors(private.shape[1]), private)
+    lifted = torch.maximum(private, floors)
+    rest = common - (lifted - private).sum(1, keepdim=True)
+
+    def filled(levels: Tensor, by: Tensor) -> Tensor:
+        """(B, K, K): a user's common rate, with the sum of the lowest one, two, ... `levels`."""
+        return by[..., None] + levels.sort(1).values.cumsum(1)[:, None]
+
+    top = max(scenario.user_weights(private.shape[1]))
+    return (
+        lambda: [weighted_sum(lifted, scenario)[:, None] + top * rest],
+        lambda: (filled(lifted, rest) / torch.ones_like(floors).cumsum(0)).flatten(1),
+        lambda: filled(private - floors, common).flatten(1),
+    )
+
+
+_ACCESS = {"sdma": _sdma, "noma": _noma, "rsma": _rsma}

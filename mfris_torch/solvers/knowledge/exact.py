@@ -1,0 +1,67 @@
+"""Signals and energy on channels that are known exactly. The error models extend this."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2, off_diagonal, split_received
+from mfris_torch.solvers.algebra import TINY, incident_power, weighted_gram_times
+from mfris_torch.solvers.point import Point, Supply
+from mfris_torch.solvers.problem import ActiveProblem
+
+
+@dataclass
+class Exact:
+    """`received` is |Y|^2 (B, K, S), and `gain` is |v|^2 (B, A)."""
+
+    active: ActiveProblem
+
+    def noise(self, gain: Tensor, F: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Each receiver's noise (B, K), and the covariance of any errors in its amplitudes."""
+        forwarded = (abs2(self.active.g) * gain[:, None]).sum(-1)
+        return 1 + self.active.rules.circuit.amplifier_noise * forwarded, None
+
+    def powers(self, received: Tensor, gain: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
+        """Each user's signal, and noise with interference (B, K)."""
+        signal, interference = split_received(received)
+        return signal, interference + self.noise(gain, F)[0]
+
+    def rate_slopes(self, point: Point, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`received`, `gain_harm` and `beams` of `Slopes`, for the rates under `weights` (B, K)."""
+        own = weights / (point.noise * (1 + point.sinr))
+        harm = (own * point.sinr)[..., None]
+        received = torch.diag_embed(own) - harm * off_diagonal(own.shape[1], own)
+        gain_harm = self.active.rules.circuit.amplifier_noise * (harm * abs2(self.active.g)).sum(1)
+        return received, gain_harm, torch.zeros_like(point.F)
+
+    def supply(self, F: Tensor) -> Supply:
+        """The energy that F delivers."""
+        circuit, incident = self.active.rules.circuit, incident_power(self.active.H_pairs, F)
+        harvested = circuit.harvest(incident + circuit.thermal_noise, self.active.harvesting)
+        return Supply(incident, self._spare(harvested))
+
+    def harvest(self, F: Tensor) -> Tensor:
+        """The mW (B,) that can be counted on."""
+        return self.supply(F).spare - self._spare(0.0)
+
+    def draw(self, supply: Supply, gain: Tensor) -> Tensor:
+        """The mW (B,) that the amplifiers draw, with any reserve."""
+        circuit, incident = self.active.rules.circuit, self.active.gather(supply.incident)
+        return circuit.inefficiency * (gain * (incident + circuit.thermal_noise)).sum(-1)
+
+    def affordable_gain(self, supply: Supply, gain: Tensor, budget: Tensor, least: float) -> Tensor:
+        """The factor (B,) on all gains at which `draw` is `budget`, or at least `least` mW."""
+        return budget.clamp_min(least) / (self.draw(supply, gain) + TINY)
+
+    def energy_slopes(self, point: Point, supply: Supply) -> tuple[Tensor, Tensor]:
+        """`gain_cost` and `harvest` of `Slopes`."""
+        active, circuit = self.active, self.active.rules.circuit
+        incident = supply.incident + circuit.thermal_noise
+        yields = active.harvesting * circuit.harvest_slope(incident, active.harvesting)
+        yields = yields.scatter_add(1, active.index, -circuit.inefficiency * abs2(point.v))
+        gain_cost = circuit.inefficiency * active.gather(incident)
+        return gain_cost, weighted_gram_times(active.H_pairs, yields, point.F)
+
+    def _spare(self, harvested: Tensor | float) -> Tensor:
+        return harvested - self.active.static + self.active.rules.circuit.supply

@@ -1,0 +1,153 @@
+"""The one search: a first pass, and then further moves on each realization while they pay.
+
+Every move has an expected gain on every realization. A first guess comes from the progress of the
+first pass, corrected by the network if there is one. Each result then updates it.
+"""
+
+import math
+from dataclasses import replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.draws import Draws
+from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.moves import MOVES, Position, kept_starts
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, rerank
+from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
+
+FIRST_PASS = Scouting(32, (9, 5), breadth=3.2)
+# At unit effort: the share of the surface's gain for which a move of unit cost is worth making,
+# that for which a refinement step is, and how often the moves may come round.
+TOLERANCE, _STEP_TOLERANCE, _CYCLES = 5e-3, 4e-4, 3
+_MOST_STEPS = 45
+# The expected gain where the first pass's progress says nothing.
+_UNKNOWN = 0.02
+
+
+class Advisor(Protocol):
+    """What the search asks of a network."""
+
+    def plan(self, problem: Problem, link: LinkBudget) -> Plan:
+        """How to scout."""
+
+    def revise(
+        self, problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
+    ) -> Proposal:
+        """New modes for a design."""
+
+    def expect(self, plan: Plan, progress: Tensor) -> Tensor:
+        """The logs (B, moves) of factors on each move's expected gain."""
+
+
+def width(effort: float) -> float:
+    """About the most designs that one realization holds at a time."""
+    return 3 + 3 * math.sqrt(effort)
+
+
+def search(
+    problem: Problem,
+    link: LinkBudget,
+    advisor: Advisor | None,
+    effort: float,
+    draws: Draws,
+    modes: Tensor | None = None,
+) -> Candidates:
+    """Each realization's design, with `modes` (B, M) if they are given. Time grows with the effort."""
+    plan = Plan.default(problem) if advisor is None else advisor.plan(problem, link)
+    plan = replace(plan, modes=modes, calibrated=plan.calibrated and modes is None)
+    best, progress = first_pass(problem, link, plan, effort, draws)
+    expected = expected_gains(advisor, plan, progress)
+    at = Position(
+        problem, link, plan, best, advisor.revise if advisor else rerank, math.sqrt(effort)
+    )
+    # Whatever was expected, a surface that can run and gains nothing has not been found yet.
+    expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN)
+    least = expected.new_tensor([TOLERANCE / effort * cost for cost in MOVES.values()])
+    for cycle in range(math.ceil(_CYCLES * math.sqrt(effort))):
+        if not (expected > least).any():
+            break
+        for number, move in enumerate(MOVES):
+            # A stream of its own, so that a row's result does not depend on the others' moves.
+            own = draws.fork()
+            if not len(rows := (expected[:, number] > least[number]).nonzero()[:, 0]):
+                continue
+            part = replace(at.take(rows), cycle=cycle)
+            found, gain = improved(part, move(part, own), effort)
+            at = replace(at, best=at.best.put(rows, found))
+            expected[rows, number] = (expected[rows, number] + gain) / 2
+    return at.best
+
+
+def first_pass(
+    problem: Problem, link: LinkBudget, plan: Plan, effort: float, draws: Draws
+) -> tuple[Candidates, Tensor]:
+    """The design, and (B, 3) as shares of its gain: what the refinement and the last generation
+    added to it, and how far apart the best starts were.
+    """
+    starts = 4 * max(1, round(FIRST_PASS.starts * min(effort, 2) / 4))
+    scouted = scout(problem, link, plan, replace(FIRST_PASS, starts=starts), draws)
+    kept = math.ceil(kept_starts(problem) * min(effort, 4))
+    best = started(problem, *scouted.designs(kept, problem.elements), 4 * (kept > 1)).best(
+        len(problem)
+    )
+    best = _converged(problem, link, best, effort)
+    if problem.rules.original is not None or problem.rules.serves_all:
+        return best, best.value.new_tensor([10 * _UNKNOWN, 0, 0]).expand(len(best), -1)
+    first, top = scouted.value[:, :starts].topk(4).values, scouted.value.amax(1)
+    progress = torch.stack(
+        [(best.value - top).abs(), top - first[:, 0], first[:, 0] - first[:, 3]], 1
+    )
+    return best, (progress / _gain(problem, link, best)[:, None]).nan_to_num(1.0).clamp(0, 1)
+
+
+def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
+    """What each move is expected to add (B, moves), as a share of the surface's gain."""
+    guess = 0.1 * progress[:, :2].sum(1, keepdim=True).clamp_min(0.02)
+    if advisor is None:
+        return guess.repeat(1, len(MOVES))
+    return guess * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
+
+
+def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candidates, Tensor]:
+    """The better of the design and a move's best, and the share (B,) of the gain that this adds."""
+    found = _converged(at.problem, at.link, candidates.best(len(at.problem)), effort, at.best.value)
+    best = found.where(found.value > at.best.value, at.best)
+    # A design that misses its constraints has only its shortfall to go by.
+    scale = torch.where(best.value > MISSED, _gain(at.problem, at.link, best), -MISSED)
+    return best, ((best.value - at.best.value) / scale).nan_to_num(0.0).clamp(0, 4 * _UNKNOWN)
+
+
+def _converged(
+    problem: Problem,
+    link: LinkBudget,
+    design: Candidates,
+    effort: float,
+    rival: Tensor | None = None,
+) -> Candidates:
+    least = _STEP_TOLERANCE / effort * _gain(problem, link, design)
+    return restore(problem, polish(problem, design, _MOST_STEPS, least, rival=rival), rival)
+
+
+def _gain(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
+    """About what the surface adds to the objective (B,)."""
+    rules = problem.rules
+    if problem.errors is not None or rules.serves_all or rules.original is not None:
+        return design.magnitude / 2 + TINY
+    return torch.maximum(design.value - link.direct_rate, 0.03 * design.value.clamp_min(0)) + TINY
+
+
+def _is_lost(at: Position) -> Tensor:
+    """Where an element can be powered, but the design lacks energy, a floor, or any gain."""
+    rules, floor = at.problem.rules, at.link.direct_rate
+    if rules.original is not None:
+        floor = torch.full_like(floor, MISSED)
+    elif at.problem.errors is not None or rules.serves_all:
+        floor = torch.zeros_like(floor)
+    return ~(at.best.value > floor) & ((at.link.affordable > 0.7) | (not rules.circuit.has_modes))

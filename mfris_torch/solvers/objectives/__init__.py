@@ -1,1 +1,0 @@
-"""What the solvers maximise: the nominal, the certified or a fair rate, behind one interface."""
