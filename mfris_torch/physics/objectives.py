@@ -118,15 +118,21 @@ def _rsma(link: Link, scenario: Scenario) -> _Scheme:
     lifted = torch.maximum(private, floors)
     rest = common - (lifted - private).sum(1, keepdim=True)
 
-    def filled(levels: Tensor, by: Tensor) -> Tensor:
-        """(B, K, K): a user's common rate, with the sum of the lowest one, two, ... `levels`."""
-        return by[..., None] + levels.sort(1).values.cumsum(1)[:, None]
+    def filled(levels: Tensor, by: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, K, 2K - 1): a user's common rate plus the sum of the lowest few `levels`; and their number.
+
+        Where levels tie, either may be the last, so each sum also comes with the next one instead.
+        """
+        ranked = levels.sort(1).values
+        sums, counts = ranked.cumsum(1), torch.ones_like(floors).cumsum(0)
+        sums = torch.cat([sums, sums[:, 1:] - ranked[:, :-1]], 1)
+        return by[..., None] + sums[:, None], torch.cat([counts, counts[:-1]])
 
     top = max(scenario.user_weights(private.shape[1]))
     return (
         lambda: [weighted_sum(lifted, scenario)[:, None] + top * rest],
-        lambda: (filled(lifted, rest) / torch.ones_like(floors).cumsum(0)).flatten(1),
-        lambda: filled(private - floors, common).flatten(1),
+        lambda: torch.div(*filled(lifted, rest)).flatten(1),
+        lambda: filled(private - floors, common)[0].flatten(1),
     )
 
 

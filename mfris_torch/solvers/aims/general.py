@@ -5,7 +5,10 @@ steps are the same in any unit. docs/method.md has the rest.
 """
 
 import math
+from contextlib import suppress
+from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -143,13 +146,13 @@ class General(SumRate):
             terms = self._terms(*inputs)[0]
             gaps, groups = _gaps(terms, point)
             index = _heeded(gaps.detach(), groups, before)
-            columns = _joined(terms).gather(1, index).sum(0).unbind()
-            each = [_gradients(x, inputs, nested) for x in columns]
-        received, gain, F, v = (
-            _stacked(x, like) for x, like in zip(zip(*each, strict=True), inputs, strict=True)
+            received, gain, F, v = _gradients(_joined(terms).gather(1, index).sum(0), inputs, nested)
+        received, gain, F = (
+            like.new_zeros(*index.shape, *like.shape[1:]) if x is None else x
+            for x, like in zip((received, gain, F), inputs, strict=False)
         )
         # Autograd's complex gradient is twice the Wirtinger slope.
-        F, v = F / 2, v / 2 if any(x[3] is not None for x in each) else None
+        F, v = F / 2, None if v is None else v / 2
         moves = (received.abs() * inputs[0][:, None]).sum((2, 3)) + (
             gain.abs() * inputs[1][:, None]
         ).sum(2)
@@ -215,18 +218,19 @@ def _heeded(gaps: Tensor, groups: Tensor, before: PiecePrices | None) -> Tensor:
     )
 
 
-def _gradients(total: Tensor, inputs: list[Tensor], nested: bool) -> tuple[Tensor | None, ...]:
-    if not total.requires_grad:
-        return (None,) * len(inputs)
-    return torch.autograd.grad(
-        total, inputs, retain_graph=True, create_graph=nested, allow_unused=True
-    )
-
-
-def _stacked(slopes: tuple[Tensor | None, ...], like: Tensor) -> Tensor:
-    """(B, R, ...), with zeros where a piece does not depend on the input, or has no finite slope."""
-    stack = torch.stack([torch.zeros_like(like) if x is None else x for x in slopes], 1)
-    return torch.where(stack.isfinite(), stack, 0)
+def _gradients(totals: Tensor, inputs: list[Tensor], nested: bool) -> list[Any]:
+    """For each input, the finite slopes (B, R, ...) of `totals` (R,); None if they ignore it."""
+    if not totals.requires_grad:
+        return [None] * len(inputs)
+    slopes = partial(torch.autograd.grad, totals, inputs, retain_graph=True, create_graph=nested, allow_unused=True)
+    picks, stacks = torch.eye(len(totals), dtype=totals.dtype, device=totals.device), None
+    if len(totals) > 2 and not nested and type(totals) is Tensor:
+        with suppress(RuntimeError):  # Not every operation of a user's has a batched backward pass.
+            stacks = [x if x is None else x.movedim(0, 1) for x in slopes(picks, is_grads_batched=True)]
+    if stacks is None:
+        by_input = zip(*map(slopes, picks), strict=True)
+        stacks = [None if x[0] is None else torch.stack(x, 1) for x in by_input]
+    return [x if x is None else torch.where(x.isfinite(), x, 0) for x in stacks]
 
 
 def _rescaled(

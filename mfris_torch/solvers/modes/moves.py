@@ -17,7 +17,7 @@ from mfris_torch.solvers.modes.plan import TACTICS, Plan, worth_beside_direct
 from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
-from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.scouting import Scouted, Scouting, scout
 from mfris_torch.solvers.modes.starts import count_ladder, started
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
@@ -25,6 +25,8 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 _STEPS = 4
 _VARYING, _RESTARTING = Scouting(16, (8, 6), breadth=6), Scouting(12, (22, 8), breadth=5)
 _TACTIC_SPREAD = 0.15
+# The factor on the channels' amplitudes in quiet scouting, and those on a design's power.
+_QUIET, _POWER_FACTORS = 0.1, (0.8, 1.0, 0.6, 1.25)
 
 
 @dataclass
@@ -106,25 +108,42 @@ MOVES: dict[Callable[[Position, Draws], Candidates], float] = {
 }
 
 
+def is_unlike_rates(problem: Problem) -> bool:
+    """Whether the objective is more than a sum or the least of the rates that scouting knows."""
+    original = problem.rules.original
+    return original is not None and original.scenario.nominal().general
+
+
 def kept_starts(problem: Problem) -> int:
-    """How many of scouting's starts to refine: more, where its value is not the objective."""
-    return 1 + (problem.radii is not None) + (problem.rules.original is not None)
+    """How many of scouting's starts to refine: more, where its value is a rough guide."""
+    return 1 + (problem.radii is not None)
+
+
+def scouted_designs(
+    problem: Problem, link: LinkBudget, plan: Plan, scouting: Scouting, draws: Draws, quiet: bool = False
+) -> Scouted:
+    """Scout, at an SNR so low that nothing is nulled if `quiet`; with NOMA and RSMA, unless it."""
+    original = problem.rules.original
+    if original is not None and quiet != (original.scenario.access != "sdma"):
+        problem = replace(problem, direct=problem.direct * _QUIET, g=problem.g * _QUIET)
+    return scout(problem, link, plan, scouting, draws)
 
 
 def _scouted(at: Position, plan: Plan, scouting: Scouting, draws: Draws) -> Candidates:
     problem, link, power = at.problem, at.link, None
-    if problem.rules.original is not None:
-        # Scouting raises a weighted sum of rates: the one that agrees with the objective here.
-        power = inner(at.best.F, at.best.F).nan_to_num(1.0).clamp(TINY, 1) ** (
-            1 if at.cycle % 2 == 0 else 0.7
-        )
+    if is_unlike_rates(problem):
+        # Scouting raises a weighted sum of rates: the one that agrees with the objective here. A
+        # design's power is held up by its own count of elements, so others are tried around it.
+        power = inner(at.best.F, at.best.F).nan_to_num(1.0).clamp(TINY, 1)
+        factor = _POWER_FACTORS[(at.cycle + (plan.parent is None)) % len(_POWER_FACTORS)]
+        power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
         problem, plan = problem.at_power(power), replace(plan, weights=_like_weights(at))
         link = LinkBudget.of(problem, link.direct_F)
-    scouted = scout(
-        problem, link, plan, replace(scouting, starts=at.scaled(scouting.starts, 4)), draws
-    )
+    quiet = power is not None and plan.parent is None and at.cycle % 2 == 1
+    scouting = replace(scouting, starts=at.scaled(scouting.starts, 4))
+    scouted = scouted_designs(problem, link, plan, scouting, draws, quiet)
     designs = scouted.designs(math.ceil(at.width * kept_starts(problem)), problem.elements)
-    return started(at.problem, *designs, _STEPS + 2 * (power is not None), power)
+    return started(at.problem, *designs, _STEPS, power)
 
 
 def _like_weights(at: Position) -> Tensor:

@@ -14,10 +14,10 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import MOVES, Position, kept_starts
+from mfris_torch.solvers.modes.moves import MOVES, Position, is_unlike_rates, kept_starts, scouted_designs
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, rerank
-from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
@@ -25,10 +25,13 @@ from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish
 FIRST_PASS = Scouting(32, (9, 5), breadth=3.2)
 # At unit effort: the share of the surface's gain for which a move of unit cost is worth making,
 # that for which a refinement step is, and how often the moves may come round.
-TOLERANCE, _STEP_TOLERANCE, _CYCLES = 5e-3, 4e-4, 3
-_MOST_STEPS = 45
+TOLERANCE, _STEP_TOLERANCE, _CYCLES = 5e-3, 8e-4, 3
+# The most refinement steps: of a design that is kept, and before a move's result is judged.
+_MOST_STEPS, _TRIAL_STEPS = 21, 6
 # The expected gain where the first pass's progress says nothing.
 _UNKNOWN = 0.02
+# That of an objective on which no network was trained: enough for all but the dearest move.
+_UNLIKE_RATES = 0.008
 
 
 class Advisor(Protocol):
@@ -64,12 +67,15 @@ def search(
     plan = replace(plan, modes=modes, calibrated=plan.calibrated and modes is None)
     best, progress = first_pass(problem, link, plan, effort, draws)
     expected = expected_gains(advisor, plan, progress)
+    if is_unlike_rates(problem):
+        expected = torch.full_like(expected, _UNLIKE_RATES)
     at = Position(
         problem, link, plan, best, advisor.revise if advisor else rerank, math.sqrt(effort)
     )
     # Whatever was expected, a surface that can run and gains nothing has not been found yet.
     expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN)
     least = expected.new_tensor([TOLERANCE / effort * cost for cost in MOVES.values()])
+    first = best.value
     for cycle in range(math.ceil(_CYCLES * math.sqrt(effort))):
         if not (expected > least).any():
             break
@@ -82,7 +88,11 @@ def search(
             found, gain = improved(part, move(part, own), effort)
             at = replace(at, best=at.best.put(rows, found))
             expected[rows, number] = (expected[rows, number] + gain) / 2
-    return at.best
+    if not len(rows := (at.best.value > first).nonzero()[:, 0]):
+        return at.best
+    part = at.take(rows)
+    last = _converged(part.problem, part.link, part.best, effort, _MOST_STEPS)
+    return at.best.put(rows, last.where(last.value > part.best.value, part.best))
 
 
 def first_pass(
@@ -92,12 +102,12 @@ def first_pass(
     added to it, and how far apart the best starts were.
     """
     starts = 4 * max(1, round(FIRST_PASS.starts * min(effort, 2) / 4))
-    scouted = scout(problem, link, plan, replace(FIRST_PASS, starts=starts), draws)
+    scouted = scouted_designs(problem, link, plan, replace(FIRST_PASS, starts=starts), draws)
     kept = math.ceil(kept_starts(problem) * min(effort, 4))
     best = started(problem, *scouted.designs(kept, problem.elements), 4 * (kept > 1)).best(
         len(problem)
     )
-    best = _converged(problem, link, best, effort)
+    best = _converged(problem, link, best, effort, _MOST_STEPS)
     if problem.rules.original is not None or problem.rules.serves_all:
         return best, best.value.new_tensor([10 * _UNKNOWN, 0, 0]).expand(len(best), -1)
     first, top = scouted.value[:, :starts].topk(4).values, scouted.value.amax(1)
@@ -117,7 +127,8 @@ def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Ten
 
 def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candidates, Tensor]:
     """The better of the design and a move's best, and the share (B,) of the gain that this adds."""
-    found = _converged(at.problem, at.link, candidates.best(len(at.problem)), effort, at.best.value)
+    steps = _MOST_STEPS if is_unlike_rates(at.problem) else _TRIAL_STEPS
+    found = _converged(at.problem, at.link, candidates.best(len(at.problem)), effort, steps, at.best.value)
     best = found.where(found.value > at.best.value, at.best)
     # A design that misses its constraints has only its shortfall to go by.
     scale = torch.where(best.value > MISSED, _gain(at.problem, at.link, best), -MISSED)
@@ -129,10 +140,11 @@ def _converged(
     link: LinkBudget,
     design: Candidates,
     effort: float,
+    steps: int,
     rival: Tensor | None = None,
 ) -> Candidates:
     least = _STEP_TOLERANCE / effort * _gain(problem, link, design)
-    return restore(problem, polish(problem, design, _MOST_STEPS, least, rival=rival), rival)
+    return restore(problem, polish(problem, design, math.ceil(steps * math.sqrt(effort)), least, rival=rival), rival)
 
 
 def _gain(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:

@@ -33,7 +33,7 @@ class Dual:
     caps: Tensor
     last: Tensor
 
-    def solve(self, values: Tensor, guess: Tensor) -> Tensor:
+    def solve(self, values: Tensor, guess: Tensor, rounds: int = _MOST_ROUNDS) -> Tensor:
         """x (B, R), by the primal-dual active-set method from the bounds at which `guess` lies."""
         own = self.effects.diagonal(dim1=1, dim2=2).clamp_min(0)
         pull = 2 * _PROXIMITY * (own + 1e-6 * own.mean(1, keepdim=True)) + 1e-12
@@ -47,7 +47,7 @@ class Dual:
         identity = torch.eye(size + count, dtype=values.dtype, device=values.device)
         # Every group needs a term, and the least is a safe one.
         low, high = (guess <= 0) & (values > 0), guess >= self.caps
-        for number in range(_MOST_ROUNDS):
+        for number in range(rounds):
             held = torch.nn.functional.pad(low | high, (0, count))
             bounds = torch.nn.functional.pad(self.caps * high, (0, count))
             solution = linalg.solve(

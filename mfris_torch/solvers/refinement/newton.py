@@ -174,7 +174,7 @@ def _balancing_step(
         assert trial.pieces is not None
         change = ((trial.pieces - start) / before.scales).gather(1, index).nan_to_num(0.0, 0.0, 0.0)
         missed = change - 2 * (dual.effects[:, :-2] * exact[:, None]).sum(2)
-        again = replace(dual, last=exact).solve(values + pad(missed, (0, 2)), exact)
+        again = replace(dual, last=exact).solve(values + pad(missed, (0, 2)), exact, rounds=2)
         return Step(*moves.move((again - exact).to(mix.dtype), point, model), step.prices)
 
     return replace(step, corrected=corrected), mix
