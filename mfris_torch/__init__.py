@@ -11,6 +11,7 @@ from mfris_torch.version import __version__ as __version__
 _EXPORTS = {
     "analysis.single_user": ("SingleUser", "analyze"),
     "ao_settings": ("AOSettings",),
+    "api.evaluation": ("Evaluation", "evaluate"),
     "api.modes": ("choose_modes", "element_features", "policy_loss", "predict_modes"),
     "api.optimum": ("optimal_rate",),
     "api.physics": (
@@ -29,7 +30,9 @@ _EXPORTS = {
     "errors": ("DataWarning", "InputError", "OptionWarning", "RangeWarning", "WorkerError"),
     "experiments.compare": ("Comparison", "compare"),
     "experiments.figures.design": ("design_figure",),
-    "experiments.sweep": ("Curve", "Sweep", "sweep"),
+    "experiments.curves": ("Curve",),
+    "experiments.sweep": ("sweep",),
+    "experiments.sweep_result": ("Sweep", "load_sweep"),
     "files.adapters": ("from_deepmimo", "from_sionna"),
     "files.channels": ("load_channels", "save_channels"),
     "files.inspection": ("inspect_files",),
@@ -52,6 +55,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 if TYPE_CHECKING:
     from mfris_torch.analysis.single_user import SingleUser, analyze
     from mfris_torch.ao_settings import AOSettings
+    from mfris_torch.api.evaluation import Evaluation, evaluate
     from mfris_torch.api.modes import choose_modes, element_features, policy_loss, predict_modes
     from mfris_torch.api.optimum import optimal_rate
     from mfris_torch.api.physics import (
@@ -69,8 +73,10 @@ if TYPE_CHECKING:
     from mfris_torch.api.solving import solve
     from mfris_torch.errors import DataWarning, InputError, OptionWarning, RangeWarning, WorkerError
     from mfris_torch.experiments.compare import Comparison, compare
+    from mfris_torch.experiments.curves import Curve
     from mfris_torch.experiments.figures.design import design_figure
-    from mfris_torch.experiments.sweep import Curve, Sweep, sweep
+    from mfris_torch.experiments.sweep import sweep
+    from mfris_torch.experiments.sweep_result import Sweep, load_sweep
     from mfris_torch.files.adapters import from_deepmimo, from_sionna
     from mfris_torch.files.channels import load_channels, save_channels
     from mfris_torch.files.inspection import inspect_files
@@ -95,6 +101,7 @@ __all__ = [
     "Comparison",
     "Curve",
     "DataWarning",
+    "Evaluation",
     "Family",
     "InputError",
     "Link",
@@ -117,6 +124,7 @@ __all__ = [
     "design_figure",
     "element_features",
     "energy_balance",
+    "evaluate",
     "from_deepmimo",
     "from_sionna",
     "generate_channels",
@@ -127,6 +135,7 @@ __all__ = [
     "load_predictor",
     "load_scenario",
     "load_solution",
+    "load_sweep",
     "optimal_rate",
     "policy_loss",
     "predict_modes",

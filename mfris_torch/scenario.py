@@ -50,6 +50,7 @@ _LATER_KEYS = (
     *("sides", "protocol", "coupled_phases", "harvest_pooled"),
     *("nmse", *(f"nmse_{link}" for link in _LINKS), "outage"),
 )
+SIZES = ("users", "antennas", "elements")
 _POSITIONS = ("bs_position", "surface_position", "user_center")
 SURFACE_AXES = ("surface_x", "surface_y", "surface_z")
 PROPAGATION = (

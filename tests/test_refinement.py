@@ -1,17 +1,18 @@
 import pytest
 import torch
-from support import BLOCKED, PAPER, TINY, draw
+from support import BLOCKED, PAPER, TINY, draw, random_design
 
+from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import weighted_gram_times
 from mfris_torch.solvers.modes.direct import direct_beamformers
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import first_population
-from mfris_torch.solvers.point import evaluate
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import polish
 from mfris_torch.solvers.refinement.conic import solve_programs
 from mfris_torch.solvers.refinement.layer import LayerStepper
+from mfris_torch.solvers.refinement.model import element_slopes
 
 
 def start(scenario, count=4, steps=2):
@@ -24,17 +25,48 @@ def start(scenario, count=4, steps=2):
     )
 
 
-def test_closed_form_slopes_equal_autograd():
-    scenario = TINY.replace(surface_noise_dbm=-20, weights=[1, 3])
-    channels, problem, design = start(scenario, steps=0)
-    design.F = design.F + 0.1  # off the kinks of the certified rate
-    slopes = []
-    for view in (problem, Problem.of(channels, scenario.replace(kappa2=1e-30))):
-        active = ActiveProblem.of(view, design.alpha)
-        point = evaluate(active, design.F, active.gather(design.v))
-        slopes.append(active.objective.slopes(active, point, view.rules.weights))
-    for name, expected in vars(slopes[1]).items():
-        torch.testing.assert_close(getattr(slopes[0], name), expected, rtol=1e-3, atol=1e-8)
+@pytest.mark.parametrize(
+    ("changes", "energy_tolerance"),
+    [
+        ({}, 1e-9),
+        ({"kappa2": 1e-3}, 1e-6),
+        ({"kappa2": 1e-6, "uncertainty": "paper"}, 0.01),
+        ({"harvest_pooled": True, "power_dbm": 38}, 1e-9),
+        ({"sides": ["reflect", "refract", "refract"]}, 1e-9),
+        ({"nmse": 0.01}, 0.03),
+    ],
+    ids=str,
+)
+def test_closed_form_slopes_equal_autograd(changes, energy_tolerance):
+    scenario = TINY.replace(users=3, antennas=3, surface_noise_dbm=-40, weights=[1, 3, 2]).replace(
+        **changes
+    )
+    channels = draw(scenario)
+    F, v, alpha = random_design(channels, scenario)
+    v = torch.cat([v, v.conj() / 2], 1) if scenario.sides else v
+    active = ActiveProblem.of(Problem.of(channels, scenario), alpha)
+    F, v = (x.detach().requires_grad_() for x in (F / scenario.power**0.5, active.gather(v)))
+    point = aim_of(active).evaluate(F, v)
+    slopes, pulls = aim_of(active).slopes(point, None), {}
+    pull = slopes.received * point.amplitudes
+    pulls["energy"] = point.slack, slopes.harvest, -slopes.gain_cost * v, energy_tolerance
+    if not scenario.general:
+        by_v = element_slopes(active.g, active.H @ F, pull) - slopes.gain_harm * v
+        rate = torch.log1p(point.sinr) @ active.rules.weights
+        pulls["rate"] = rate, point.combined.mH @ pull + slopes.beams, by_v, 1e-3
+    for value, by_F, by_v, tolerance in pulls.values():
+        exact = torch.autograd.grad(value.sum(), (F, v), retain_graph=True)
+        for own, expected in zip((by_F, by_v * active.used), exact, strict=True):
+            assert (2 * own - expected).norm() <= tolerance * expected.norm()
+
+
+@pytest.mark.parametrize("changes", [{"antennas": 8}, {"antennas": 3}, {"surface": "passive"}])
+def test_the_system_split_by_stream_gives_the_step_of_the_whole(changes, monkeypatch):
+    _, problem, design = start(PAPER.replace(users=6, elements=60, power_dbm=40, **changes))
+    split = polish(problem, design, 2)
+    monkeypatch.setattr("mfris_torch.solvers.refinement.system._LEAST_SPLIT_ORDER", 1000)
+    assert (split.value > design.value).any()
+    torch.testing.assert_close(polish(problem, design, 2).v, split.v, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("scenario", [PAPER, BLOCKED, BLOCKED.replace(kappa2=1e-3)])

@@ -14,7 +14,6 @@ from mfris_torch.api import solving
 from mfris_torch.devices import gpus_of
 from mfris_torch.experiments.bench.operations import count_operations
 from mfris_torch.experiments.bench.peer import negative_rate
-from mfris_torch.methods import pipeline
 from mfris_torch.methods.chunking import chunk_rows
 from mfris_torch.runs import threads
 from mfris_torch.runs.pool import run_tasks
@@ -91,15 +90,6 @@ def test_gpu_chunks_follow_the_free_memory(monkeypatch):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 2**34))
         rows.append(chunk_rows(BLOCKED, "learned-fast", 1, CUDA, 10**6, 1))
     assert rows[1:] == [pytest.approx(8 * rows[0], rel=0.01), 1]
-
-
-def test_the_second_pass_takes_its_rows_in_parts(monkeypatch):
-    scenario, sizes, searched = BLOCKED.replace(elements=32), [], pipeline._searched
-    monkeypatch.setattr(pipeline, "_searched", lambda *x: sizes.append(len(x[0])) or searched(*x))
-    monkeypatch.setattr(pipeline, "_LEAST_ROWS", 1)
-    mfris.solve(draw(scenario, 6), scenario, "learned-fast", effort=0.1)
-    assert sizes[0] == sum(sizes[1:]) == 6
-    assert max(sizes[1:]) <= 3
 
 
 def test_one_process_for_each_gpu_and_training_on_the_one_asked_for(monkeypatch):

@@ -91,7 +91,7 @@ class Refinement(nn.Module):
             channels: B realizations.
             modes: (B, M) or (M,); 1 amplifies and 0 harvests. More elements than can be powered
                 are trimmed, and the status says so.
-            start: F (B, N, S) in sqrt(W), v (B, M) and any v_refract, which need not be feasible, or a
+            start: F (B, N, S) in sqrt(W), v (B, M) and any v_refract, feasible or not; or a
                 `Solution`. By default the best of 16 cheap starts, which counts as a constant.
 
         Returns:

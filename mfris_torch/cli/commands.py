@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mfris_torch.cli.inputs import (
     sweep_values,
     warn_of_unused_keys,
 )
+from mfris_torch.cli.objectives import objective_of
 from mfris_torch.errors import InputError, require_count
 from mfris_torch.experiments.text import table
 from mfris_torch.files.atomic import check_output
@@ -22,7 +24,7 @@ from mfris_torch.files.scenarios import load_scenario, parse_settings
 from mfris_torch.methods.registry import check_method
 from mfris_torch.options import BENCH_PARTS, FIGURES
 from mfris_torch.runs.threads import default_threads, limited_threads
-from mfris_torch.scenario import ONE_SIDED, PROPAGATION, scenario_key
+from mfris_torch.scenario import ONE_SIDED, PROPAGATION, SIZES, scenario_key
 
 Report = tuple[dict[str, Any], str]
 
@@ -50,6 +52,30 @@ def solve(arguments: Namespace) -> Report:
         )
     mfris.save_solution(solution, arguments.out)
     return _summary(solution, arguments)
+
+
+def evaluate(arguments: Namespace) -> Report:
+    from mfris_torch.files.results import RESULT_SUFFIXES, save_columns
+
+    if arguments.out:
+        check_output(arguments.out, RESULT_SUFFIXES, [arguments.solution, *arguments.channels])
+    if others := set(parse_settings(arguments.set)) - set(SIZES):
+        raise InputError(f"{min(others)} cannot be set: a design is scored in its own scenario")
+    solution = mfris.load_solution(arguments.solution)[: arguments.limit]
+    options = reading_options(arguments)
+    options["sizes"] = {key: getattr(solution.scenario, key) for key in SIZES} | options["sizes"]
+    channels = mfris.load_channels(arguments.channels, **options)
+    found = mfris.evaluate(
+        solution, channels, objective=arguments.objective and objective_of(arguments.objective)
+    )
+    if arguments.out:
+        save_columns(vars(found), arguments.out)
+    means = {"sum_rate": found.sum_rate, "delivered_rate": found.delivered}
+    means |= {"objective": found.objective} if solution.objective_value is not None else {}
+    means |= {"outage": found.outage, "feasible_share": found.feasible}
+    report = {"realizations": len(found), "designed_rate": float(solution.sum_rate.mean())}
+    report |= {name: float(x.double().mean()) for name, x in means.items()}
+    return report, table([report])
 
 
 def inspect(arguments: Namespace) -> Report:
@@ -114,6 +140,7 @@ def train(arguments: Namespace) -> Report:
         arguments.out,
         channels=sets,
         scenario=scenario_of(arguments) if arguments.scenario or arguments.set else None,
+        objective=arguments.objective and objective_of(arguments.objective),
         progress=not arguments.quiet,
         **{
             x: getattr(arguments, x)
@@ -147,6 +174,8 @@ def train(arguments: Namespace) -> Report:
 
 
 def compare(arguments: Namespace) -> Report:
+    from mfris_torch.experiments.curves import curves_for
+
     scenario, options = scenario_of(arguments), solver_options(arguments)
     channels = channels_of(arguments, scenario)
     for name in (*mfris.METHODS, "non-robust"):
@@ -154,7 +183,9 @@ def compare(arguments: Namespace) -> Report:
     comparison = mfris.compare(
         channels,
         scenario,
-        arguments.methods or None,
+        curves_for(arguments.methods, arguments.surfaces, scenario)
+        if arguments.surfaces
+        else arguments.methods or None,
         stored=arguments.stored,
         out=arguments.out,
         samples=arguments.samples,
@@ -169,17 +200,32 @@ def compare(arguments: Namespace) -> Report:
 
 
 def sweep(arguments: Namespace) -> Report:
-    from mfris_torch.experiments.sweep import curves_for
+    from mfris_torch.experiments.curves import curves_for
 
     scenario, options = scenario_of(arguments), solver_options(arguments)
-    key, stem = scenario_key(arguments.key), Path(arguments.out)
-    stem = stem.with_suffix("") if stem.suffix in (".csv", ".png", ".pdf") else stem
+    key, stem = scenario_key(arguments.key), _stem(arguments.out)
     methods = arguments.methods or ["search"] * (key == "surface")
     curves = curves_for(methods, arguments.surfaces, scenario, options.pop("effort"))
     values = sweep_values(key, arguments.values)
+    if arguments.channels:
+        check_output(f"{stem}.csv", (".csv",), arguments.channels)
+        options["channels"] = fixed = mfris.load_channels(
+            arguments.channels, **reading_options(arguments)
+        )
+        warn_of_unused_keys(arguments, scenario, fixed.origin)
     result = mfris.sweep(scenario, key, values, curves, out=stem, count=arguments.count, **options)
     text = f"{result.table()}\n\nWrote {stem}.csv, .png and .pdf"
     return {"key": key, "rows": result.rows}, text
+
+
+def plot(arguments: Namespace) -> Report:
+    from mfris_torch.experiments.plotting import save_figure
+
+    stem = _stem(arguments.out)
+    check_output(f"{stem}.pdf", (".pdf",))
+    joined = reduce(mfris.Sweep.join, map(mfris.load_sweep, arguments.tables))
+    save_figure(joined.figure(x_label=arguments.x_label), stem)
+    return vars(joined), f"{joined.table()}\n\nWrote {stem}.png and .pdf"
 
 
 def analyze(arguments: Namespace) -> Report:
@@ -222,19 +268,33 @@ def bench(arguments: Namespace) -> Report:
     return report, "\n\n".join(f"{name}\n{table(rows)}" for name, rows in sections.items())
 
 
+def _stem(out: str) -> Path:
+    return Path(out).with_suffix("") if Path(out).suffix in (".csv", ".png", ".pdf") else Path(out)
+
+
 def _sizes(realizations: int, antennas: int, users: int, elements: int) -> str:
     return f"B={realizations}, N={antennas}, K={users}, M={elements}"
 
 
 def _summary(solution: "mfris.Solution", arguments: Namespace) -> Report:
     out, name = arguments.out, arguments.scenario
-    certified, scenario = solution.worst_case_sum_rate, solution.scenario
+    scenario, optional = (
+        solution.scenario,
+        {
+            "worst_case_sum_rate": solution.worst_case_sum_rate,
+            "expected_sum_rate": solution.expected_sum_rate,
+            "objective": solution.objective_value,
+            "transmit_watts": solution.F.abs().square().sum((1, 2))
+            if solution.scenario.general
+            else None,
+        },
+    )
     sizes = {"realizations": len(solution)}
     sizes |= {key: getattr(scenario, key) for key in ("antennas", "users", "elements")}
     figures = {
         "sum_rate": float(solution.sum_rate.mean()),
         "least_rate": float(solution.rates.amin(1).mean()),
-        "worst_case_sum_rate": None if certified is None else float(certified.mean()),
+        **{name: None if x is None else float(x.nanmean()) for name, x in optional.items()},
         "feasible_share": float(solution.feasible.double().mean()),
         "seconds": solution.seconds,
     }

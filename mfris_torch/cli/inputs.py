@@ -8,17 +8,19 @@ from typing import Any
 
 import mfris_torch as mfris
 from mfris_torch.ao_settings import AOSettings
+from mfris_torch.cli.objectives import objective_of
 from mfris_torch.errors import InputError, OptionWarning, unknown
 from mfris_torch.files.scenarios import load_scenario, parse_settings, parse_value, split_setting
 from mfris_torch.files.text import plain_ascii
-from mfris_torch.scenario import BUILT_IN, PROPAGATION, SURFACE_AXES, Scenario
-
-_SIZES = ("users", "antennas", "elements")
+from mfris_torch.scenario import BUILT_IN, PROPAGATION, SIZES, SURFACE_AXES, Scenario
 
 
 def scenario_of(arguments: Namespace) -> Scenario:
-    """--scenario with the changes of --set."""
-    return load_scenario(arguments.scenario or "paper", **parse_settings(arguments.set))
+    """--scenario with the changes of --set, and with --objective."""
+    changes = parse_settings(arguments.set)
+    if getattr(arguments, "objective", None):
+        changes["objective"] = objective_of(arguments.objective)
+    return load_scenario(arguments.scenario or "paper", **changes)
 
 
 def channels_of(arguments: Namespace, scenario: Scenario, stream: int = 0) -> "mfris.Channels":
@@ -48,7 +50,7 @@ def warn_of_unused_keys(arguments: Namespace, scenario: Scenario, origin: Scenar
     forgotten = [
         f"{key}={value}"
         for key, value in (origin.changes() if origin else {}).items()
-        if key not in (*PROPAGATION, *_SIZES, *asked)
+        if key not in (*PROPAGATION, *SIZES, *asked)
     ]
     if forgotten:
         message = (
@@ -61,11 +63,11 @@ def warn_of_unused_keys(arguments: Namespace, scenario: Scenario, origin: Scenar
 def naming_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `load_channels` that `inspect_files` has too."""
     given = parse_settings(arguments.set)
-    checked = load_scenario("paper", **{key: given[key] for key in _SIZES if key in given})
+    checked = load_scenario("paper", **{key: given[key] for key in SIZES if key in given})
     return {
         "names": dict(map(split_setting, arguments.name)),
         "direct": not arguments.no_direct,
-        "sizes": {key: getattr(checked, key) for key in _SIZES if key in given},
+        "sizes": {key: getattr(checked, key) for key in SIZES if key in given},
     }
 
 
@@ -111,6 +113,5 @@ def solver_options(arguments: Namespace) -> dict[str, Any]:
 
 def sweep_values(key: str, words: list[str]) -> list[Any]:
     """Values that spaces or commas separate; a list in brackets is one value."""
-    return [
-        parse_value(key, text) for word in words for text in re.findall(r"\[.*?\]|[^,\s]+", word)
-    ]
+    texts = (text for word in words for text in re.findall(r"\[.*?\]|[^,\s]+", word))
+    return [objective_of(x) if key == "objective" else parse_value(key, x) for x in texts]

@@ -9,6 +9,8 @@ from mfris_torch.methods.registry import METHODS
 from mfris_torch.options import BENCH_PARTS, FIGURES
 from mfris_torch.version import __version__
 
+_RANDOM = "random optimises the phases of random elements, and random-phases does not"
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
@@ -31,12 +33,14 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (
         _solve,
+        _evaluate,
         _inspect,
         _generate,
         _label,
         _train,
         _compare,
         _sweep,
+        _plot,
         _analyze,
         _figures,
         _bench,
@@ -53,7 +57,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _channel_file(parser)
     _scenario(parser)
     parser.add_argument(
-        "--method", default="learned", help=f"{', '.join(METHODS)} (default: learned)"
+        "--method", default="learned", help=f"{', '.join(METHODS)} (default: learned); {_RANDOM}"
     )
     parser.add_argument("--out", required=True, metavar="FILE", help=".npz, .mat or .csv")
     parser.add_argument(
@@ -64,6 +68,16 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--chunk-size", type=int, metavar="B", help="realizations solved at once")
     _shared(parser, "seed", "device", "effort", "checkpoint", "ao", "compile", "workers")
+    _shared(parser, "objective")
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    """Score a stored design on other channels, such as the true ones."""
+    parser.add_argument("solution", metavar="RESULT", help=".npz or .mat")
+    _channel_file(parser)
+    _pairs(parser, "--set", "SIZE=VALUE", "users, antennas or elements, to read the channels")
+    parser.add_argument("--out", metavar="FILE", help=".npz, .mat or .csv, for each realization")
+    _shared(parser, "objective")
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
@@ -90,7 +104,7 @@ def _label(parser: argparse.ArgumentParser) -> None:
     _count(parser, None, "realizations to draw when no file is given")
     parser.add_argument("--method", default="ao", help="ao (default) or search")
     parser.add_argument("--out", required=True, metavar="FILE.npz")
-    _shared(parser, "seed", "effort", "ao", "compile", "workers", "scheduler")
+    _shared(parser, "objective", "seed", "effort", "ao", "compile", "workers", "scheduler")
 
 
 def _train(parser: argparse.ArgumentParser) -> None:
@@ -107,13 +121,13 @@ def _train(parser: argparse.ArgumentParser) -> None:
         help="to train and validate on",
     )
     _reading(parser)
-    hint = "paper, blocked or a file (default: the recipe's, or paper)"
+    hint = "paper, blocked, two-sided or a file (default: the recipe's, or paper)"
     parser.add_argument("--scenario", metavar="NAME_OR_TOML", help=hint)
     _changes(parser)
     parser.add_argument("--checkpoint", metavar="FILE", help="weights to start from, or 'shipped'")
     parser.add_argument("--steps", type=int, metavar="N", help="of the second stage")
     parser.add_argument("--seed", type=int, help="default: the recipe's, or 0")
-    _shared(parser, "compile")
+    _shared(parser, "objective", "compile")
     parser.add_argument("--out", required=True, metavar="FOLDER")
     parser.add_argument(
         "--accelerator", "--device", default="auto", help="auto (default), cpu, cuda or cuda:N"
@@ -128,7 +142,13 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _channel_file(parser, optional=True)
     _scenario(parser)
     _count(parser, None, "realizations to draw when no file is given")
-    _names(parser, "--methods", "also ao:paper and non-robust[:METHOD] (default: all that apply)")
+    _names(
+        parser,
+        "--methods",
+        f"also ao:paper and non-robust[:METHOD] (default: most that apply); {_RANDOM}",
+    )
+    _names(parser, "--surfaces", "each method on each of these surfaces")
+    _shared(parser, "objective")
     parser.add_argument(
         "--stored",
         action="append",
@@ -150,8 +170,11 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("key", metavar="KEY", help="a scenario key, such as power_dbm")
     parser.add_argument("values", nargs="+", metavar="VALUE", help="such as 30 35 40, or 30,35,40")
     _scenario(parser)
-    _count(parser, 100, "realizations for each point")
-    _names(parser, "--methods", "also non-robust[:METHOD] (default: learned-fast)")
+    _count(parser, None, "realizations for each point (default: 100, or all of --channels)")
+    _pairs(parser, "--channels", "FILE", "fixed channels, for a key that does not change them")
+    _reading(parser)
+    _shared(parser, "objective")
+    _names(parser, "--methods", f"also non-robust[:METHOD] (default: learned-fast); {_RANDOM}")
     _names(parser, "--surfaces", "one that none of the methods handles gets search")
     parser.add_argument(
         "--out", required=True, metavar="STEM", help="writes STEM.csv, .png and .pdf"
@@ -159,6 +182,13 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     _shared(
         parser, "seed", "device", "effort", "checkpoint", "ao", "compile", "workers", "scheduler"
     )
+
+
+def _plot(parser: argparse.ArgumentParser) -> None:
+    """Draw stored sweeps, and tables of your own, as one figure without solving."""
+    parser.add_argument("tables", nargs="+", metavar="CSV", help="columns curve, the key, and rate")
+    parser.add_argument("--out", required=True, metavar="STEM", help="writes STEM.png and .pdf")
+    parser.add_argument("--x-label", metavar="TEXT")
 
 
 def _analyze(parser: argparse.ArgumentParser) -> None:
@@ -237,7 +267,7 @@ def _pairs(parser: Any, flag: str, metavar: str, hint: str) -> None:
 
 
 def _scenario(parser: argparse.ArgumentParser, default: str | None = "paper") -> None:
-    hint = f"paper, blocked or a file (default: {default or 'the example'})"
+    hint = f"paper, blocked, two-sided or a file (default: {default or 'the example'})"
     parser.add_argument("--scenario", default=default, metavar="NAME_OR_TOML", help=hint)
     _changes(parser)
 
@@ -266,6 +296,10 @@ def _names(parser: Any, flag: str, hint: str) -> None:
 
 
 _SHARED: dict[str, dict[str, Any]] = {
+    "objective": {
+        "metavar": "FILE.py:NAME",
+        "help": "your own Objective or function, or a built-in's name",
+    },
     "seed": {"type": int, "default": 0, "help": "default: 0"},
     "device": {"default": "auto", "help": "auto (default), cpu, cuda or cuda:N"},
     "effort": {"type": float, "default": 1.0, "help": "scales the candidates tried (default: 1)"},

@@ -3,7 +3,7 @@
 import inspect
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,29 +17,20 @@ from mfris_torch.errors import DataWarning, InputError
 from mfris_torch.methods.chunk import scored
 from mfris_torch.options import NON_ROBUST
 from mfris_torch.physics.channels import Channels, as_tensor
+from mfris_torch.physics.circuit import Circuit
 from mfris_torch.runs.threads import limited_threads
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.finalize import Design
 
 Entrant = str | Callable[..., Any]
-Entrants = Sequence[Entrant | tuple[str, Entrant]] | Mapping[str, Entrant]
 
 
-def named(entrants: Entrants) -> dict[str, Entrant]:
-    """Each entrant under its name. A function that is given none takes its own."""
-    items = [entrants] if isinstance(entrants, str) or callable(entrants) else entrants
-    result: dict[str, Entrant] = {}
-    for item in items.items() if isinstance(items, Mapping) else items:
-        if not isinstance(item, tuple):
-            own = getattr(item, "__name__", type(item).__name__).strip("<>")
-            item = (item if isinstance(item, str) else own, item)
-        name, entrant = item
-        if not isinstance(name, str) or not (isinstance(entrant, str) or callable(entrant)):
-            raise InputError(f"a method must be a name or a function, not {type(entrant).__name__}")
-        if result.setdefault(name, entrant) != entrant or name == "no surface":
-            raise InputError(f"two methods are called '{name}'; pass a dict that names each")
-    return result
+def name_of(entrant: Any) -> str:
+    """A method's name, or a function's."""
+    if isinstance(entrant, str):
+        return entrant
+    return str(getattr(entrant, "__name__", type(entrant).__name__)).strip("<>")
 
 
 def resolve(
@@ -72,7 +63,8 @@ def run_function(
     """Call a user's function, and check and score what it returns, without any repair.
 
     It gets the channels, and the scenario if it takes a second argument. It returns a `Solution`,
-    a design (F, v, alpha) or (F, v), or modes or their logits (B, M), which `learned` refines.
+    a design (F, v) with alpha and v_refract if it has them, or modes or their logits (B, M),
+    which `learned` refines.
     """
     # A copy, so that the function cannot change the channels that everything is scored on.
     arguments = (channels.map(torch.clone), scenario)[: 1 + _takes_scenario(function)]
@@ -102,13 +94,14 @@ def _takes_scenario(function: Callable[..., Any]) -> bool:
 
 
 def _checked(output: Any, channels: Channels, scenario: Scenario) -> Solution:
-    parts = (output.F, output.v, output.alpha) if isinstance(output, Solution) else output
-    if len(parts) not in (2, 3):
+    names = ("F", "v", "alpha", "v_refract")
+    parts = [getattr(output, x) for x in names] if isinstance(output, Solution) else output
+    if len(parts) not in (2, 3, 4):
         raise InputError(f"a design must be (F, v, alpha) or (F, v), not {len(parts)} values")
-    widened, design = as_design(channels, dict(zip(("F", "v", "alpha"), parts, strict=False)))
+    widened, design = as_design(channels, dict(zip(names, parts, strict=False)), scenario)
     if len(widened) != len(channels):
         raise InputError(f"it gave {len(widened)} designs for {len(channels)} realizations")
-    design.setdefault("alpha", (design["v"] != 0).to(design["v"].real))
+    design.setdefault("alpha", (Circuit.of(scenario).gains(design["v"]) > 0).to(design["v"].real))
     exact = channels.to(dtype=torch.complex128)
     solution = scored(
         channels, exact, scenario, Design.of(design["F"], design["v"], design["alpha"]), "", 0

@@ -1,16 +1,40 @@
-"""The style of every figure. Lines differ in dash and marker too, so they survive grey print."""
+"""The style of every figure: one column of an IEEE journal, with fonts that its checks accept.
 
-from collections.abc import Iterable, Sequence
+Lines differ in dash and marker too, so they survive grey print.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache
+from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from mfris_torch.files.atomic import PathLike, atomic_path
 
 RATE_UNIT = "bit/s/Hz"
+BAND = "95% interval of the mean"
+# In inches: the column, a panel's height, and that of a line of the legend.
+_COLUMN, _PANEL, _LEGEND_LINE = 3.5, 2.25, 0.15
+# Of SciencePlots, and what is changed in them. A tight box would change the width.
+_STYLE_SHEETS = ("science", "journals/ieee", "misc/no-latex")
+_OWN_STYLE = {
+    **dict.fromkeys(("pdf.fonttype", "ps.fonttype"), 42),
+    **dict.fromkeys(("axes.titlesize", "figure.titlesize", "legend.fontsize"), 8),
+    "savefig.bbox": "standard",
+    "mathtext.fontset": "stix",
+    "figure.dpi": 150,
+    "lines.markersize": 4.5,
+    "lines.markeredgewidth": 0.8,
+}
 _LONG, _DOUBLE = (0, (6, 2)), (0, (5, 1, 1, 1, 1, 1))
 # Colour, marker and dash of each surface and each method, the same in every figure.
 _STYLES: dict[str, tuple[str, str, Any]] = {
@@ -26,14 +50,44 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "ao:paper": ("#E69F00", "p", _DOUBLE),
     "strongest": ("#8C6D31", "<", _LONG),
     "random": ("#777777", ">", ":"),
+    "random-phases": ("#999933", "d", "-."),
     "rerank": ("#1B7837", "h", "--"),
     "non-robust": ("#E69F00", "*", _LONG),
 }
 _SPARE_COLORS = ("#E7298A", "#66A61E", "#A6761D", "#7570B3", "#1B9E77", "#444444", "#D95F02")
-_SPARE_MARKERS = "X8d1234"
+_SPARE_MARKERS = "X81234"
 _SPARE_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", _LONG)
 # Marks a point at which a curve stops meaning what its label says.
-BAR: dict[str, Any] = {"marker": "|", "markersize": 16, "color": "0.35", "linestyle": "none"}
+BAR: dict[str, Any] = {"marker": "|", "markersize": 10, "color": "0.35", "linestyle": "none"}
+
+
+@cache
+def _style() -> dict[Any, Any]:
+    """Read from its files, because importing SciencePlots would start pyplot."""
+    package = find_spec("scienceplots")
+    assert package is not None and package.origin is not None
+    sheets = (Path(package.origin).parent / "styles" / f"{x}.mplstyle" for x in _STYLE_SHEETS)
+    read = (matplotlib.rc_params_from_file(x, use_default_template=False) for x in sheets)
+    return {key: value for sheet in read for key, value in sheet.items()} | _OWN_STYLE
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The settings under which figures are built and saved. Also a decorator."""
+    with matplotlib.rc_context(_style()):
+        yield
+
+
+class StyledFigure(Figure):
+    """A figure that keeps its fonts whoever saves it."""
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with styled():
+            super().savefig(*arguments, **keywords)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := BytesIO(), format="png")
+        return picture.getvalue()
 
 
 def new_figure(x_label: str, y_label: str, title: str = "") -> tuple[Figure, Axes]:
@@ -45,18 +99,29 @@ def new_figure(x_label: str, y_label: str, title: str = "") -> tuple[Figure, Axe
 def new_panels(
     labels: Sequence[tuple[str, str, str]], title: str = ""
 ) -> tuple[Figure, list[Axes]]:
-    """Axes for each (x label, y label, title): up to three in a row, or four in a square."""
-    rows, columns = (2, 2) if len(labels) == 4 else (1, len(labels))
-    size = (6.4, 4.6) if len(labels) == 1 else (4.6 * columns, 0.9 + 3.5 * rows)
-    figure = Figure(figsize=size, layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    """Axes for each (x label, y label, title), one above the other."""
+    figure = StyledFigure(figsize=(_COLUMN, _PANEL * len(labels)), layout="constrained")
+    panels = list(figure.subplots(len(labels), squeeze=False).ravel())
     for axes, (x_label, y_label, name) in zip(panels, labels, strict=True):
-        axes.set(xlabel=x_label, ylabel=y_label)
-        axes.set_title(name, fontsize=11)
+        axes.set(xlabel=x_label, ylabel=y_label, title=name)
         axes.grid(alpha=0.3)
     if title:
         figure.suptitle(title)
     return figure, panels
+
+
+@styled()
+def panels_alone(figure: Figure) -> list[Figure]:
+    """A figure for each panel, with its own legend and without the common title."""
+    copies = [deepcopy(figure) for _ in figure.axes]
+    for number, own in enumerate(copies):
+        kept = own.axes[number]
+        for part in [*(x for x in own.axes if x is not kept), *own.legends]:
+            part.remove()
+        own.suptitle("")
+        kept.set_subplotspec(own.add_gridspec()[0])
+        add_legend(own)
+    return copies
 
 
 def style_of(name: str) -> dict[str, Any]:
@@ -100,16 +165,19 @@ def add_legend(figure: Figure) -> None:
         }
     # The entry for the bars explains the curves, so it follows them.
     entries = dict(sorted(entries.items(), key=lambda x: _is_note(x[1])))
-    columns = 2 if len(figure.axes) == 1 else 3 if max(map(len, entries), default=0) > 16 else 4
+    if any(axes.collections for axes in figure.axes if axes.get_gid() == BAND):
+        entries[BAND] = Patch(color="0.5", alpha=0.25, linewidth=0)
+    columns = 1 if max(map(len, entries), default=0) > 27 else 2
     figure.legend(
         entries.values(),
         entries,
         loc="outside lower center",
         ncols=columns,
-        frameon=False,
-        handlelength=3,
-        fontsize=9,
+        handlelength=2.8,
+        columnspacing=1,
+        labelspacing=0.3,
     )
+    figure.set_figheight(_PANEL * len(figure.axes) + _LEGEND_LINE * -(-len(entries) // columns))
 
 
 def _is_note(handle: Any) -> bool:
@@ -120,4 +188,4 @@ def save_figure(figure: Figure, stem: PathLike, formats: Sequence[str] = ("png",
     """Write `stem`.png and `stem`.pdf atomically."""
     for suffix in formats:
         with atomic_path(Path(f"{stem}.{suffix}")) as temporary:
-            figure.savefig(temporary, format=suffix, dpi=130)
+            figure.savefig(temporary, format=suffix, dpi=250)

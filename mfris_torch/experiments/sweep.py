@@ -1,34 +1,37 @@
-"""Varying one scenario key over several curves, on common random channels."""
+"""Varying one scenario key over several curves, on common channels."""
 
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
+from mfris_torch.api.inputs import ObjectiveLike, sized_scenario, with_objective
 from mfris_torch.api.solving import prepare, solve, used_by, warn_if_unused
 from mfris_torch.devices import gpus_of
 from mfris_torch.errors import DataWarning, InputError, RangeWarning, require_count
-from mfris_torch.experiments.entrants import resolve
-from mfris_torch.experiments.plotting import RATE_UNIT, save_figure
+from mfris_torch.experiments.channel_source import ChannelSource
+from mfris_torch.experiments.curves import Curve as Curve
+from mfris_torch.experiments.curves import Lines, as_curves
+from mfris_torch.experiments.entrants import Entrant, name_of, resolve, run_function
 from mfris_torch.experiments.scoring import mean_or_none, score
 from mfris_torch.experiments.statistics import interval
-from mfris_torch.experiments.sweep_figure import sweep_figure
-from mfris_torch.experiments.text import table
+from mfris_torch.experiments.sweep_result import Sweep as Sweep
 from mfris_torch.files.atomic import PathLike, as_path, check_output
-from mfris_torch.files.scenarios import ScenarioLike, load_scenario
-from mfris_torch.files.tables import write_csv
+from mfris_torch.files.scenarios import ScenarioLike
 from mfris_torch.limits import MAX_REALIZATIONS
-from mfris_torch.methods.registry import REGISTRY, check_method
-from mfris_torch.network.checkpoints import FORMER_WEIGHTS
+from mfris_torch.methods.registry import REGISTRY
+from mfris_torch.network.checkpoints import FORMER_WEIGHTS, weights_digest
+from mfris_torch.network.predictor import Predictor
+from mfris_torch.objective import Objective
+from mfris_torch.physics.channels import Channels, ChannelsLike
 from mfris_torch.physics.generation import generate_channels
+from mfris_torch.runs.identity import digest_of
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.store import part_store
@@ -36,101 +39,24 @@ from mfris_torch.scenario import Scenario, scenario_key
 
 _SAMPLES = 32
 Part = Callable[[], dict[str, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One line of a sweep: a method, as named in `compare`, under some changes to the scenario.
-
-    `supply_share` of `power_dbm` is taken from the base station to supply the surface, for a
-    comparison at equal total power.
-    """
-
-    label: str
-    method: str
-    changes: Mapping[str, Any] = field(default_factory=dict)
-    effort: float = 1.0
-    supply_share: float = 0.0
-
-    def scenario(self, base: Scenario) -> Scenario:
-        """The scenario of this curve at one point."""
-        changed = base.replace(**self.changes)
-        if not self.supply_share:
-            return changed
-        if not 0 < self.supply_share < 1:
-            raise InputError(f"supply_share must be from 0 to below 1, not {self.supply_share!r}")
-        return changed.replace(
-            supply_mw=1e3 * self.supply_share * changed.power,
-            power_dbm=changed.power_dbm + 10 * math.log10(1 - self.supply_share),
-        )
-
-
-@dataclass
-class Sweep:
-    """One row for each curve and value; docs/formats.md lists the columns."""
-
-    key: str
-    rows: list[dict[str, Any]]
-
-    def __repr__(self) -> str:
-        return self.table()
-
-    def table(self) -> str:
-        """The main columns as aligned text."""
-        columns = {
-            "curve": "curve",
-            self.key: self.key,
-            "rate": RATE_UNIT,
-            "least_rate": "least rate",
-        }
-        columns |= {"floor_met_share": "floor met", "outage": "outage", "surface_off_share": "off"}
-        return table(self.rows, columns)
-
-    def figure(self, title: str = "", x_label: str | None = None) -> Figure:
-        """Mean rates with their 95% bands; channel errors and fairness get panels of their own."""
-        return sweep_figure(self.key, self.rows, title, x_label)
-
-    def save(self, stem: PathLike, title: str = "", x_label: str | None = None) -> None:
-        """Write `stem`.csv, `stem`.png and `stem`.pdf."""
-        write_csv(f"{stem}.csv", self.rows)
-        save_figure(self.figure(title, x_label), stem)
-
-
-def curves_for(
-    methods: Sequence[str], surfaces: Sequence[str], scenario: Scenario, effort: float = 1.0
-) -> list[Curve]:
-    """Each method on each surface to which it applies; `search` where none of them does.
-
-    Without `methods`, a surface with amplifiers gets `learned-fast` and any other `search`.
-    """
-    curves = []
-    for changed in [scenario.replace(surface=x) for x in surfaces] or [scenario]:
-        names = methods or ["learned-fast" if changed.surface in ("mf", "active") else "search"]
-        if not surfaces:
-            return [Curve(name, name, effort=effort) for name in names]
-        usable = [
-            x for x in names if changed.surface in REGISTRY[resolve(x, changed, {})[0]].surfaces
-        ]
-        curves += [
-            Curve(f"{changed.surface}: {name}", name, {"surface": changed.surface}, effort)
-            for name in usable or ["search"]
-        ]
-    return curves
+Draw = Callable[[Scenario, int, int], ChannelsLike]
 
 
 def sweep(
     scenario: ScenarioLike,
     key: str,
     values: Sequence[Any],
-    curves: Sequence[Curve | str] = ("learned-fast",),
+    curves: Lines = ("learned-fast",),
     *,
+    channels: Draw | ChannelsLike | PathLike | None = None,
+    objective: ObjectiveLike = None,
     out: PathLike | None = None,
-    count: int = 100,
+    count: int | None = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
     device: str = "cpu",
-    checkpoint: PathLike | None = None,
+    checkpoint: PathLike | Predictor | None = None,
     ao: AOSettings | None = None,
     compile: bool = False,
     progress: bool = False,
@@ -138,67 +64,77 @@ def sweep(
     """Solve `count` realizations for each value and curve.
 
     Args:
-        scenario, seed, device, checkpoint, ao, compile, progress: as for `solve`.
+        scenario, objective, seed, device, checkpoint, ao, compile, progress: as for `solve`.
         key: any scenario key.
         values: its values.
-        curves: `Curve`s, or the names of methods.
+        curves: `Curve`s, or methods as `compare` takes them.
+        channels: a function `draw(scenario, count, seed)` that returns the channels of one point;
+            or fixed channels or their file, if the key does not change them. By default the
+            scenario's own model.
         out: a path without a suffix, if `out`.csv, .png and .pdf are to be written. Finished work
             is then kept in the folder `out`.parts, so the same call resumes after any failure.
-        count: realizations for each point. All points share their random numbers.
+        count: realizations for each point: by default 100, or all fixed channels. All points
+            share their seed.
         workers: local processes; all cores by default. On GPUs there is one for each.
         scheduler: the address of a Dask scheduler, used instead.
     """
-    scenario, key = load_scenario(scenario), scenario_key(key)
+    scenario, key, lines = with_objective(scenario, objective), scenario_key(key), as_curves(curves)
     values = [x.tolist() if hasattr(x, "tolist") else x for x in values]
-    lines = [
-        Curve(x, x) if isinstance(x, str) else x
-        for x in ([curves] if isinstance(curves, str) else curves)
-    ]
-    require_count("count", count, high=MAX_REALIZATIONS)
+    if count is not None:
+        require_count("count", count, high=MAX_REALIZATIONS)
     if out is not None:
         check_output(f"{as_path(out)}.csv", (".csv",))
-    if not all(isinstance(curve, Curve) for curve in lines):
-        raise InputError("each of curves must be a Curve or the name of a method")
-    if not values or not lines or len({curve.label for curve in lines}) < len(lines):
+    if not values or not lines:
         raise InputError("a sweep needs at least one value, and curves with different labels")
+    source = ChannelSource(channels, scenario, count, seed)
     given: dict[str, Any] = {"checkpoint": checkpoint, "ao": ao, "compile": compile}
-    warn_if_unused((resolve(curve.method, scenario, {})[0] for curve in lines), given)
+    named = (x.method if isinstance(x.method, str) else "learned" for x in lines)
+    warn_if_unused((resolve(name, scenario, {})[0] for name in named), given)
 
     # The parts of batched methods, which may run on a GPU, and those of the others.
     tasks: dict[bool, dict[str, Part]] = {True: {}, False: {}}
     points, weights = [], set()
+    records = {curve.label: _record(curve) | {"position": i} for i, curve in enumerate(lines)}
     for (line, curve), (column, value) in product(enumerate(lines), enumerate(values)):
-        actual = curve.scenario(scenario.replace(**{key: value}))
-        method, assumed, own = resolve(curve.method, actual, given | {"effort": curve.effort})
-        check_method(method, actual if actual.fair else assumed)
-        _, options = prepare(generate_channels(actual, 1, seed), assumed, method, seed=seed, **own)
-        weights.add(options.predictor.description.get("sha256") if options.predictor else None)
-        record, own = REGISTRY[method], own | used_by(method, {"checkpoint": options.predictor})
-        run = partial(
-            _solve_part,
-            actual,
-            assumed,
-            method,
-            seed,
-            own | {"device": device if record.batched else "cpu"},
+        drawn = source.at(actual := curve.scenario(source.scenario.replace(**{key: value})))
+        sample = generate_channels(actual, 1, seed) if drawn is None else drawn
+        actual, is_named = sized_scenario(actual, sample), isinstance(curve.method, str)
+        method, assumed, own = resolve(
+            str(curve.method) if is_named else "learned", actual, curve.options(given)
         )
-        parts = {
-            f"{line}-{column}-{first}": partial(run, first, min(record.part_size, count - first))
-            for first in range(0, count, record.part_size)
-        }
+        _, options = prepare(sample, assumed, method, seed=seed, **own)
+        if options.predictor and curve.checkpoint is not None:
+            records[curve.label]["checkpoint"] = weights_digest(options.predictor)
+        elif options.predictor:
+            weights.add(weights_digest(options.predictor))
+        record, own = REGISTRY[method], own | used_by(method, {"checkpoint": options.predictor})
+        own["device"] = device if record.batched else "cpu"
+        run = partial(_solve_part, actual, assumed, method if is_named else curve.method, seed, own)
+        parts: dict[str, Part] = {}
+        for first in range(0, source.count, record.part_size):
+            size = min(record.part_size, source.count - first)
+            parts[f"{line}-{column}-{first}"] = partial(
+                run, first, size, source.part(drawn, first, size)
+            )
         tasks[record.batched] |= parts
-        points.append((curve, value, actual, list(parts)))
+        points.append((curve, _recorded(value), actual, list(parts)))
 
     settings = {
         "scenario": scenario.to_dict(),
         "key": key,
-        "values": values,
-        "curves": {curve.label: asdict(curve) | {"position": i} for i, curve in enumerate(lines)},
-        "count": count,
+        "values": list(map(_identified, values)),
+        "curves": records,
+        "count": source.count,
         "seed": seed,
         "compile": compile,
-        "checkpoint": sorted(filter(None, weights)),
+        "checkpoint": sorted(weights),
         "ao": asdict(ao or AOSettings()),
+        **({"channels": source.digests} if source.digests else {}),
+        **(
+            {"objective_code": digest_of(scenario.objective)}
+            if isinstance(scenario.objective, Objective)
+            else {}
+        ),
     }
     gpus = [] if scheduler else gpus_of(device)
     superseded = {"checkpoint": [[x] for x in FORMER_WEIGHTS]} if checkpoint is None else {}
@@ -219,36 +155,79 @@ def sweep(
                     store.save(name, scores)
                     bar.update()
         rows = [
-            {"curve": curve.label, "method": curve.method, "surface": actual.surface, key: value}
-            | _summary([store.load(name) for name in names])
-            | {"objective": actual.objective}
+            {
+                "curve": curve.label,
+                "method": name_of(curve.method),
+                "surface": actual.surface,
+                key: value,
+            }
+            | _summary([store.load(name) for name in names], actual)
             for curve, value, actual, names in points
         ]
         result = Sweep(key, rows)
         if out is not None:
             result.save(out)
+    for row in rows:
+        if row["feasible_share"] < 1 and not isinstance(
+            lines[records[row["curve"]]["position"]].method, str
+        ):
+            message = f"curve '{row['curve']}' has infeasible designs; their rates cannot be had"
+            warnings.warn(message, DataWarning, stacklevel=2)
     return result
+
+
+def _recorded(value: Any) -> Any:
+    """A value as a table shows it."""
+    return (
+        Scenario(objective=value).objective_name
+        if isinstance(value, Objective) or callable(value)
+        else value
+    )
+
+
+def _identified(value: Any) -> Any:
+    """A value as a run records it: a function by its name and its checksum."""
+    if isinstance(value, Objective) or callable(value):
+        return f"{getattr(value, 'name', name_of(value))} {digest_of(value)}"
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _record(curve: Curve) -> dict[str, Any]:
+    return {
+        "label": curve.label,
+        "method": _identified(curve.method),
+        "changes": {key: _identified(x) for key, x in curve.changes.items()},
+        "effort": curve.effort,
+        "supply_share": curve.supply_share,
+        **({} if curve.objective is None else {"own_objective": _identified(curve.objective)}),
+    }
 
 
 def _solve_part(
     actual: Scenario,
     assumed: Scenario,
-    method: str,
+    method: Entrant,
     seed: int,
     options: dict[str, Any],
     first: int,
     count: int,
+    channels: Channels | None,
 ) -> dict[str, np.ndarray]:
-    channels = generate_channels(actual, count, seed, first=first)
     with warnings.catch_warnings():
-        # The process that leads the sweep has already warned of the scenario.
+        # The process that leads the sweep warns of the scenario.
         for category in (RangeWarning, DataWarning):
             warnings.simplefilter("ignore", category)
-        solution = solve(channels, assumed, method, seed=seed, **options)
+        channels = channels or generate_channels(actual, count, seed, first=first)
+        if isinstance(method, str):
+            solution = solve(channels, assumed, method, seed=seed, **options)
+        else:
+            solution = run_function(
+                name_of(method), method, channels, actual, 1, seed=seed, **options
+            )
     return score(channels, solution, actual, _SAMPLES, first)
 
 
-def _summary(parts: list[dict[str, np.ndarray]]) -> dict[str, Any]:
+def _summary(parts: list[dict[str, np.ndarray]], scenario: Scenario) -> dict[str, Any]:
     # Parts stored by an earlier release lack the later scores.
     shared = [name for name in parts[0] if all(name in part for part in parts)]
     scores = {name: np.concatenate([part[name] for part in parts]) for name in shared}
@@ -256,14 +235,13 @@ def _summary(parts: list[dict[str, np.ndarray]]) -> dict[str, Any]:
         "realizations": len(scores["objective"]),
         **interval("rate", scores["objective"]),
         "nominal_rate": mean_or_none(scores, "sum_rate"),
-        **{
-            name: mean_or_none(scores, name)
-            for name in ("certified_rate", "sampled_rate", "outage")
-        },
+        **{x: mean_or_none(scores, x) for x in ("certified_rate", "sampled_rate", "outage")},
         "feasible_share": mean_or_none(scores, "feasible"),
         "surface_off_share": mean_or_none(scores, "surface_off"),
         "mean_active_elements": mean_or_none(scores, "active_elements"),
         **interval("least_rate", scores.get("least_rate")),
         "floor_met_share": mean_or_none(scores, "floor_met"),
         **interval("delivered_rate", scores.get("delivered_rate")),
+        "objective": scenario.objective_name,
+        **{x: mean_or_none(scores, x) for x in ("expected_rate", "users_served", "transmit_power")},
     }

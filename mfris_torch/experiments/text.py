@@ -23,7 +23,7 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, str] | None =
     shown = [key for key in columns if any(row.get(key) is not None for row in rows)]
     lines = [[columns[key] for key in shown], *([_cell(row, key) for key in shown] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligners = [str.ljust if isinstance(rows[0][key], str) else str.rjust for key in shown]
+    aligners = [str.ljust if isinstance(rows[0].get(key), str) else str.rjust for key in shown]
     return "\n".join(
         "  ".join(
             align(x, width) for align, x, width in zip(aligners, line, widths, strict=True)
@@ -33,7 +33,7 @@ def table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, str] | None =
 
 
 def _cell(row: Mapping[str, Any], key: str) -> str:
-    value = row[key]
+    value = row.get(key)
     if value is None or not isinstance(value, float):
         return "-" if value is None else str(value)
     if key.endswith(_PERCENT_COLUMNS) and "minus" not in key:

@@ -20,7 +20,7 @@ def timed_solve(
     with limited_threads(cores):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            # A few realizations are likelier than one to need the second pass's kernels too.
+            # A few realizations are likelier than one to need every kernel.
             first = slice(8 if options.get("compile") else 1)
             modes = {"modes": options["modes"][first]} if "modes" in options else {}
             solve(channels[first], scenario, method, **options | modes)

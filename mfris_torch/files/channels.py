@@ -77,7 +77,7 @@ def load_channels(
     wanted = _wanted(names, direct)
     groups = [[x] for x in paths] if _each_is_whole(paths, wanted) else [paths]
     parts: list[Channels] = []
-    doubts, count = {}, 0
+    doubts, count = dict[str, str](), 0
     for group in groups:
         if count == limit:
             break

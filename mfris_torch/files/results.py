@@ -2,6 +2,7 @@
 
 import json
 import math
+import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -39,10 +40,28 @@ def save_solution(solution: Solution, path: PathLike, channels: ChannelsLike | N
         write_arrays(path, arrays, compress=channels is not None)
 
 
+def save_columns(tensors: Mapping[str, torch.Tensor], path: PathLike) -> None:
+    """Write tensors (B,) and (B, K) as arrays, or as the columns of a CSV."""
+    if Path(path).suffix.lower() != ".csv":
+        write_arrays(path, {name: x.numpy(force=True) for name, x in tensors.items()})
+        return
+    columns = {name: x for name, x in tensors.items() if x.dim() == 1}
+    for name, table in tensors.items():
+        columns |= {f"{name}_{k}": x for k, x in enumerate(table.T if table.dim() == 2 else ())}
+    rows = zip(*((x + 0).tolist() for x in columns.values()), strict=True)
+    write_csv(
+        path, ({"realization": i} | dict(zip(columns, x, strict=True)) for i, x in enumerate(rows))
+    )
+
+
 def load_solution(path: PathLike) -> Solution:
-    """Read a .npz result or label file."""
+    """Read a .npz or .mat result, or a label file."""
     with reading(path, "result") as source:
+        if source.suffix.lower() == ".csv":
+            raise InputError("a CSV result holds no design; write .npz or .mat")
         _check_size(source)
+        if not zipfile.is_zipfile(source):
+            return solution_from_arrays(_from_matlab(source))
         with np.load(source, allow_pickle=False) as arrays:
             return solution_from_arrays(arrays)
 
@@ -105,6 +124,21 @@ def solution_from_arrays(arrays: Mapping[str, np.ndarray]) -> Solution:
         history=[json.loads(record) for record in arrays.get("history", ())],
         version=str(arrays["version"]),
     )
+
+
+def _from_matlab(path: Path) -> dict[str, np.ndarray]:
+    """The arrays with the shapes and types that MATLAB's format does not keep."""
+    from scipy.io import loadmat
+
+    arrays = {name: x for name, x in loadmat(path, appendmat=False).items() if name[0] != "_"}
+    for name, x in arrays.items():
+        x = np.array([item.item() for item in x.ravel()]) if x.dtype == object else x
+        if name in ("scenario", "method", "seed", "seconds", "cores", "version", "format_version"):
+            x = x.reshape(())
+        elif name in ("feasible", "fingerprints", "objective_value") or name.endswith("sum_rate"):
+            x = x.ravel()
+        arrays[name] = np.array(x, bool if name == "feasible" else None, order="C")
+    return arrays
 
 
 def _check_size(path: Path) -> None:

@@ -16,7 +16,7 @@ def design(task: Task) -> Design:
 
 
 def lots(task: Task, each: int = 1) -> Tensor:
-    """Uniform numbers (B, each M), keyed by a realization's own values and so the same in any batch."""
+    """Uniform numbers (B, each M), keyed by a realization's values, whatever its batch."""
     keys, seed, count = (
         task.channels.fingerprints().tolist(),
         task.options.seed,

@@ -23,7 +23,7 @@ from mfris_torch.scenario import Scenario
 from mfris_torch.version import __version__
 
 SHIPPED = "shipped"
-# The checksums of the weights that earlier releases shipped, with which a stored run may have begun.
+# Checksums of the weights of earlier releases, with which a stored run may have begun.
 FORMER_WEIGHTS = (
     "479e38ba9900675d373a329dd365765b92eef353a643684d38ac73048dd7457b",
     "86ac424f98ca7e5588d3ad28589897167ea930bb52da4207c05d11b6354f60eb",

@@ -38,7 +38,7 @@ def plan_features(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
 
 
 def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
-    """(B, K, 8), given the elements' logits (B, M): each user's strength, and how it stands apart."""
+    """Each user's strength, and how it stands apart (B, K, 8), given the elements' logits."""
     direct, g = problem.direct, problem.g * logits.sigmoid().sqrt()[:, None]
     strengths, reaches = abs2(direct).sum(2), abs2(g)
     features = [
@@ -63,7 +63,7 @@ def _apart(rows: Tensor) -> Tensor:
 
 def _kind(problem: Problem, link: LinkBudget) -> list[Tensor]:
     rules, circuit = problem.rules, problem.rules.circuit
-    errors = problem.rules.original.scenario.nmses if rules.original else (0.0,)
+    errors = rules.original.scenario.nmses if rules.original else (0.0,)
     kinds = [
         not circuit.has_modes,
         not circuit.amplifies,

@@ -54,7 +54,7 @@ class SetNetwork(nn.Module):
 
 
 class Predictor(nn.Module):
-    """Plans the scouting of a realization, revises its designs, and says what more effort will gain.
+    """Plans a realization's scouting, revises its designs, and says what more effort gains.
 
     Args:
         width, depth: of the set networks.
@@ -75,11 +75,12 @@ class Predictor(nn.Module):
         self.critic = _perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(MOVES))
         # Untrained, these leave the search as it is without them, and serve nearly every user.
         for layer in (self.tuner[-1], self.scheduler.head, self.critic[-1]):
-            nn.init.zeros_(layer.weight)
-            nn.init.constant_(layer.bias, 2.0 * (layer is self.scheduler.head))
+            for parameter in layer.parameters():
+                nn.init.zeros_(parameter)
+        nn.init.constant_(self.scheduler.head.bias, 2.0)
 
     def plan(self, problem: Problem, link: LinkBudget) -> Plan:
-        """Logits of the modes and of the users served, and tactics, from the channels and their link budget."""
+        """Tactics, and logits of the modes and of the users served."""
         elements, overall = (x.to(self._like) for x in plan_features(problem, link))
         compiled = problem.rules.compiled and _is_as_built(self.planner)
         logits = torch.full_like(link.along, _ALWAYS)

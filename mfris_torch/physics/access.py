@@ -68,7 +68,7 @@ def sum_rate(channels: Channels, F: Tensor, v: Tensor, scenario: Scenario) -> Te
 
 
 def rsma(snr: Tensor) -> tuple[Tensor, Tensor]:
-    """The private rates, and the rate at which each user can decode the last stream: (B, K) each."""
+    """The private rates, and that at which each user can decode the last stream: (B, K) each."""
     snr = snr[:, : snr.shape[2] - 1]
     common = torch.log1p(snr[..., -1] / (1 + snr[..., :-1].sum(2))) / math.log(2)
     return plain_rates(snr[..., :-1]), common
@@ -132,7 +132,7 @@ def _subsets(users: int) -> tuple[Tensor, Tensor]:
 
 
 def _common_shares(private: Tensor, common: Tensor, scenario: Scenario) -> Tensor:
-    """First what the floors need; the rest fills up the lowest rates, or goes to the top weights."""
+    """First what the floors need; the rest goes to the lowest rates, or to the top weights."""
     users = private.shape[1]
     needs = (constant(scenario.rate_floors(users), private) - private).clamp_min(0)
     needed = needs.sum(1, keepdim=True)

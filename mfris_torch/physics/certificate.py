@@ -61,7 +61,7 @@ def certify(
         or F.shape[2] != channels.h.shape[1]
     ):
         raise InputError(
-            "the certificate needs one side, a harvester for each element, and a stream for each receiver"
+            "the certificate needs one side, separate harvesters, and a stream for each user"
         )
     radii, circuit = Radii.of(channels, scenario), Circuit.of(scenario)
     gain, relayed = abs2(v), abs2(channels.H @ F)

@@ -56,7 +56,7 @@ def charged_draw(scenario: Scenario) -> float:
 def guaranteed_balance(
     channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
 ) -> EnergyBalance:
-    """The energy balance that must hold: certified, or with a reserve, if channels are uncertain."""
+    """The energy balance that must hold: under errors, certified or with a reserve."""
     if scenario.robust:
         return certify(channels, F, v, alpha, scenario).energy
     return (risky_balance if scenario.estimated else energy_balance)(

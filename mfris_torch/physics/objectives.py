@@ -119,7 +119,7 @@ def _rsma(link: Link, scenario: Scenario) -> _Scheme:
     rest = common - (lifted - private).sum(1, keepdim=True)
 
     def filled(levels: Tensor, by: Tensor) -> tuple[Tensor, Tensor]:
-        """(B, K, 2K - 1): a user's common rate plus the sum of the lowest few `levels`; and their number.
+        """A user's common rate plus the lowest few `levels` (B, K, 2K - 1), and their number.
 
         Where levels tie, either may be the last, so each sum also comes with the next one instead.
         """

@@ -22,7 +22,7 @@ def off_diagonal(receivers: int, like: Tensor, streams: int | None = None) -> Te
 
 
 def split_received(received: Tensor) -> tuple[Tensor, Tensor]:
-    """Signal and interference (B, min(K, S)), from the power (B, K, S) of each stream at each receiver."""
+    """Signal and interference (B, min(K, S)), from the received powers (B, K, S)."""
     receivers, streams = received.shape[-2:]
     users = received[..., :streams, :] if streams < receivers else received
     # Subtracting the signal from the row sum would lose the interference at high SNR.
@@ -37,7 +37,7 @@ def plain_rates(snr: Tensor) -> Tensor:
 
 
 def combined_channel(channels: Channels, v: Tensor) -> Tensor:
-    """conj(h) + (conj(g) * v) @ H: (B, K, N), for coefficients (B, M) or each receiver's (B, K, M)."""
+    """conj(h) + (conj(g) * v) @ H: (B, K, N), for v (B, M) or each receiver's (B, K, M)."""
     return (
         channels.h.conj() + (channels.g.conj() * (v[:, None] if v.dim() == 2 else v)) @ channels.H
     )

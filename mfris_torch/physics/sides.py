@@ -1,4 +1,4 @@
-"""The sides of a surface. Coefficients are (B, sides M): all reflecting ones, then any refracting."""
+"""The sides of a surface. Coefficients are (B, sides M): the reflecting, then any refracting."""
 
 import torch
 from torch import Tensor

@@ -112,7 +112,7 @@ def _refined_again(
 def _or_off(
     channels: Channels, scenario: Scenario, design: Design, value: Tensor, margin: float
 ) -> Design:
-    """The design, or the surface off with the direct link's own beamformers or with the design's."""
+    """The design, or the surface off with the direct link's beamformers or with the design's."""
     with torch.no_grad():
         idle, power = torch.zeros_like(design.v), scenario.power * margin
         beams = (

@@ -93,7 +93,8 @@ class PieceSlopes:
 
     Attributes:
         index: (B, R) their places among all pieces.
-        values: (B, R); a term's lies above the least of its group, and a constraint's above its margin.
+        values: (B, R); a term's lies above the least of its group, and a constraint's
+            above its margin.
         groups: (B, G, R) 1 for each group's terms.
         prices: of all pieces, with the scales of this point.
         received, gain_harm, beams: as in `Slopes`, with an axis R after the batch.

@@ -78,7 +78,7 @@ class Rules:
         return self.weights.clamp_min(1.0 if self.max_min else 0.3)
 
     def by_side(self, values: Tensor) -> Tensor:
-        """Each receiver's values (B, K, M) as (B, K, sides M), zero on the side that it does not see."""
+        """Each receiver's values (B, K, M) as (B, K, sides M), zero on its far side."""
         if self.facing is None:
             return values
         return (values[:, :, None] * self.facing[..., None]).flatten(2)

@@ -86,12 +86,13 @@ def fit(module: TrainingModule, device: torch.device, devices: int, progress: bo
 @contextmanager
 def _own_rank(devices: int) -> Iterator[None]:
     """Lightning's loggers take their rank from Slurm's variables on import, and write only at 0."""
-    before = rank_zero_only.rank
-    rank_zero_only.rank = int(os.environ.get("LOCAL_RANK", 0)) if devices > 1 else 0
+    gate: Any = rank_zero_only
+    before = gate.rank
+    gate.rank = int(os.environ.get("LOCAL_RANK", 0)) if devices > 1 else 0
     try:
         yield
     finally:
-        rank_zero_only.rank = before
+        gate.rank = before
 
 
 class _SafeCheckpointIO(TorchCheckpointIO):

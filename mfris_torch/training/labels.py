@@ -15,7 +15,9 @@ from mfris_torch.files.results import save_solution, solution_arrays, solution_f
 from mfris_torch.files.scenarios import ScenarioLike
 from mfris_torch.methods.chunk import solve_chunk
 from mfris_torch.methods.registry import REGISTRY, find_method
+from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import ChannelsLike, as_channels
+from mfris_torch.runs.identity import digest_of
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
 from mfris_torch.runs.store import part_store
@@ -65,6 +67,11 @@ def label(
         "method": method,
         "seed": seed,
         "compile": options.compile,
+        **(
+            {"objective_code": digest_of(scenario.objective)}
+            if isinstance(scenario.objective, Objective)
+            else {}
+        ),
         "count": len(channels),
         "channels": hashlib.sha256(channels.fingerprints().tobytes()).hexdigest()[:12],
         **({"ao": asdict(options.ao)} if "ao" in record.options else {"effort": effort}),

@@ -116,7 +116,7 @@ def refined_rate(
     *,
     stepper: Stepper,
 ) -> Tensor:
-    """The objective (B,) in nats or their like, after one revision and one step, with its gradient."""
+    """The objective (B,) in nats or their like, after one revision and one step."""
     with torch.no_grad():
         appraisal = appraise(problem, design)
     proposal = predictor.revise(problem, link, design, appraisal)
@@ -128,7 +128,7 @@ def refined_rate(
 
 
 def _ascent_direction(found: Candidates, noise: Tensor) -> Tensor:
-    """The estimate (B, T) of the objective's gradient in the tactics, from designs at `noise` (B, S, T)."""
+    """The objective's gradient (B, T) in the tactics, from designs at `noise` (B, S, T)."""
     values, size = found.value.view(len(noise), -1), found.best(len(noise)).magnitude[:, None]
     values = ((values - values.amax(1, keepdim=True)) / size).nan_to_num(0.0).clamp_min(-1)
     advantage = values - values.mean(1, keepdim=True)

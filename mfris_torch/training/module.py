@@ -112,7 +112,7 @@ class TrainingModule(lightning.LightningModule):
         return rate
 
     def validation_rate(self, device: torch.device, modes_alone: bool = False) -> float:
-        """The mean objective of `learned-fast`, or of the predicted modes, on the validation set."""
+        """The mean validation objective of `learned-fast`, or of the predicted modes."""
         options, rates = Options(predictor=self.predictor, compile=self.compiled), []
         for channels, scenario in self._validation_sets():
             size = chunk_rows(scenario, "learned-fast", 1.0, device, len(channels), 1)
@@ -149,7 +149,7 @@ class TrainingModule(lightning.LightningModule):
             self._migrate(checkpoint)
 
     def _migrate(self, checkpoint: dict[str, Any]) -> None:
-        """The parts that version 1 lacked come last among the parameters, and have no moments yet."""
+        """The parts that version 1 lacked are the last parameters, and have no moments yet."""
         stored = {x.removeprefix("predictor."): y for x, y in checkpoint["state_dict"].items()}
         weights = from_version_1(stored, self.predictor.width, self.predictor.depth)
         checkpoint["state_dict"] = {f"predictor.{name}": x for name, x in weights.items()}

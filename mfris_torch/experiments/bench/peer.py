@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
 from mfris_torch.experiments.timing import seconds_each, timed_solve
-from mfris_torch.physics.rates import sum_rate
+from mfris_torch.physics.access import sum_rate
 from mfris_torch.runs.threads import limited_threads
 
 # The sizes and about the SNR of the best-known published set for this problem.

@@ -17,6 +17,7 @@ from mfris_torch.experiments.bench import (
     resources,
 )
 from mfris_torch.experiments.bench.setting import Bench
+from mfris_torch.experiments.plotting import styled
 from mfris_torch.files.atomic import PathLike, check_output, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS
 from mfris_torch.files.tables import write_csv
@@ -75,8 +76,9 @@ def run_bench(
         "seed": seed,
         "parts": {},
     }
-    with locked(out), warnings.catch_warnings():
+    with locked(out), styled(), warnings.catch_warnings():
         warnings.simplefilter("ignore", RangeWarning)
+        warnings.filterwarnings("ignore", "some users lie behind")
         for name in only:
             # On the CPU, the comparison with the CPU has no rows.
             if rows := list(_PARTS[name](bench)):

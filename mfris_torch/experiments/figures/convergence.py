@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api.solving import solve
-from mfris_torch.experiments.plotting import RATE_UNIT, add_legend, new_panels, style_of
+from mfris_torch.experiments.plotting import RATE_UNIT, add_legend, new_panels, style_of, styled
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.runs.pool import run_tasks
 from mfris_torch.runs.progress import progress_bar
@@ -66,7 +66,8 @@ def convergence_rows(
     return rows
 
 
-def convergence_figure(rows: list[dict[str, Any]], title: str) -> Figure:
+@styled()
+def convergence_figure(rows: list[dict[str, Any]]) -> Figure:
     """A panel for each error setup, with a curve for each size."""
     labels = list(dict.fromkeys(row["curve"] for row in rows))
     setups = list(dict.fromkeys(label.partition(", ")[2] for label in labels))
@@ -75,8 +76,7 @@ def convergence_figure(rows: list[dict[str, Any]], title: str) -> Figure:
         [
             ("AO iteration", f"{kind} ({RATE_UNIT})", x)
             for kind, x in zip(kinds, setups, strict=True)
-        ],
-        title,
+        ]
     )
     for label in labels:
         size, _, setup = label.partition(", ")

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from mfris_torch.analysis.single_user import SingleUser
-from mfris_torch.experiments.plotting import BAR, add_legend, new_panels, style_of
+from mfris_torch.experiments.plotting import BAR, add_legend, new_panels, style_of, styled
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import generate_channels
 from mfris_torch.scenario import Scenario
@@ -46,11 +46,12 @@ def snr_rows(count: int, seed: int) -> list[dict[str, Any]]:
     return rows
 
 
+@styled()
 def snr_figure(rows: list[dict[str, Any]]) -> Figure:
     """A panel for each fading. A curve ends where most realizations cannot power themselves."""
     x_label = "Amplifying or reflecting elements $M_A$"
     labels = [(x_label, "Mean SNR (dB)", fading[0].upper() + fading[1:]) for fading in _FADINGS]
-    figure, panels = new_panels(labels, "One user, $M$ = 300, 5 W")
+    figure, panels = new_panels(labels)
     for axes, fading in zip(panels, _FADINGS, strict=True):
         for surface, name in _SURFACES.items():
             own = [row for row in rows if row["curve"] == f"{name}, {fading}"]

@@ -6,13 +6,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from mfris_torch.api.solving import solve
 from mfris_torch.errors import RangeWarning, require_count, unknown
+from mfris_torch.experiments.curves import Curve
 from mfris_torch.experiments.figures.convergence import convergence_figure, convergence_rows
 from mfris_torch.experiments.figures.design import design_figure
 from mfris_torch.experiments.figures.snr import snr_figure, snr_rows
-from mfris_torch.experiments.plotting import save_figure
-from mfris_torch.experiments.sweep import Curve, sweep
+from mfris_torch.experiments.plotting import panels_alone, save_figure
+from mfris_torch.experiments.sweep import sweep
 from mfris_torch.experiments.sweep_figure import ROBUST_SUFFIX
 from mfris_torch.files.atomic import PathLike, check_output
 from mfris_torch.files.tables import write_csv
@@ -77,6 +80,8 @@ def draw_figures(
 ) -> list[Path]:
     """Write each figure as PNG, PDF and CSV under `out`/NAME, and return the PNGs. It resumes.
 
+    Where a figure has several panels, each is also written alone, as NAME-a, NAME-b and so on.
+
     Args:
         scenarios: by name. Without errors of its own, one gets the paper's kappa2 of 0.1 for
             its imperfect-CSI curves.
@@ -104,15 +109,15 @@ def draw_figures(
         stems.append(Path(out) / "snr")
         rows = snr_rows(min(20 * count, 2000), seed)
         write_csv(f"{stems[-1]}.csv", rows)
-        save_figure(snr_figure(rows), stems[-1])
+        _save(snr_figure(rows), stems[-1])
     for title, scenario in scenarios.items():
-        uncertain = scenario if scenario.robust else scenario.replace(kappa2=PAPER_KAPPA2)
+        uncertain = scenario if scenario.robust else scenario.nominal().replace(kappa2=PAPER_KAPPA2)
         for name in (name for name in only if name != "snr"):
             stems.append(stem := Path(out) / title / name)
             if name == "convergence":
                 rows = convergence_rows(uncertain, stem, count=max(1, count // 16), **run)
                 write_csv(f"{stem}.csv", rows)
-                save_figure(convergence_figure(rows, _title(title, uncertain)), stem)
+                _save(convergence_figure(rows), stem)
             elif name == "design":
                 channels = generate_channels(scenario, 1, seed)
                 save_figure(design_figure(channels, solve(channels, scenario, "search")), stem)
@@ -125,8 +130,16 @@ def draw_figures(
                     result = sweep(
                         base, axis.key, axis.values, curves, out=stem, count=count, **run | batched
                     )
-                result.save(stem, _title(title, base, axis.key), axis.label)
+                _save(result.figure(x_label=axis.label), stem)
     return [Path(f"{stem}.png") for stem in stems]
+
+
+def _save(figure: Figure, stem: Path) -> None:
+    save_figure(figure, stem)
+    for letter, panel in zip(
+        "abcdef", panels_alone(figure) if len(figure.axes) > 1 else (), strict=False
+    ):
+        save_figure(panel, f"{stem}-{letter}")
 
 
 def _curves(figure: str, effort: float) -> list[Curve]:
@@ -154,13 +167,3 @@ def _curves(figure: str, effort: float) -> list[Curve]:
         balls = {"surface": "mf", "uncertainty": "paper"}
         curves.append(Curve("MF-RIS, paper's error balls", "learned-fast", balls, effort))
     return curves
-
-
-def _title(name: str, scenario: Scenario, varied: str = "") -> str:
-    facts = {
-        "elements": f"$M$ = {scenario.elements}",
-        "power_dbm": f"{scenario.power_dbm:g} dBm",
-        "kappa2": rf"errors at $\kappa^2$ = {max(scenario.kappas) ** 2:.3g}",
-    }
-    shown = [text for key, text in facts.items() if key != varied]
-    return ", ".join([name.replace("$", r"\$"), *shown])

@@ -1,4 +1,4 @@
-"""How a step pursues the objective: a sum of rates or a fair one in closed form, or any by autograd."""
+"""How a step pursues the objective: a sum or a fair rate in closed form, or any by autograd."""
 
 from mfris_torch.solvers.aims.fair import Fair
 from mfris_torch.solvers.aims.general import General

@@ -50,7 +50,7 @@ class General(SumRate):
         return Point(F, v, combined, amplitudes, signal / noise, noise, *balance, value, pieces)
 
     def slopes(self, point: Point, prices: Prices | None) -> Slopes:
-        pieces = self._piece_slopes(point, prices and prices.pieces)
+        pieces = self._piece_slopes(point, None if prices is None else prices.pieces)
         multipliers = pieces.prices.multipliers.gather(1, pieces.index)
         emphasis = multipliers
         if pieces.index.shape[1] > 1:
@@ -64,9 +64,13 @@ class General(SumRate):
         def weighed(x: Tensor, weights: Tensor = multipliers) -> Tensor:
             return (x * weights.view(*weights.shape, *[1] * (x.dim() - 2))).sum(1)
 
+        gain_cost, harvest = self._energy_slopes(point)
         return Slopes(
-            *map(weighed, (pieces.received, pieces.gain_harm, pieces.beams)),  # type: ignore[call-arg]
-            *self._energy_slopes(point),
+            received=weighed(pieces.received),
+            gain_harm=weighed(pieces.gain_harm),
+            beams=weighed(pieces.beams),
+            gain_cost=gain_cost,
+            harvest=harvest,
             stiffness=weighed(bends, emphasis) + TINY,
             growth=SIZE / 2 * multipliers.sum(1),
             pieces=pieces,
@@ -146,7 +150,9 @@ class General(SumRate):
             terms = self._terms(*inputs)[0]
             gaps, groups = _gaps(terms, point)
             index = _heeded(gaps.detach(), groups, before)
-            received, gain, F, v = _gradients(_joined(terms).gather(1, index).sum(0), inputs, nested)
+            received, gain, F, v = _gradients(
+                _joined(terms).gather(1, index).sum(0), inputs, nested
+            )
         received, gain, F = (
             like.new_zeros(*index.shape, *like.shape[1:]) if x is None else x
             for x, like in zip((received, gain, F), inputs, strict=False)
@@ -222,11 +228,21 @@ def _gradients(totals: Tensor, inputs: list[Tensor], nested: bool) -> list[Any]:
     """For each input, the finite slopes (B, R, ...) of `totals` (R,); None if they ignore it."""
     if not totals.requires_grad:
         return [None] * len(inputs)
-    slopes = partial(torch.autograd.grad, totals, inputs, retain_graph=True, create_graph=nested, allow_unused=True)
-    picks, stacks = torch.eye(len(totals), dtype=totals.dtype, device=totals.device), None
+    slopes = partial(
+        torch.autograd.grad,
+        totals,
+        inputs,
+        retain_graph=True,
+        create_graph=nested,
+        allow_unused=True,
+    )
+    picks = torch.eye(len(totals), dtype=totals.dtype, device=totals.device)
+    stacks: list[Any] | None = None
     if len(totals) > 2 and not nested and type(totals) is Tensor:
         with suppress(RuntimeError):  # Not every operation of a user's has a batched backward pass.
-            stacks = [x if x is None else x.movedim(0, 1) for x in slopes(picks, is_grads_batched=True)]
+            stacks = [
+                x if x is None else x.movedim(0, 1) for x in slopes(picks, is_grads_batched=True)
+            ]
     if stacks is None:
         by_input = zip(*map(slopes, picks), strict=True)
         stacks = [None if x[0] is None else torch.stack(x, 1) for x in by_input]

@@ -111,7 +111,7 @@ def _starts(problem: Problem) -> Candidates:
 
 
 def _general_starts(problem: Problem) -> Candidates:
-    """Zero-forcing for all receivers, and for the sets of users of each size that are best in sum."""
+    """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best."""
     nested = _greedy_subsets(problem, _rough_values)
     everyone = _serving(problem, nested[:, -1:])
     if nested.shape[1] == 1:

@@ -59,7 +59,7 @@ class Position(Rows):
 
 
 def revise(at: Position, draws: Draws) -> Candidates:
-    """Re-rank the elements at the design, by the proposer and by the rule; and re-round its phases."""
+    """Re-rank the elements, by the proposer and by the rule; and round the phases anew."""
     if not at.chooses_modes:
         return best_rotation(at.problem, at.best, _STEPS)
     proposers = [at.proposer, rerank] if at.proposer is not rerank else [rerank]
@@ -90,7 +90,7 @@ def restart(at: Position, draws: Draws) -> Candidates:
 
 
 def plain_starts(at: Position, draws: Draws) -> Candidates:
-    """Refine the top elements in a ladder of counts, without scouting's rough model of the energy."""
+    """Refine the top elements in a ladder of counts, without scouting's rough energy model."""
     ranking = at.plan.score.nan_to_num(0.0)
     if at.cycle % 2:
         ranking = worth_beside_direct(at.problem, at.link)
@@ -120,7 +120,12 @@ def kept_starts(problem: Problem) -> int:
 
 
 def scouted_designs(
-    problem: Problem, link: LinkBudget, plan: Plan, scouting: Scouting, draws: Draws, quiet: bool = False
+    problem: Problem,
+    link: LinkBudget,
+    plan: Plan,
+    scouting: Scouting,
+    draws: Draws,
+    quiet: bool = False,
 ) -> Scouted:
     """Scout, at an SNR so low that nothing is nulled if `quiet`; with NOMA and RSMA, unless it."""
     original = problem.rules.original
@@ -147,7 +152,7 @@ def _scouted(at: Position, plan: Plan, scouting: Scouting, draws: Draws) -> Cand
 
 
 def _like_weights(at: Position) -> Tensor:
-    """Weights (B, K) from the Lagrangian's slopes. A receiver that is kept clear gets a small one."""
+    """Weights (B, K) from the Lagrangian's slopes. A receiver kept clear gets a small one."""
     active = ActiveProblem.of(at.problem, at.best.alpha)
     point = aim_of(active).evaluate(at.best.F, active.gather(at.best.v))
     slopes, received = aim_of(active).slopes(point, at.best.prices).received, abs2(point.amplitudes)

@@ -190,7 +190,7 @@ def next_generation(
 
 
 def _varied_users(problem: Problem, starts: Starts, draws: Draws) -> tuple[Tensor, Tensor]:
-    """Who is served (B, K, S), and their powers: now and then one user joins, leaves, or both."""
+    """Who is served (B, K, S), and their powers: at times a user joins, leaves, or both."""
     _, users, size = starts.served.shape
     before = starts.served > 0
     if problem.rules.serves_all:

@@ -43,7 +43,7 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
 
 
 def _swept(active: ActiveProblem, point: Point, wanted: Tensor) -> Tensor:
-    """The best v (B, A) with the phases of `wanted`, all turned by up to half a step and rounded."""
+    """The best v (B, A) with the phases of `wanted`, turned by up to half a step and rounded."""
     step, relayed = active.rules.circuit.phase_step, active.H @ point.F
     steps = wanted.angle() / step
     # At a turn of minus half a step each phase rounds down; it moves up as the turn passes `when`.

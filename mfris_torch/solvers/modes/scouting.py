@@ -6,6 +6,7 @@ varied copies of the best take their places. docs/method.md has the derivation.
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -101,7 +102,7 @@ class Scouted(Rows):
         return F.flatten(0, 1), v.flatten(2).flatten(0, 1), alpha.flatten(0, 2)
 
     def _ranking(self) -> Tensor:
-        """Under bounded errors the value cannot judge how many to serve, so each number's best leads."""
+        """The value; under bounded errors, with the best for each number of users ahead."""
         if self.shortlist.radius is None or self.shortlist.gaussian:
             return self.value
         rivals = self.value[:, None].masked_fill(self.served != self.served.mT, -torch.inf)
@@ -155,7 +156,8 @@ def scout(
         starts = generation(
             next_generation(problem, shortlist, starts, order, thins, draws), iterations, None
         )
-    return Scouted(*(torch.cat(x, -1) for x in zip(*found, strict=True)), shortlist)  # type: ignore[call-arg]
+    value, u, on, beams, served = (torch.cat(x, -1) for x in zip(*found, strict=True))
+    return Scouted(value, u, on, beams, served, shortlist)
 
 
 def _weights(problem: Problem) -> Tensor:
@@ -192,8 +194,9 @@ def _constants(problem: Problem) -> Constants:
         "energy_scale": rules.energy_scale,
         "phase_step": circuit.phase_step,
     }
+    tensors: dict[str, Any] = dict(zip(numbers, constant(numbers.values(), like), strict=True))
     return Constants(
-        **dict(zip(numbers, constant(numbers.values(), like).unbind(), strict=True)),
+        **tensors,
         identity=torch.eye(users, dtype=like.dtype, device=like.device)[..., None],
         first_antenna=torch.eye(antennas, 1, dtype=like.dtype, device=like.device),
         weights=rules.weights[:, None],

@@ -14,7 +14,13 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import MOVES, Position, is_unlike_rates, kept_starts, scouted_designs
+from mfris_torch.solvers.modes.moves import (
+    MOVES,
+    Position,
+    is_unlike_rates,
+    kept_starts,
+    scouted_designs,
+)
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, rerank
 from mfris_torch.solvers.modes.scouting import Scouting
@@ -62,7 +68,7 @@ def search(
     draws: Draws,
     modes: Tensor | None = None,
 ) -> Candidates:
-    """Each realization's design, with `modes` (B, M) if they are given. Time grows with the effort."""
+    """Each realization's design, with `modes` (B, M) if they are given."""
     plan = Plan.default(problem) if advisor is None else advisor.plan(problem, link)
     plan = replace(plan, modes=modes, calibrated=plan.calibrated and modes is None)
     best, progress = first_pass(problem, link, plan, effort, draws)
@@ -128,7 +134,9 @@ def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Ten
 def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candidates, Tensor]:
     """The better of the design and a move's best, and the share (B,) of the gain that this adds."""
     steps = _MOST_STEPS if is_unlike_rates(at.problem) else _TRIAL_STEPS
-    found = _converged(at.problem, at.link, candidates.best(len(at.problem)), effort, steps, at.best.value)
+    found = _converged(
+        at.problem, at.link, candidates.best(len(at.problem)), effort, steps, at.best.value
+    )
     best = found.where(found.value > at.best.value, at.best)
     # A design that misses its constraints has only its shortfall to go by.
     scale = torch.where(best.value > MISSED, _gain(at.problem, at.link, best), -MISSED)
@@ -144,7 +152,11 @@ def _converged(
     rival: Tensor | None = None,
 ) -> Candidates:
     least = _STEP_TOLERANCE / effort * _gain(problem, link, design)
-    return restore(problem, polish(problem, design, math.ceil(steps * math.sqrt(effort)), least, rival=rival), rival)
+    return restore(
+        problem,
+        polish(problem, design, math.ceil(steps * math.sqrt(effort)), least, rival=rival),
+        rival,
+    )
 
 
 def _gain(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:

@@ -31,12 +31,13 @@ class Shortlist(Rows):
         length: (B, 1, 1) the number of elements, and at least 1.
         rotation: (B, N, N) from the rotated antennas back to the real ones.
         direct: (B, 2KN, 1) the real, then the imaginary, parts of the direct channel.
-        cascade: (B, 2KN, 2 sides, L) from such parts of u, side by side, to those of the combined channel.
+        cascade: (B, 2KN, 2 sides, L) from such parts of u, side by side, to those of the
+            combined channel.
         first_hop: (B, 2, L, 2N) from such parts of a beam to those of what each element receives,
             over its `scale`.
         scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
         prior: (B, L, 1) the relative size of a random start.
-        preference: (B, L, 1) of mean 1; higher for an element that is cheap to switch on, or likely on.
+        preference: (B, L, 1) of mean 1; higher for an element that is cheap, or likely on.
         harvest: (B, 3, 1) as in `LinkBudget`.
         draw: (B, 2, 1) coefficients of 1 and x in the amplifiers' true draw over sum |u|^2.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.

@@ -65,7 +65,7 @@ def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tens
 def started(
     problem: Problem, F: Tensor, v: Tensor, alpha: Tensor, steps: int, power: Tensor | None = None
 ) -> Candidates:
-    """Designs with a beam for each receiver or stream, fitted to the problem and refined for a few steps.
+    """Designs with a beam for each receiver or stream, fitted to the problem and refined.
 
     Args:
         problem: B realizations.

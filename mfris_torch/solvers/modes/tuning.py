@@ -7,7 +7,7 @@ from pathlib import Path
 
 @dataclass
 class Tuning:
-    """Where two values are named first and later, they are for the first generation and the rest."""
+    """Values named first and later are for scouting's first generation and for the rest."""
 
     # The coefficients' step falls from its first value to the last, as the surface thins out.
     first_step: float

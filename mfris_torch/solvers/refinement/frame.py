@@ -34,7 +34,7 @@ class Frame:
         magnitude = abs2(nudged).sqrt()
         phase = nudged * magnitude.reciprocal()
         if phase.requires_grad:
-            # A zero coefficient has no phase; the gradient of the one given to it would be enormous.
+            # A zero coefficient has no phase; the gradient of the one it is given would be huge.
             phase = torch.where(magnitude > 1e-9, phase, phase.detach())
         if circuit.sides == 1:
             return cls(phase, magnitude)

@@ -49,7 +49,9 @@ class Iterate(Rows):
     def at(cls, active: ActiveProblem, point: Point, prices: Prices | None = None) -> "Iterate":
         """Start from a point."""
         damping = torch.full_like(point.value, FIRST_DAMPING)
-        return cls(point, prices or first_prices(active, point), damping, torch.full_like(damping, 1e30))
+        return cls(
+            point, prices or first_prices(active, point), damping, torch.full_like(damping, 1e30)
+        )
 
 
 def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
@@ -75,7 +77,9 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
         step.prices.where(trial.value.isfinite(), state.prices),
         damping.clamp(_LEAST_DAMPING, 1e6),
         # A step that overshot shows that there is something to gain, too.
-        torch.where(better, gain, torch.where(gain < 0, torch.minimum(-0.1 * gain, 0.3 * state.gain), 0)),
+        torch.where(
+            better, gain, torch.where(gain < 0, torch.minimum(-0.1 * gain, 0.3 * state.gain), 0)
+        ),
     )
 
 

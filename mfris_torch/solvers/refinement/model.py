@@ -28,7 +28,7 @@ from mfris_torch.solvers.refinement.frame import Frame
 class LocalModel:
     """The model at one point. A step in v is (B, 2A): the real, then the imaginary, coordinates.
 
-    A step heeds R functions, which are one for a plain objective; and then the energy and the power.
+    A step heeds R functions, one for a plain objective; and then the energy and the power.
 
     Attributes:
         pulls: (B, R, 2KS) their slopes in Y, as real pairs.

@@ -98,7 +98,7 @@ def linearised_step(
         return _balancing_step(active, point, model, moves)
     pieces = model.slopes.pieces
     mix = _two_multipliers(active, point, moves.effects[:, :3, :3], pieces is None)
-    return _step(point, model, moves, mix, pieces and pieces.prices), mix
+    return _step(point, model, moves, mix, pieces.prices if pieces else None), mix
 
 
 def _step(
