@@ -6,7 +6,18 @@ FIGURES = (
     "design",
 )
 BENCH_PARTS = (
-    *("ao", "compiling", "range", "ablation", "effort", "hardware", "passive", "robust"),
+    *(
+        "ao",
+        "compiling",
+        "range",
+        "problems",
+        "outage",
+        "ablation",
+        "effort",
+        "hardware",
+        "passive",
+        "robust",
+    ),
     *("robust-ao", "single", "scaling", "memory", "operations", "device"),
 )
 DEVICES = ("auto", "cpu", "cuda")

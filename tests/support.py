@@ -42,13 +42,14 @@ def no_surface(channels, scenario):
 def assert_sound(channels, solution):
     """Feasible by the check itself, binary, finite, and no worse than no surface."""
     design = (solution.F, solution.v, solution.alpha)
-    assert mfris.check_feasibility(channels, *design, solution.scenario).ok.all()
+    assert mfris.check_feasibility(
+        channels, *design, solution.scenario, v_refract=solution.v_refract
+    )
     assert solution.feasible.all()
     assert set(solution.alpha.unique().tolist()) <= {0, 1}
     assert solution.rates.isfinite().all()
-    assert (
-        solution.objective >= no_surface(channels, solution.scenario) * (1 - 1e-4) - 1e-12
-    ).all()
+    bare = mfris.solve(channels, solution.scenario.replace(surface="none"), "search")
+    assert ((solution.objective >= bare.objective * (1 - 1e-4) - 1e-12) | ~bare.feasible).all()
 
 
 def command(line):

@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from mfris_torch.experiments.bench import (
     quality,
     resources,
     setting,
+    variations,
 )
 from mfris_torch.experiments.bench.run import run_bench
 from mfris_torch.experiments.figures.study import draw_figures
@@ -72,6 +74,7 @@ def test_a_sweep_uses_common_channels(tmp_path):
         mfris.sweep(TINY, "beta_max_db", [0, 16], curves, out=tmp_path / "s", count=6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [x for x in FIGURES if x not in ("power", "elements", "position")])
 def test_figures(tmp_path, name):
     scenario = TINY.replace(users=1, kappa2=1e-3)
@@ -81,6 +84,7 @@ def test_figures(tmp_path, name):
     assert path.read_bytes().startswith(b"\x89PNG")
     assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
     if name != "design":
+        assert path.with_name(f"{name}-b.pdf").exists()
         with open(path.with_suffix(".csv")) as file:
             assert len({row["curve"] for row in csv.DictReader(file)}) >= 6
 
@@ -109,28 +113,49 @@ def test_an_active_surface_can_share_the_total_power():
     assert scenario.power + scenario.supply_mw / 1e3 == pytest.approx(TINY.power)
 
 
-@pytest.mark.parametrize("part", BENCH_PARTS)
+@pytest.mark.long
+@pytest.mark.parametrize("part", [x for x in BENCH_PARTS if x not in ("compiling", "device")])
 def test_every_benchmark_runs(part, tmp_path, monkeypatch):
     tiny = TINY.replace(users=1)
-    for module in (compiling, quality, network, errors, operations, resources):
-        for name in ("BUILT_IN", "RANGE", "ABLATED", "HARDWARE"):
+    for module in (compiling, quality, network, errors, operations, resources, variations):
+        for name in ("ONE_SIDED", "RANGE", "PROBLEMS", "ABLATED", "HARDWARE"):
             monkeypatch.setattr(module, name, {"tiny": tiny}, raising=False)
         for name in ("BLOCKED", "LARGE"):
             monkeypatch.setattr(module, name, tiny, raising=False)
     monkeypatch.setattr(resources, "MEMORY_COUNT", 2)
     monkeypatch.setattr(errors, "CASES", errors.CASES[::5])
     monkeypatch.setattr(network, "EFFORTS", (0.1, 0.2))
-    for module in (compiling, setting):
-        monkeypatch.setattr(module, "TIMINGS", 1)
-    monkeypatch.setattr(compiling, "CASES", compiling.CASES[:2])
-    monkeypatch.setattr("mfris_torch.solvers.compiling.steps.kernel_for", lambda _: None)
-    if part == "device":  # Another name for the CPU stands in for a GPU.
-        monkeypatch.setattr("mfris_torch.experiments.bench.run.resolve_device", lambda _: "cpu:0")
+    monkeypatch.setattr(setting, "TIMINGS", 1)
+    monkeypatch.setattr(variations, "OUTAGES", variations.OUTAGES[:1])
     report = run_bench(tmp_path, only=[part], count=1, workers=1)
     rows = report["parts"][part]
     assert len(rows) == {"ablation": 6, "ao": 9}.get(part, len(rows)) > 0
-    assert np.all([row.get("feasible_share", 1) == 1 and row.get("agrees", True) for row in rows])
+    assert np.all([row.get("feasible_share", 1) == 1 for row in rows])
     assert json.loads((tmp_path / "bench.json").read_text()) == report
+
+
+@pytest.mark.parametrize("part", ["compiling", "device"])
+def test_the_benchmarks_of_agreement_notice_a_difference(part, tmp_path, monkeypatch):
+    """A stand-in for the solver loses half of the rate when compiled, or on the other device."""
+    solution, rollouts = mfris.solve(draw(TINY, 2), TINY, "learned-fast"), []
+
+    def timed_solve(*_, compile=False, device="cpu", **__):
+        other = device != "cpu" if part == "device" else compile
+        return replace(solution, sum_rate=solution.sum_rate / (1 + other), seconds=4.0 - 3 * other)
+
+    monkeypatch.setattr(setting, "timed_solve", timed_solve)
+    monkeypatch.setattr(
+        compiling,
+        "improvement_losses",
+        lambda _, x, **__: rollouts.append(x.options.compile) or {"modes": solution.sum_rate[0]},
+    )
+    monkeypatch.setattr("mfris_torch.experiments.bench.run.resolve_device", lambda _: "cpu:0")
+    row = run_bench(tmp_path, only=[part], count=1, workers=1)["parts"][part][0]
+    assert row["mean_difference"] == pytest.approx(-float(solution.sum_rate.mean()) / 2)
+    if part == "device":
+        assert (row["agrees"], row["cpu_ms"] / row["ms"]) == (False, 4)
+    else:
+        assert (row["times_faster"], set(rollouts)) == (4, {False, True})
 
 
 def test_a_table_shows_shares_as_percentages_and_differences_as_rates():

@@ -11,12 +11,14 @@ from support import BLOCKED, PAPER, TINY, assert_sound, draw
 from test_refinement import start
 
 import mfris_torch as mfris
+from mfris_torch.methods.task import Options, Task
 from mfris_torch.network.checkpoints import shipped_checkpoint
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.plan import TACTICS
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.layer import LayerStepper
-from mfris_torch.training.losses import refined_rate
+from mfris_torch.training.losses import improvement_losses, refined_rate
 from mfris_torch.training.recipe import load_recipe
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +55,7 @@ def test_the_predictor_is_equivariant():
     (plan, proposal), (moved_plan, moved_proposal) = outputs
     torch.testing.assert_close(moved_plan.score, plan.score[:, elements])
     torch.testing.assert_close(moved_plan.tactics, plan.tactics)
+    torch.testing.assert_close(moved_plan.users, plan.users[:, users])
     torch.testing.assert_close(moved_proposal.score, proposal.score[:, elements])
     torch.testing.assert_close(moved_proposal.amplitude, proposal.amplitude[:, elements])
 
@@ -109,16 +112,62 @@ def test_the_trained_network_beats_an_untrained_one_and_the_rule():
     assert trained > mfris.solve(channels, BLOCKED, "rerank").sum_rate.mean()
 
 
+def descended(predictor, name, steps, rate, layer_rows=0):
+    """Each step's losses, while only the one of this name is minimised on one batch."""
+    optimizer, seen = torch.optim.Adam(predictor.parameters(), rate), []
+    for _ in range(steps):
+        batch = Task(draw(BLOCKED, 8), BLOCKED, Options(seed=1))
+        losses = improvement_losses(predictor, batch, layer_rows)
+        optimizer.zero_grad()
+        losses[name].backward()
+        optimizer.step()
+        seen.append(float(losses[name].detach()))
+    return seen
+
+
+@pytest.mark.parametrize("error", [-0.8, 0.8])
+def test_the_policy_gradient_corrects_a_wrong_number_of_elements(error, monkeypatch):
+    monkeypatch.setattr("mfris_torch.training.losses._TACTIC_DECAY", 0)
+    predictor, share = mfris.load_predictor(), TACTICS.index("share")
+    predictor.tuner[-1].bias.data[share] += error
+    descended(predictor, "tactics", 1, 1e-9)
+    assert predictor.tuner[-1].bias.grad[share] * error > 0.1
+
+
+def test_the_loss_through_the_layer_raises_the_rate():
+    predictor = mfris.load_predictor()
+    predictor.reviser.head.bias.data[1] -= 3  # Starting gains that are far too low.
+    _, problem, design = start(BLOCKED, count=8, steps=6)
+
+    def rate():
+        link = LinkBudget.of(problem, design.F)
+        return refined_rate(predictor, problem, link, design, stepper=LayerStepper()).mean().item()
+
+    before = rate()
+    descended(predictor, "rate", 2, 0.02, layer_rows=8)
+    assert rate() > before + 0.05
+
+
+def test_the_scheduler_knows_whom_to_serve():
+    scenario = PAPER.replace(
+        surface="passive", users=8, elements=16, power_dbm=5, noise_dbm=-80, rician_db=0
+    )
+    task = Task(draw(scenario, 32), scenario)
+    logits = mfris.load_predictor().plan(task.problem, task.link).users
+    served = mfris.solve(task.channels, scenario, "learned-fast").rates > 0.01
+    assert logits[served].mean() > logits[~served].mean() + 1
+
+
 def test_a_scenario_outside_the_range_warns(recwarn):
     mfris.solve(draw(PAPER, 1), PAPER, "learned-fast")
     assert not recwarn
-    with pytest.warns(mfris.RangeWarning, match=r"elements=8 \(trained on 32 to 256\)"):
+    with pytest.warns(mfris.RangeWarning, match=r"elements=8 \(trained on 12 to 256\)"):
         mfris.solve(draw(TINY, 1), TINY, "learned-fast")
 
 
 def test_wrong_and_damaged_checkpoints_are_refused(tmp_path):
     good, path = shipped_checkpoint().read_bytes(), tmp_path / "c.safetensors"
-    newer = good.replace(b'format_version\\": 1', b'format_version\\": 9')
+    newer = good.replace(b'format_version\\": 2', b'format_version\\": 9')
     flipped = good[:-1] + bytes([good[-1] ^ 1])
     for content, cause in ((good[:-9], "cut off"), (flipped, "checksum"), (newer, "version 9")):
         path.write_bytes(content)
@@ -130,15 +179,19 @@ def test_wrong_and_damaged_checkpoints_are_refused(tmp_path):
 
 
 def test_the_shipped_checkpoint_matches_its_recipe_and_labels():
-    recipe = load_recipe(ROOT / "train" / "recipe.toml")
-    labels = [mfris.load_solution(path) for path in recipe.labels]
+    first, second = (load_recipe(ROOT / "train" / x) for x in ("first.toml", "recipe.toml"))
+    labels = [mfris.load_solution(path) for path in first.labels]
+    begun = mfris.load_predictor(second.checkpoint).description
     description = json.loads(shipped_checkpoint().with_suffix(".json").read_text())
     assert description == mfris.load_predictor().description
-    assert description["labelled_realizations"] == sum(map(len, labels)) >= 400
+    assert begun["labelled_realizations"] == sum(map(len, labels)) >= 400
     assert {(x.method, x.scenario) for x in labels} == {("ao", PAPER), ("ao", BLOCKED)}
-    assert recipe.supervised_steps < description["steps"] <= recipe.steps
+    assert first.supervised_steps < begun["steps"] <= first.steps
+    assert description["started_from"] == begun["sha256"]
+    assert 0 < description["steps"] <= second.steps
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa2", [0, 1e-3])
 def test_both_stages_train_from_labels(tmp_path, kappa2):
     scenario = TINY.replace(kappa2=kappa2, elements=24)

@@ -86,3 +86,33 @@ def test_the_checkpoint_shipped_as_version_1_still_solves_well():
     checkpoint = STORED / "v1" / "shipped.safetensors"
     solution = mfris.solve(draw(BLOCKED, 24, seed=7), BLOCKED, checkpoint=checkpoint)
     assert gain_share(solution, BLOCKED, 24, 7) > 0.97
+
+
+def test_a_training_state_of_version_1_goes_on_training(tmp_path):
+    folder = shutil.copytree(STORED / "v1", tmp_path / "v1")
+    before = torch.load(folder / "run/last.ckpt", weights_only=True)
+    (folder / "run/run.json").unlink()
+    mfris.train(folder / "recipe.toml", folder / "run", steps=2 + before["global_step"])
+    after = torch.load(folder / "run/last.ckpt", weights_only=True)
+    assert after["global_step"] > before["global_step"]
+    assert after["optimizer_states"][0]["state"][0]["step"] == after["global_step"]
+
+
+def test_files_of_format_version_2_open_whole():
+    solution, channels = (
+        x(STORED / "v2/result.npz") for x in (mfris.load_solution, mfris.load_channels)
+    )
+    assert solution.scenario == mfris.load_scenario(STORED / "v2/scenario.toml")
+    assert solution.common_shares.shape == solution.expected_rates.shape == (2, 2)
+    torch.testing.assert_close(mfris.evaluate(solution, channels).rates, solution.rates)
+    assert mfris.solve(
+        draw(TINY, 1), TINY, checkpoint=STORED / "v2/predictor.safetensors"
+    ).feasible.all()
+
+
+def test_a_file_is_of_version_1_unless_it_needs_more(tmp_path):
+    for scenario, version in ((TINY.replace(phase_bits=2), 1), (TINY.replace(nmse=0.1), 2)):
+        mfris.save_scenario(scenario, tmp_path / "s.toml")
+        text = (tmp_path / "s.toml").read_text()
+        assert f"format_version = {version}" in text
+        assert ("nmse" in text) == (version == 2)

@@ -6,8 +6,6 @@ Lines differ in dash and marker too, so they survive grey print.
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from functools import cache
-from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -24,16 +22,24 @@ RATE_UNIT = "bit/s/Hz"
 BAND = "95% interval of the mean"
 # In inches: the column, a panel's height, and that of a line of the legend.
 _COLUMN, _PANEL, _LEGEND_LINE = 3.5, 2.25, 0.15
-# Of SciencePlots, and what is changed in them. A tight box would change the width.
-_STYLE_SHEETS = ("science", "journals/ieee", "misc/no-latex")
-_OWN_STYLE = {
+# Not SciencePlots: once it is installed Lightning imports it, with pyplot and deprecation warnings.
+_STYLE: dict[Any, Any] = {
+    # Type 42 is TrueType. STIX comes with Matplotlib and matches Times.
     **dict.fromkeys(("pdf.fonttype", "ps.fonttype"), 42),
-    **dict.fromkeys(("axes.titlesize", "figure.titlesize", "legend.fontsize"), 8),
-    "savefig.bbox": "standard",
+    "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
-    "figure.dpi": 150,
+    "text.usetex": False,
+    **dict.fromkeys(("font.size", "axes.titlesize", "axes.labelsize", "figure.titlesize"), 8),
+    **dict.fromkeys(("legend.fontsize", "xtick.labelsize", "ytick.labelsize"), 8),
+    **dict.fromkeys(("xtick.direction", "ytick.direction"), "in"),
+    **dict.fromkeys(("axes.linewidth", "grid.linewidth", "patch.linewidth"), 0.5),
+    "lines.linewidth": 1.0,
     "lines.markersize": 4.5,
     "lines.markeredgewidth": 0.8,
+    "legend.frameon": False,
+    "figure.dpi": 150,
+    # A tight box would change the width.
+    "savefig.bbox": "standard",
 }
 _LONG, _DOUBLE = (0, (6, 2)), (0, (5, 1, 1, 1, 1, 1))
 # Colour, marker and dash of each surface and each method, the same in every figure.
@@ -61,20 +67,10 @@ _SPARE_DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", _LONG)
 BAR: dict[str, Any] = {"marker": "|", "markersize": 10, "color": "0.35", "linestyle": "none"}
 
 
-@cache
-def _style() -> dict[Any, Any]:
-    """Read from its files, because importing SciencePlots would start pyplot."""
-    package = find_spec("scienceplots")
-    assert package is not None and package.origin is not None
-    sheets = (Path(package.origin).parent / "styles" / f"{x}.mplstyle" for x in _STYLE_SHEETS)
-    read = (matplotlib.rc_params_from_file(x, use_default_template=False) for x in sheets)
-    return {key: value for sheet in read for key, value in sheet.items()} | _OWN_STYLE
-
-
 @contextmanager
 def styled() -> Iterator[None]:
     """The settings under which figures are built and saved. Also a decorator."""
-    with matplotlib.rc_context(_style()):
+    with matplotlib.rc_context(_STYLE):
         yield
 
 

@@ -23,6 +23,7 @@ CASES: tuple[tuple[str, str, dict[str, Any], int], ...] = (
     ("plain", "search", {}, 128),
     ("plain", "strongest", {}, 256),
     ("30 dBm", "learned-fast", {"power_dbm": 30}, 512),
+    ("N = K = 8", "learned-fast", {"antennas": 8, "users": 8, "power_dbm": 40}, 256),
     ("max-min", "learned-fast", {"objective": "max-min"}, 1024),
     ("kappa2 = 0.001", "learned-fast", {"kappa2": 1e-3}, 512),
 )

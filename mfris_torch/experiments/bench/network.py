@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from matplotlib.ticker import LogLocator
 
-from mfris_torch.experiments.bench.quality import RANGE
 from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
+from mfris_torch.experiments.bench.variations import RANGE
 from mfris_torch.experiments.plotting import add_legend, new_figure, save_figure, style_of
 from mfris_torch.experiments.statistics import interval
 from mfris_torch.experiments.timing import seconds_each

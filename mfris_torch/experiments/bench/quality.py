@@ -1,4 +1,4 @@
-"""Benchmarks of the rate: against the AO, over the range, and for other hardware."""
+"""Benchmarks of the rate: against the AO, and for other hardware."""
 
 import time
 from collections.abc import Iterator
@@ -13,35 +13,6 @@ from mfris_torch.experiments.timing import seconds_each
 from mfris_torch.scenario import ONE_SIDED, Scenario
 from mfris_torch.solution import Solution
 
-RANGE = {
-    "M=32": BLOCKED.replace(elements=32),
-    "M=256": BLOCKED.replace(elements=256),
-    "30 dBm": BLOCKED.replace(power_dbm=30),
-    "45 dBm": BLOCKED.replace(power_dbm=45),
-    "15 dB loss": BLOCKED.replace(direct_loss_db=15),
-    "40 dB loss": BLOCKED.replace(direct_loss_db=40),
-    "Y=15 m, 40 dBm": BLOCKED.replace(surface_y=15, power_dbm=40),
-    "N=2, K=1": BLOCKED.replace(antennas=2, users=1),
-    "N=2, K=4": BLOCKED.replace(antennas=2, users=4),
-    "N=4, K=4": BLOCKED.replace(users=4),
-    "N=8, K=6": BLOCKED.replace(antennas=8, users=6),
-    "barely powered": BLOCKED.replace(
-        elements=64, antennas=5, users=5, direct_loss_db=20, surface_y=20
-    ),
-    "Rayleigh": BLOCKED.replace(rician_db=-100, power_dbm=40),
-    "near and far users": BLOCKED.replace(user_radius=35, shadowing_db=6, direct_loss_db=15),
-    # Users behind the surface as the base station sees it, so that nulls drain its beam.
-    "few paths": ONE_SIDED["paper"].replace(
-        scattering_paths=5,
-        rician_db=8,
-        rician_bs_surface_db=40,
-        user_center=(-23, 40, 0),
-        user_radius=12,
-        reference_loss_db=14,
-        exponent_direct=3.2,
-        exponent_surface_user=3.4,
-    ),
-}
 HARDWARE = {
     "plain": BLOCKED,
     "1 bit": BLOCKED.replace(phase_bits=1),
@@ -95,27 +66,6 @@ def against_ao(bench: Bench) -> Iterator[Row]:
             )
         _draw(bench, name, rows, scenario)
         yield from rows
-
-
-def over_range(bench: Bench) -> Iterator[Row]:
-    """The learned methods on other sizes, powers and propagation."""
-    for name, scenario in RANGE.items():
-        runs = {
-            x: bench.run(scenario, x, bench.count) for x in ("learned", "learned-fast", "rerank")
-        }
-        learned = [runs["learned"], runs["learned-fast"]]
-        yield {
-            "scenario": name,
-            **{x: bench.share(scenario, solution, bench.count) for x, solution in runs.items()},
-            **{
-                f"worst_minus_{other}": min(
-                    bench.worst_minus(scenario, x, other, bench.count) for x in learned
-                )
-                for other in ("search", "strongest")
-            },
-            "feasible_share": min(float(x.feasible.double().mean()) for x in runs.values()),
-            "ms": 1e3 * seconds_each(runs["learned-fast"]),
-        }
 
 
 def other_hardware(bench: Bench) -> Iterator[Row]:
@@ -174,16 +124,16 @@ def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
     figure, axes = new_figure(
         "Time for each realization (ms)", f"Mean sum-rate ({RATE_UNIT})", title
     )
-    figure.set_size_inches(7.2, 4.0)
+    figure.set_size_inches(5.0, 2.9)
     for row in rows:
         style = style_of(
             {_COMPILED: "learned-fast", _PLAIN: "learned"}.get(row["method"], str(row["method"]))
         )
         style |= {"markerfacecolor": style["color"]} if row["method"] in (_COMPILED, _PLAIN) else {}
-        axes.plot(row["ms"], row["rate"], markersize=9, markeredgewidth=1.5, **style)
+        axes.plot(row["ms"], row["rate"], markersize=6, **style)
         label = row["method"].replace(", compiled", ",\ncompiled")
         offset, across, up = _LABEL_PLACES.get(row["method"], ((0, 8), "center", "bottom"))
-        place: Row = {"ha": across, "va": up, "fontsize": 9}
+        place: Row = {"ha": across, "va": up}
         axes.annotate(
             label,
             (row["ms"], row["rate"]),
@@ -199,7 +149,6 @@ def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
         (0, 4),
         xycoords=("axes fraction", "data"),
         textcoords="offset points",
-        fontsize=9,
     )
     axes.set_xscale("log")
     axes.margins(0.1, 0.2)

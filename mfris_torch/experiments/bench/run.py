@@ -15,6 +15,7 @@ from mfris_torch.experiments.bench import (
     peer,
     quality,
     resources,
+    variations,
 )
 from mfris_torch.experiments.bench.setting import Bench
 from mfris_torch.experiments.plotting import styled
@@ -29,7 +30,9 @@ from mfris_torch.version import __version__
 _PARTS = {
     "ao": quality.against_ao,
     "compiling": compiling.compiled_against_eager,
-    "range": quality.over_range,
+    "range": variations.over_range,
+    "problems": variations.other_problems,
+    "outage": variations.outages,
     "ablation": network.ablation,
     "effort": network.over_effort,
     "hardware": quality.other_hardware,

@@ -43,6 +43,11 @@ class Bench:
         """The realizations for the variants of the AO that take half a minute each."""
         return -(-self.count // 6)
 
+    @property
+    def batch(self) -> int:
+        """The realizations on which the fast methods are timed away from the defaults."""
+        return min(256, 16 * self.count)
+
     def scaled(self, count: int) -> int:
         """A batch size, which is `count` when the benchmark's own is at its default of 50."""
         return max(2, round(count * self.count / 50))
@@ -57,9 +62,11 @@ class Bench:
         method, assumed, options = resolve(name, scenario, common | options)
         return timed_solve(self.channels(scenario, count), assumed, method, self.cores, **options)
 
-    def fastest(self, runs: Mapping[Key, Callable[[], Solution]]) -> dict[Key, Solution]:
+    def fastest(
+        self, runs: Mapping[Key, Callable[[], Solution]], tries: int | None = None
+    ) -> dict[Key, Solution]:
         """Each run's fastest try. They take turns, so that all meet the same load."""
-        rounds = [{key: run() for key, run in runs.items()} for _ in range(TIMINGS)]
+        rounds = [{key: run() for key, run in runs.items()} for _ in range(tries or TIMINGS)]
         return {key: min((x[key] for x in rounds), key=seconds_each) for key in runs}
 
     def reference(self, scenario: Scenario, method: str, count: int) -> Solution:

@@ -44,7 +44,6 @@ def design_figure(channels: ChannelsLike, solution: Solution, row: int = 0) -> F
         figure.colorbar(cells, label=r"Gain $\beta$ (dB)")
         title = f"{name}{used.sum()} of {len(on)} elements, {float(one.sum_rate):.2f} bit/s/Hz"
         grid.set(xlabel="Column (along y)", ylabel="Row (along z)", title=title, aspect="equal")
-        grid.minorticks_off()
 
     balance = energy_balance(
         as_channels(channels)[row], one.F, one.v, one.alpha, scenario, v_refract=one.v_refract
@@ -59,6 +58,5 @@ def design_figure(channels: ChannelsLike, solution: Solution, row: int = 0) -> F
     )
     budget.barh("in", harvested, color="0.85", edgecolor="k", label=income)
     budget.set(xlabel="Power (mW)")
-    budget.minorticks_off()
     figure.legend(loc="outside lower center", ncols=3)
     return figure

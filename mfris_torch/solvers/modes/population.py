@@ -216,7 +216,7 @@ def pick(values: Tensor, chosen: Tensor) -> Tensor:
 
 
 def _noise(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:
-    """Gaussian coefficients (B, 2 sides, L, S) by rank, whatever the longest list in the batch is."""
+    """Gaussian coefficients (B, 2 sides, L, S) by rank, whatever the batch's longest list is."""
     values = draws.normal(2 * problem.rules.circuit.sides, problem.elements, size)[
         :, : shortlist.index.shape[1]
     ]
