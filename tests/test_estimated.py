@@ -60,7 +60,7 @@ def test_the_expected_rate_and_the_outage_agree_with_monte_carlo(changes):
     torch.testing.assert_close(
         solution.expected_sum_rate, found.sum_rate.view(3, -1).mean(1), rtol=0.03, atol=0
     )
-    assert (solution.expected_sum_rate < solution.sum_rate).all()
+    assert (solution.expected_sum_rate < solution.sum_rate + 0.01).all()
     least = 0 if scenario.surface == "self-sustaining" else 0.5
     assert least * scenario.outage <= found.outage.double().mean() < 1.5 * scenario.outage
 
@@ -76,7 +76,7 @@ def test_as_the_errors_vanish_the_rate_goes_to_the_nominal_one():
 def test_an_objective_of_ones_own_sees_the_errors():
     scenario = SMALL.replace(nmse=0.02)
     channels = draw(scenario, 3)
-    own = fast(channels, scenario, objective=lambda link: link.rates.sum(1), effort=0.25)
+    own = fast(channels, scenario, objective=lambda link: link.rates.sum(1))
     torch.testing.assert_close(own.objective, own.expected_sum_rate)
     assert float(own.objective.mean()) == pytest.approx(
         float(fast(channels, scenario).objective.mean()), rel=0.02

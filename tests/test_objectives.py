@@ -19,7 +19,7 @@ from mfris_torch.solvers.refinement.dual import Dual
 
 SMALL = BLOCKED.replace(elements=40, power_dbm=41)
 # At this steering vector's precision, which is not that of the channels.
-TARGET = torch.exp(1j * math.pi * 0.6 * torch.arange(4)).to(torch.complex64) / 2
+TARGET = torch.exp(1j * math.pi * 0.3 * torch.arange(4)).to(torch.complex64) / 2
 
 
 def total_rate(link):
@@ -27,7 +27,7 @@ def total_rate(link):
 
 
 def sensing(link):
-    return (TARGET.conj() @ link.F).abs().square().sum(1, keepdim=True) - 3.0
+    return (TARGET.conj() @ link.F).abs().square().sum(1, keepdim=True) - 6.0
 
 
 def fast(channels, scenario=SMALL, objective=None, **options):
@@ -81,7 +81,7 @@ def test_a_constraint_binds_and_holds(method):
     channels, objective = draw(SMALL, 3), mfris.Objective(total_rate, sensing)
     solution = mfris.solve(channels, SMALL, method, objective=objective, effort=0.1)
     assert_sound(channels, solution)
-    margins = (TARGET.cdouble().conj() @ solution.F).abs().square().sum(1) - 3
+    margins = (TARGET.cdouble().conj() @ solution.F).abs().square().sum(1) - 6
     assert ((margins >= 0) & (margins < 0.05)).all()
     assert set(solution.status) == {"ok"}
 

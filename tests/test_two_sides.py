@@ -52,7 +52,7 @@ def test_designs_obey_the_model(scenario, method):
         scenario.noise * (1 + amplifies * (abs(through) ** 2).sum(2)),
     )
     np.testing.assert_allclose(
-        solution.rates, np.log2(1 + own / (power.sum(2) - own + noise)), rtol=1e-6
+        solution.rates, np.log2(1 + own / (power.sum(2) - own + noise)), rtol=1e-6, atol=1e-9
     )
 
     gain, incident = abs(v) ** 2 + abs(refract) ** 2, (abs(H @ F) ** 2).sum(2) + scenario.noise

@@ -112,8 +112,9 @@ def panels_alone(figure: Figure) -> list[Figure]:
     copies = [deepcopy(figure) for _ in figure.axes]
     for number, own in enumerate(copies):
         kept = own.axes[number]
-        for part in [*(x for x in own.axes if x is not kept), *own.legends]:
-            part.remove()
+        for other in [x for x in own.axes if x is not kept]:
+            own.delaxes(other)
+        own.legends.clear()
         own.suptitle("")
         kept.set_subplotspec(own.add_gridspec()[0])
         add_legend(own)

@@ -12,6 +12,8 @@ from mfris_torch.solution import Solution
 # On a CPU: enough floats to hide the cost of launching small operations, and few enough that
 # most of them stay in the cache.
 _CPU_FLOATS = 2**24
+# The later moves take few of a chunk's rows, so large problems may fill eight times as much.
+_LEAST_ROWS = 128
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
 # A thread with less than this part of a full chunk mostly waits for Python's lock.
@@ -20,9 +22,17 @@ _LEAST_FILL = 1 / 4
 
 def working_floats(scenario: Scenario, method: str, effort: float) -> float:
     """About the most numbers that one realization holds at a time."""
-    N, K, M = scenario.antennas, scenario.users, scenario.elements
+    N, K = scenario.antennas, max(scenario.users, scenario.streams(scenario.users))
+    M = scenario.elements * (2 if scenario.sides else 1)
     active = M // 4 if scenario.surface in ("mf", "self-sustaining") else M
-    design = M * (4 * N + 4 * K + 16) + 8 * active * K**2 + 8 * K**4 + 4 * N**2
+    design = (
+        M * (4 * N + 4 * K + 16)
+        + 8 * active * K**2
+        + min(8 * K**4, 32 * (active**2 + K**3))
+        + 4 * N**2
+    )
+    # A general objective holds slopes for each of its terms, and NOMA a table of all subsets.
+    design = design * (1 + scenario.general) + 4 * 2**K * K**2 * (scenario.access == "noma")
     scouting = 8 * M * K * N + 64 * K * N * K
     return max(REGISTRY[method].code.width(scenario, effort), K) * design + scouting
 
@@ -36,7 +46,7 @@ def chunk_rows(
         free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
         free -= torch.cuda.memory_allocated(device)
         return max(1, int(_GPU_SHARE * free / 4 / floats))
-    most = max(1, int(_CPU_FLOATS / floats))
+    most = max(1, int(_CPU_FLOATS / floats), min(_LEAST_ROWS, int(8 * _CPU_FLOATS / floats)))
     threads = max(1, min(threads, int(count / (most * _LEAST_FILL))))
     return math.ceil(count / (threads * math.ceil(count / (most * threads))))
 

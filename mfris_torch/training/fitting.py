@@ -121,7 +121,7 @@ class _Milestones(Callback):
         # By the step, because a resumed run's epochs begin elsewhere.
         step = trainer.global_step
         self._bar.update()
-        module.export_first_stage()
+        module.export_stage()
         if step % module.recipe.validate_every == 0 or step == trainer.max_steps:
             self._bar.set_postfix(validation=module.validate(), refresh=False)
             trainer.save_checkpoint(self._state, weights_only=False)

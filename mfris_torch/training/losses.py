@@ -79,9 +79,9 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
         first = found.take(slice(None, None, tries))
         at, gains = Position(problem, link, fixed, first, predictor.revise, 1.0, cycle=0), []
         for move in MOVES:
-            at.best, gain = search.improved(at, move(at, draws), 1.0)
+            at.best, gain = search.improved(at, move.make(at, draws), 1.0)
             gains.append(gain)
-            if move is vary:  # Later moves start anew, so the reviser could not foresee them.
+            if move.make is vary:  # Later moves start anew, so the reviser could not foresee them.
                 nearby = at.best
         best = found.joined(at.best, rows).best(rows)
     expected = search.expected_gains(predictor, plan, progress[::tries]) / search.TOLERANCE

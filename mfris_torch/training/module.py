@@ -100,8 +100,10 @@ class TrainingModule(lightning.LightningModule):
             self.start_modes_rate = self.validation_rate(self.device, modes_alone=True)
             self._record(self.start_rate)
 
-    def export_first_stage(self) -> None:
-        """Export the weights if the first stage has just ended."""
+    def export_stage(self) -> None:
+        """Export the weights if a stage has just ended."""
+        if self.global_step == self.recipe.steps:
+            self._export("last")
         # These weights are not validated, so a run from a checkpoint does not export them.
         if self.global_step == self.recipe.supervised_steps and self.materials.start is None:
             self._export("supervised")

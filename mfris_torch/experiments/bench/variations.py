@@ -128,7 +128,7 @@ def over_range(bench: Bench) -> Iterator[Row]:
 
 
 def other_problems(bench: Bench) -> Iterator[Row]:
-    """Other objectives, two sides and estimates, timed against the plain sum-rate at their sizes."""
+    """Other objectives, two sides and estimates, timed against the sum-rate at their sizes."""
     count = -(-bench.count // 2)
     for name, scenario in PROBLEMS.items():
         pair: dict[str, Scenario] = {

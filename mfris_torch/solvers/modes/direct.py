@@ -12,7 +12,8 @@ from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers import linalg
-from mfris_torch.solvers.modes.starts import as_streams, zero_forcing
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 from mfris_torch.solvers.refinement.iteration import Iterate
@@ -111,12 +112,19 @@ def _starts(problem: Problem) -> Candidates:
 
 
 def _general_starts(problem: Problem) -> Candidates:
-    """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best."""
+    """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best;
+    and superposed beams, with the most power for the weakest.
+    """
     nested = _greedy_subsets(problem, _rough_values)
     everyone = _serving(problem, nested[:, -1:])
     if nested.shape[1] == 1:
         return everyone
-    return everyone.joined(_serving(problem, nested[:, :-1]).best(len(problem), 2), len(problem))
+    strengths = abs2(problem.direct).sum(2, keepdim=True) + TINY
+    ladder = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
+    idle = (torch.zeros_like(everyone.v), everyone.alpha)
+    superposed = started(problem, (problem.direct * ladder).mH, *idle, 0)
+    fewer = _serving(problem, nested[:, :-1]).best(len(problem), 2)
+    return everyone.joined(superposed, len(problem)).joined(fewer, len(problem))
 
 
 def _rough_values(problem: Problem, served: Tensor) -> tuple[Tensor, Tensor]:

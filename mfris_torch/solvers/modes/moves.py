@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -99,13 +100,20 @@ def plain_starts(at: Position, draws: Draws) -> Candidates:
     )
 
 
-# Each move with about its cost.
-MOVES: dict[Callable[[Position, Draws], Candidates], float] = {
-    revise: 1.0,
-    vary: 1.0,
-    restart: 1.5,
-    plain_starts: 2.5,
-}
+class Move(NamedTuple):
+    """A move, about its cost, and how often it may be made at unit effort."""
+
+    make: Callable[[Position, Draws], Candidates]
+    cost: float
+    cycles: int
+
+
+MOVES = (
+    Move(revise, 1.0, 3),
+    Move(vary, 1.0, 2),
+    Move(restart, 1.2, 1),
+    Move(plain_starts, 2.5, 1),
+)
 
 
 def is_unlike_rates(problem: Problem) -> bool:

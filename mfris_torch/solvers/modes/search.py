@@ -6,11 +6,13 @@ first pass, corrected by the network if there is one. Each result then updates i
 
 import math
 from dataclasses import replace
+from itertools import product
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -29,15 +31,15 @@ from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
 FIRST_PASS = Scouting(32, (9, 5), breadth=3.2)
-# At unit effort: the share of the surface's gain for which a move of unit cost is worth making,
-# that for which a refinement step is, and how often the moves may come round.
-TOLERANCE, _STEP_TOLERANCE, _CYCLES = 5e-3, 8e-4, 3
+# At unit effort: the share of the surface's gain for which a move of unit cost is worth making, and
+# that for which a refinement goes on.
+TOLERANCE, _STEP_TOLERANCE = 5e-3, 1e-3
 # The most refinement steps: of a design that is kept, and before a move's result is judged.
 _MOST_STEPS, _TRIAL_STEPS = 21, 6
 # The expected gain where the first pass's progress says nothing.
 _UNKNOWN = 0.02
 # That of an objective on which no network was trained: enough for all but the dearest move.
-_UNLIKE_RATES = 0.008
+_UNLIKE_RATES = 0.0065
 
 
 class Advisor(Protocol):
@@ -80,18 +82,21 @@ def search(
     )
     # Whatever was expected, a surface that can run and gains nothing has not been found yet.
     expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN)
-    least = expected.new_tensor([TOLERANCE / effort * cost for cost in MOVES.values()])
-    first = best.value
-    for cycle in range(math.ceil(_CYCLES * math.sqrt(effort))):
-        if not (expected > least).any():
-            break
-        for number, move in enumerate(MOVES):
-            # A stream of its own, so that a row's result does not depend on the others' moves.
-            own = draws.fork()
-            if not len(rows := (expected[:, number] > least[number]).nonzero()[:, 0]):
-                continue
+    if not (at.chooses_modes or problem.rules.circuit.quantised):
+        expected[:, 0] = 0  # There is nothing to revise.
+    least, first = constant((TOLERANCE / effort * x.cost for x in MOVES), expected), best.value
+    # An objective unlike the rates is far from what scouting found, and so needs more moves.
+    rounds = math.sqrt(effort) * (1 + is_unlike_rates(problem))
+    if not (expected > least).any():
+        return best
+    for cycle, number in product(range(math.ceil(rounds * MOVES[0].cycles)), range(len(MOVES))):
+        # A stream of its own, so that a row's result does not depend on the others' moves.
+        move, own = MOVES[number], draws.fork()
+        if cycle >= rounds * move.cycles:
+            continue
+        if len(rows := (expected[:, number] > least[number]).nonzero()[:, 0]):
             part = replace(at.take(rows), cycle=cycle)
-            found, gain = improved(part, move(part, own), effort)
+            found, gain = improved(part, move.make(part, own), effort)
             at = replace(at, best=at.best.put(rows, found))
             expected[rows, number] = (expected[rows, number] + gain) / 2
     if not len(rows := (at.best.value > first).nonzero()[:, 0]):
@@ -115,7 +120,7 @@ def first_pass(
     )
     best = _converged(problem, link, best, effort, _MOST_STEPS)
     if problem.rules.original is not None or problem.rules.serves_all:
-        return best, best.value.new_tensor([10 * _UNKNOWN, 0, 0]).expand(len(best), -1)
+        return best, constant((10 * _UNKNOWN, 0, 0), best.value).expand(len(best), -1)
     first, top = scouted.value[:, :starts].topk(4).values, scouted.value.amax(1)
     progress = torch.stack(
         [(best.value - top).abs(), top - first[:, 0], first[:, 0] - first[:, 3]], 1

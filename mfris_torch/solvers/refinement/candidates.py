@@ -81,7 +81,7 @@ def polish(
 ) -> Candidates:
     """Refine a population with its modes fixed, as `refine` does.
 
-    `tolerance` is the least gain of a step: (B,), or one share of each design's `magnitude`.
+    `tolerance` is the least gain to go on for: (B,), or one share of each design's `magnitude`.
     """
     active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
     point = aim_of(active).evaluate(candidates.F, active.gather(candidates.v))

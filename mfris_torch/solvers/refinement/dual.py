@@ -46,7 +46,8 @@ class Dual:
         sides = torch.cat([pull * self.last - values, torch.ones_like(corner[:, 0])], 1)
         identity = torch.eye(size + count, dtype=values.dtype, device=values.device)
         # Every group needs a term, and the least is a safe one.
-        low, high = (guess <= 0) & (values > 0), guess >= self.caps
+        capped = self.groups.sum(1) == 0
+        low, high = (guess <= 0) & (values > 0), (guess >= self.caps) & capped
         for number in range(rounds):
             held = torch.nn.functional.pad(low | high, (0, count))
             bounds = torch.nn.functional.pad(self.caps * high, (0, count))
@@ -60,7 +61,7 @@ class Dual:
             released = wrong > (
                 1e-9 if number < 2 else (wrong.amax(1, keepdim=True) - 1e-12).clamp_min(1e-9)
             )
-            below, above = ~(low | high) & (x < 0), ~(low | high) & (x > self.caps)
+            below, above = ~(low | high) & (x < 0), ~(low | high) & (x > self.caps) & capped
             if not (released | below | above).any():
                 break
             low, high = (low & ~released) | below, (high & ~released) | above

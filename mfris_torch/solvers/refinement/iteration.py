@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem
@@ -21,8 +22,8 @@ FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
 _CHECK_EVERY = 3
-# The steps still to come seldom gain more than this many times what the last one did.
-_CATCH_UP = 30
+# Limits on the ratio of successive gains, and how many times its outlook a row may yet gain.
+_FASTEST, _SLOWEST, _CATCH_UP = 0.25, 0.9, 5
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
 _MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
 _VARYING = {
@@ -38,20 +39,22 @@ _VARYING = {
 
 @dataclass
 class Iterate(Rows):
-    """A point, the prices and the damping (B,) for its next step, and about what that will gain."""
+    """A point, with the prices and the damping (B,) for its next step.
+
+    `gain` is what the last step gained, and `outlook` what all further ones will at that rate.
+    """
 
     point: Point
     prices: Prices
     damping: Tensor
     gain: Tensor
+    outlook: Tensor
 
     @classmethod
     def at(cls, active: ActiveProblem, point: Point, prices: Prices | None = None) -> "Iterate":
         """Start from a point."""
         damping = torch.full_like(point.value, FIRST_DAMPING)
-        return cls(
-            point, prices or first_prices(active, point), damping, torch.full_like(damping, 1e30)
-        )
+        return cls(point, prices or first_prices(active, point), damping, 1e30 * damping, damping)
 
 
 def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
@@ -72,22 +75,25 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
         # Even a zero step would gain a little from the retraction, and so hide the failure.
         better = better & step.solved
     damping = torch.where(better, _RELAX * state.damping, _TIGHTEN * state.damping)
+    # A step that overshot shows that there is something to gain, too.
+    overshoot = torch.where(gain < 0, torch.minimum(-0.1 * gain, 0.5 * state.gain), 0)
+    gain = torch.where(better, gain, overshoot)
+    ratio = (gain / (state.gain + TINY**2)).clamp(_FASTEST, _SLOWEST)
     return Iterate(
         trial.where(better, point),
         step.prices.where(trial.value.isfinite(), state.prices),
         damping.clamp(_LEAST_DAMPING, 1e6),
-        # A step that overshot shows that there is something to gain, too.
-        torch.where(
-            better, gain, torch.where(gain < 0, torch.minimum(-0.1 * gain, 0.3 * state.gain), 0)
-        ),
+        gain,
+        gain * ratio / (1 - ratio),
     )
 
 
 def _moved(active: ActiveProblem, point: Point, model: LocalModel, step: Step) -> Point:
     v, by_v = point.v + step.dv, (active.g * step.dv[:, None]).bmm(active.H).bmm(point.F)
     if active.rules.fixed_phases:
-        # A gain must not pass through zero, which would turn its phase.
-        v = torch.where((v * point.v.conj()).real > 0, v, 0.1 * point.v)
+        # A gain must not reach zero, where its phase would be lost.
+        phase = point.v.sgn()
+        v = phase * (v * phase.conj()).real.clamp_min(1e-3) * (point.v.abs() > 1e-9)
     return retract(
         active,
         point.F + step.dF,
@@ -113,7 +119,7 @@ def refine(
 ) -> Iterate:
     """Take up to `steps` steps.
 
-    With `least_gain` (B,), a row stops once a step gains less, or too little for it to catch up
+    With `least_gain` (B,), a row stops once its outlook is less, or too little for it to catch up
     with `rival` (B,). Without it there is no host synchronisation.
     """
     block = steps if least_gain is None else min(steps, _CHECK_EVERY)
@@ -126,10 +132,10 @@ def refine(
             state = advance(active, state, stepper)
     if block == steps or least_gain is None:
         return state
-    moving = state.gain > least_gain
+    moving = state.outlook > least_gain
     if rival is not None:
         standing = aim_of(active).standing(state.point, state.prices)
-        moving = moving & (standing + _CATCH_UP * state.gain > rival)
+        moving = moving & (standing + _CATCH_UP * state.outlook > rival)
     if not len(rows := moving.nonzero()[:, 0]):
         return state
     if len(rows) == len(moving):
