@@ -1,3 +1,3 @@
 """The package version, recorded in every file that the package writes."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -16,44 +16,56 @@ import mfris_torch as mfris
 from mfris_torch.physics.circuit import Circuit
 
 CURVE = [[0.05, 0.005], [0.5, 0.2], [2, 1.1], [10, 4], [30, 4]]
-PROPERTIES = {
-    "`surface=active`": {"surface": "active", "supply_mw": 20},
-    "`surface=self-sustaining`": {"surface": "self-sustaining"},
-    "`surface=passive`": {"surface": "passive"},
-    "`surface=none`": {"surface": "none"},
-    "`supply_mw`": {"supply_mw": 5},
-    "`phase_bits`": {"phase_bits": 2},
-    "`min_rate`": {"min_rate": 0.5},
-    "`objective=max-min`": {"objective": "max-min"},
-    "`harvester=linear`": {"harvester": "linear"},
-    "`harvest_curve`": {"harvest_curve": CURVE},
+# Settings that stand for each row of the table, in its order.
+PROPERTIES = [
+    [{"surface": "self-sustaining"}],
+    [{"surface": "passive"}, {"surface": "none"}],
+    [{"surface": "active", "supply_mw": 20}, {"supply_mw": 5}],
+    [{"phase_bits": 2}, {"harvester": "linear"}, {"harvest_curve": CURVE}],
+    [{"min_rate": 0.5}, {"objective": "max-min"}, {"access": "noma"}],
+    [{"sides": ["reflect", "refract"]}, {"harvest_pooled": True}],
+    [{"nmse": 1e-3}],
+]
+COLUMNS = {
+    "Batched methods": (["learned", "learned-fast", "search", "strongest", "random", "rerank"], {}),
+    "`ao`": (["ao"], {}),
+    "With `kappa2`": (["learned-fast"], {"kappa2": 1e-4}),
+    "With `nmse`": (["learned-fast"], {"nmse": 1e-3}),
 }
 
 
 def documented_table():
-    """(row, column, whether it works) for each cell of the table in docs/scenarios.md."""
+    """(settings, methods, the cell's text) for each cell of the table in docs/scenarios.md."""
     text = (Path(__file__).parents[1] / "docs" / "scenarios.md").read_text()
     lines = re.search(r"## What works with what\n.*?((?:\|[^\n]*\n)+)", text, re.DOTALL)[1]
     header, _, *rows = ([x.strip() for x in line.split("|")[1:-1]] for line in lines.splitlines())
-    assert [row[0] for row in rows] == list(PROPERTIES)
-    return [(row[0], *cell) for row in rows for cell in zip(header[1:], row[1:], strict=True)]
+    return [
+        pytest.param(
+            settings | COLUMNS[column][1], COLUMNS[column][0], cell, id=f"{settings}-{column}"
+        )
+        for row, examples in zip(rows, PROPERTIES, strict=True)
+        for column, cell in zip(header[1:], row[1:], strict=True)
+        for settings in examples
+        if cell
+    ]
 
 
-@pytest.mark.parametrize(("row", "column", "cell"), documented_table())
-def test_the_table_of_what_works(row, column, cell):
-    scenario, methods = TINY.replace(**PROPERTIES[row]), re.findall("`(.*?)`", column)
-    if column == "Under channel errors":
-        scenario, methods = scenario.replace(kappa2=1e-4), ["learned-fast"]
-    channels = draw(scenario, 1)
-    for method in methods:
+@pytest.mark.parametrize(("settings", "methods", "cell"), documented_table())
+def test_the_table_of_what_works(settings, methods, cell):
+    def solved(method):
+        scenario = TINY.replace(**settings)
+        channels = draw(scenario, 1)
         options = {"ao": QUICK_AO} if method == "ao" else {"effort": 0.1}
-        if cell == "yes":
-            solution = mfris.solve(channels, scenario, method, **options)
+        return channels, mfris.solve(channels, scenario, method, **options)
+
+    for method in methods:
+        if cell == "no" or f"`{method}`" in cell:
+            with pytest.raises(mfris.InputError, match=r"these do: learned|kappa2"):
+                solved(method)
+        else:
+            channels, solution = solved(method)
             assert_sound(channels, solution)
             assert solution.status[0] == "ok"
-        else:
-            with pytest.raises(mfris.InputError, match=r"these do: learned|with kappa2 = 0"):
-                mfris.solve(channels, scenario, method, **options)
 
 
 @pytest.mark.parametrize("method", ["search", "learned", "learned-fast"])

@@ -90,16 +90,16 @@ def coherent_starts(
     )
     served, many = served[0].double(), problem.repeat(size)
     count = whole_count(problem, usual_count(problem, link) * (0.2 * draws.normal(size)).exp())
-    lean = torch.eye(antennas) + 1.5 * draws.uniform(size, 1, 1) * (link.beam @ link.beam.mH)
+    tilt = torch.eye(antennas) + 1.5 * draws.uniform(size, 1, 1) * (link.beam @ link.beam.mH)
     random = torch.view_as_complex(draws.normal(size, users, antennas, 2))
-    F = lean @ zero_forcing(1e3 * random, served, problem.rules.weights)
+    F = tilt @ zero_forcing(1e3 * random, served, problem.rules.weights)
     best: dict[int, Incumbent] = {}
     for _ in range(_COHERENT_ROUNDS):
         alpha, v = _aligned(many, unit_power(F), served, count, modes)
         active = ActiveProblem.of(many, alpha)
         v = limit_amplitudes(active, active.gather(v))
         v = fit_budget(active, knowledge_of(active).supply(unit_power(F)), v)
-        F = lean @ zero_forcing(active.combined(v) @ lean, served, problem.rules.weights)
+        F = tilt @ zero_forcing(active.combined(v) @ tilt, served, problem.rules.weights)
         point = settle(active, F, v)
         values, heard = point.value.nan_to_num(-torch.inf), (point.sinr > 1).sum(1)
         for number in heard.unique().tolist():

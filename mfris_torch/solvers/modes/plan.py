@@ -12,7 +12,7 @@ from mfris_torch.solvers.modes.starts import element_strength, whole_count
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
-TACTICS = ("share", "lean", "extra", "step", "density", "rebalance")
+TACTICS = ("share", "multiplier", "extra", "step", "density", "rebalance")
 # n equal elements with a budget b add an amplitude of sqrt(n b), which peaks when the circuits
 # take half of the income. The added ones are weaker than the mean, so the best share is lower.
 _CIRCUIT_SHARE = 0.46

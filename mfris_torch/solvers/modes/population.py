@@ -17,12 +17,12 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 
 # Offspring of each parent.
 _OFFSPRING = 5
-# About the factor by which leaning raises the direct design's share in the harvesting beam.
-_MOST_LEAN_GAIN = 2.0
+# About the factor by which the multiplier raises the direct design's share in the harvesting beam.
+_MOST_SHARE_GAIN = 2.0
 
 
 class Counts:
-    """The number of active elements that each start aims at, as its beams find their lean."""
+    """The number of active elements that each start aims at, as its beams turn toward the surface."""
 
     def __init__(
         self,
@@ -94,11 +94,13 @@ def first_generation(
         served[..., 0] = link.direct_snr >= 1e-3 * link.direct_snr.amax(1, keepdim=True)
     weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
-    multiplier = TUNED.multiplier * tactics["lean"] + TUNED.multiplier_spread * draws.spread(size)
+    multiplier = TUNED.multiplier * tactics["multiplier"] + TUNED.multiplier_spread * draws.spread(
+        size
+    )
     # Nulling users who lie along the harvesting beam leaves it a few percent of the power, however
-    # the beams lean. A count planned for the usual share could then never be powered.
-    leaned = _MOST_LEAN_GAIN * link.beam_share(link.direct_F)[:, None, None]
-    modest = (torch.arange(size, device=u.device) % 2 == 0) & (leaned < USUAL_BEAM_SHARE / 2)
+    # the beams turn. A count planned for the usual share could then never be powered.
+    reachable = _MOST_SHARE_GAIN * link.beam_share(link.direct_F)[:, None, None]
+    modest = (torch.arange(size, device=u.device) % 2 == 0) & (reachable < USUAL_BEAM_SHARE / 2)
     on = shortlist.listed.expand(-1, -1, size).contiguous()
     return Starts(
         u=u,
@@ -109,11 +111,11 @@ def first_generation(
         served=served,
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),
-        # On an external supply alone, leaning only raises the amplifiers' draw.
+        # On an external supply alone, a multiplier only raises the amplifiers' draw.
         multiplier=multiplier.clamp(-1, 1.2)
         * (link.harvest_at(1) > 0)[:, None, None]
         * circuit.has_modes,
-        beam_share=torch.where(modest, leaned.clamp(1e-3, USUAL_BEAM_SHARE), USUAL_BEAM_SHARE),
+        beam_share=torch.where(modest, reachable.clamp(1e-3, USUAL_BEAM_SHARE), USUAL_BEAM_SHARE),
         budget=multiplier,
         uplink_power=multiplier,
     )

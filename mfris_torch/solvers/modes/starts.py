@@ -21,8 +21,8 @@ from mfris_torch.solvers.refinement.retraction import (
     settle,
 )
 
-# How far a start leans its beams toward the surface, at the expense of the users.
-_HARVEST_LEAN = 2.0
+# How far a start tilts its beams toward the surface, at the expense of the users.
+_HARVEST_TILT = 2.0
 # Amplitudes, against the other streams' together: of one that was silent, and of added ones.
 _WHISPER, _EXTRA_AMPLITUDE = 1e-2, 1.0
 # The least and the greatest share of the affordable count that can be best.
@@ -158,9 +158,9 @@ def start_population(
     heard = heard | rules.serves_all
     served = torch.where(keeps, heard.repeat_interleave(size, 0), served).to(alpha.dtype)
 
-    lean = _HARVEST_LEAN * active.balanced * beam
-    F = zero_forcing(combined + combined @ lean @ beam.mH, served, rules.first_weights)
-    point = settle(active, as_streams(active, F + lean @ (beam.mH @ F), v, size), v)
+    tilt = _HARVEST_TILT * active.balanced * beam
+    F = zero_forcing(combined + combined @ tilt @ beam.mH, served, rules.first_weights)
+    point = settle(active, as_streams(active, F + tilt @ (beam.mH @ F), v, size), v)
     return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
 
 

@@ -1,4 +1,4 @@
-"""Each start's energy balance: the amplifiers' budget, and how far the beams lean to raise it."""
+"""Each start's energy balance: the amplifiers' budget, and how far the beams turn to raise it."""
 
 import torch
 from torch import Tensor
@@ -12,13 +12,13 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 # A start in deficit keeps this part of one element's draw for its amplifiers, and so its phases.
 _LEAST_BUDGET = 0.02
 # The multiplier's step may change log(x / (1 - x)) by this much.
-_MOST_LEAN = 0.45
+_MOST_LOGIT_STEP = 0.45
 # How fast the estimate of x follows the beams. Where the surface carries the rate, u reacts to the
 # multiplier so strongly that a fast estimate oscillates; where the direct link does, it may hurry.
 _LEAST_TRACKING, _MORE_TRACKING = 0.07, 0.35
 # 1 - rho x is positive at an optimum, but not while x lags behind rho.
 _LEAST_UPLINK_POWER = 0.03
-# Without this floor on the surface's part of the rate, a start in deficit would not lean.
+# Without this floor on the surface's part of the rate, a start in deficit would not turn its beams.
 _LEAST_SURFACE_GAIN = 0.003
 # The rate's slope in log(count) over that in log(gain). It would be 2 for equal elements, but
 # each added one is weaker than the mean.
@@ -43,12 +43,12 @@ def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
 
 
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
-    """The starts with the budget and the uplink power that their count and their lean give."""
+    """The starts with the budget and the uplink power that their count and their multiplier give."""
     spare, draw = spare_energy(shortlist, constants, starts.active, starts.beam_share)
     return _with_budget(constants, starts, spare, draw)
 
 
-def lean(
+def update_multiplier(
     shortlist: Shortlist,
     constants: Constants,
     starts: Starts,
@@ -57,7 +57,7 @@ def lean(
     surface_gain: Tensor,
     used: Tensor,
 ) -> Starts:
-    """A Newton step on the multiplier: lean until more energy earns what its beam costs."""
+    """A Newton step on the multiplier: raise it until more energy earns what its beam costs."""
     spent = (matrices.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]).sum(1)
     price = spent.sum(1, keepdim=True) + TINY
     share = (spent[:, :1] / price).clamp(1e-4, 1 - 1e-4)
@@ -80,7 +80,9 @@ def lean(
     response = uplink.stiffness + share / (2 * starts.uplink_power) + 0.05
     curvature = charge.abs() * harvest_slope * share * (1 - share) * response
     curvature = curvature + spare.abs() * (1 + uplink.multiplier.abs() * response)
-    step = (excess * response / (curvature + TINY)).clamp(-_MOST_LEAN, _MOST_LEAN) / response
+    step = (excess * response / (curvature + TINY)).clamp(
+        -_MOST_LOGIT_STEP, _MOST_LOGIT_STEP
+    ) / response
     starts = starts._replace(multiplier=(uplink.multiplier + step).clamp_min(-3), beam_share=share)
     return _with_budget(constants, starts, spare, draw)
 

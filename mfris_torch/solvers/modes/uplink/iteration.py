@@ -10,7 +10,7 @@ from mfris_torch.solvers.modes.uplink.coefficients import (
     thin_and_fit,
     toward_grid,
 )
-from mfris_torch.solvers.modes.uplink.energy import lean
+from mfris_torch.solvers.modes.uplink.energy import update_multiplier
 from mfris_torch.solvers.modes.uplink.powers import share_power
 from mfris_torch.solvers.modes.uplink.reception import (
     combined_channel,
@@ -22,11 +22,11 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 
 def iterate(
-    shortlist: Shortlist, constants: Constants, starts: Starts, sizes: StepSizes, leans: float
+    shortlist: Shortlist, constants: Constants, starts: Starts, sizes: StepSizes, reprices: float
 ) -> Starts:
     """Thin the surface, fit it to its energy, and move its coefficients and the powers uphill.
 
-    If `leans` is 1 the multiplier is updated too, which need not happen in every iteration.
+    If `reprices` is 1 the multiplier is updated too, which need not happen in every iteration.
     """
     u = toward_grid(constants, starts.u, sizes.snap)
     u, energy = thin_and_fit(shortlist, starts, u, sizes.threshold)
@@ -42,11 +42,11 @@ def iterate(
     if noise is not None:
         slope = net_slope(shortlist, slope, u, energy, earned / noise, leak)
 
-    def leaned() -> Starts:
+    def repriced() -> Starts:
         surface_gain = (slope * u).sum((1, 2))[:, None]
         used = (energy * starts.cost).sum(1, keepdim=True) / starts.budget
-        return lean(shortlist, constants, starts, uplink, emphasis, surface_gain, used)
+        return update_multiplier(shortlist, constants, starts, uplink, emphasis, surface_gain, used)
 
     if constants.has_modes:
-        starts = updated_if(leans, leaned, starts)
+        starts = updated_if(reprices, repriced, starts)
     return share_power(constants, ascend(starts, u, energy, slope, sizes), uplink, earned, sizes)
