@@ -67,6 +67,7 @@ def double_precision(monkeypatch):
     monkeypatch.setattr("mfris_torch.methods.task.working_dtype", lambda *_: torch.complex128)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "refines"),
     [

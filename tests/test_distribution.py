@@ -36,6 +36,7 @@ def test_the_wheel_solves_outside_the_checkout(tmp_path):
     assert json.loads(output)["statuses"] == {"ok": 2}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
 def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
     def pictures():
@@ -43,12 +44,10 @@ def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkey
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    (tmp_path / "train").symlink_to(ROOT / "train")
-    (folder := tmp_path / "notebooks").mkdir()
     notebook = nbformat.read(path, 4)
     assert not any("mfris_torch." in cell.source for cell in notebook.cells), "a private name"
     stored = pictures()
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}}).execute()
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures() == stored > 0
 
 

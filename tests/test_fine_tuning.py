@@ -77,7 +77,7 @@ def test_a_recipe_starts_from_any_checkpoint_and_validates_its_last_steps(tmp_pa
     [
         (1, {}, "at least two"),
         (4, {"power_dbm": 0}, "cannot power"),
-        (4, {"surface": "passive"}, "no modes"),
+        (4, {"surface": "none"}, "no surface|none"),
     ],
 )
 def test_channels_with_nothing_to_learn_are_refused(tmp_path, count, changes, cause):

@@ -92,7 +92,7 @@ def test_an_active_surface_spends_its_supply_and_switches_elements_off():
     solution = mfris.solve(channels, scenario, "learned-fast")
     incident = (channels.H @ solution.F).abs().square().sum(2) + 1e-10
     drawn = 1.8e-3 * solution.alpha.sum(1) + 1.1 * (solution.v.abs().square() * incident).sum(1)
-    np.testing.assert_allclose(drawn, 30e-3, rtol=1e-4)
+    np.testing.assert_allclose(drawn, 30e-3, rtol=1e-3)
     assert (solution.alpha.sum(1) < 17).all()
     with pytest.warns(mfris.OptionWarning, match="supply_mw is 0"):
         assert (

@@ -144,7 +144,9 @@ def test_the_loss_through_the_layer_raises_the_rate():
         return refined_rate(predictor, problem, link, design, stepper=LayerStepper()).mean().item()
 
     before = rate()
-    descended(predictor, "rate", 2, 0.02, layer_rows=8)
+    # The modes are chosen outside the gradient, so the weights that they share stay as they are.
+    predictor.requires_grad_(False).reviser.head.bias.requires_grad_()
+    descended(predictor, "rate", 2, 0.3, layer_rows=8)
     assert rate() > before + 0.05
 
 

@@ -37,6 +37,9 @@ def test_every_method_and_surface_in_single_precision(method, surface):
     assert_sound(channels, solution)
     assert (solution.F.dtype, solution.rates.dtype) == (torch.complex64, torch.float32)
     torch.testing.assert_close(solution.sum_rate, solution.rates @ torch.tensor([1.0, 2.0]))
+    if method == "random-phases":  # They can do more harm than good.
+        assert set(solution.status) <= {"ok", "surface-off-no-gain"}
+        return
     assert set(solution.status) == {"ok"}
     assert bool(solution.alpha.any()) == (surface != "none")
     if surface == "passive":

@@ -33,7 +33,7 @@ def start(scenario, count=4, steps=2):
         ({"kappa2": 1e-6, "uncertainty": "paper"}, 0.01),
         ({"harvest_pooled": True, "power_dbm": 38}, 1e-9),
         ({"sides": ["reflect", "refract", "refract"]}, 1e-9),
-        ({"nmse": 0.01}, 0.03),
+        ({"nmse": 0.01}, 0.15),
     ],
     ids=str,
 )

@@ -16,12 +16,13 @@ from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import inner
 from mfris_torch.solvers.problem import ActiveProblem, Problem, working_dtype
+from mfris_torch.solvers.refinement.iteration import Iterate, refine
 from mfris_torch.solvers.refinement.model import first_prices, local_model
 from mfris_torch.solvers.refinement.newton import newton_step
 
 _BLOCK_ENTRIES = 2**19
 # The multipliers of several terms and constraints take a few steps to settle.
-_PRICING_STEPS = 10
+_PRICING_STEPS, _CONVERGING_STEPS = 10, 6
 
 
 def optimal_rate(
@@ -66,10 +67,12 @@ def _lagrangian(channels: Channels, solution: Solution) -> Tensor:
     active = replace(active, static=torch.where(alpha.any(1), active.static, -1))
     F = solution.F.to(problem.H.dtype) / math.sqrt(scenario.power)
     v = active.gather(solution.coefficients.to(problem.H.dtype))
-    aim = aim_of(active)
-    point = aim.evaluate(F, v)
+    aim, fixed = aim_of(active), active.map(torch.detach)
     with torch.no_grad():
-        fixed, at = active.map(torch.detach), point.map(torch.detach)
+        at = aim_of(fixed).evaluate(F, v)
+        if at.pieces is None and solution.method != "random-phases":
+            # What convergence lacks costs the rate to second order, but its slope to first.
+            at = refine(fixed, Iterate.at(fixed, at), _CONVERGING_STEPS).point
         # Beside an interference null, the rate's slope in the received amplitudes is all rounding
         # and convergence error. A Newton step's multipliers give that slope at the optimum.
         prices = first_prices(fixed, at)
@@ -77,6 +80,7 @@ def _lagrangian(channels: Channels, solution: Solution) -> Tensor:
             model = local_model(fixed, at, prices)
             step = newton_step(fixed, at, model, torch.ones_like(at.value))
             prices = step.prices.map(lambda x: x.nan_to_num(0.0))
+    point = aim.evaluate(at.F, at.v)
     held = aim.lagrangian(point, abs2(at.amplitudes), model.slopes.weights, prices)
     nats = held + prices.energy * point.slack + 2 * inner(prices.amplitudes, point.amplitudes)
     if prices.pieces is not None:

@@ -65,7 +65,7 @@ def save_predictor(predictor: Predictor, path: PathLike) -> None:
 def load_predictor(path: PathLike | None = None) -> Predictor:
     """Read a checkpoint; by default the shipped one."""
     with reading(shipped_checkpoint() if is_shipped(path) else path, "checkpoint") as source:  # type: ignore[arg-type]
-        if zipfile.is_zipfile(source):
+        if _is_from_torch_save(source):
             raise InputError(
                 "this is a file of torch.save, such as a training state, not a checkpoint; use "
                 "the run's predictor.safetensors, or write one with save_predictor"
@@ -133,3 +133,10 @@ def _digest(weights: dict[str, torch.Tensor]) -> str:
     return hashlib.sha256(
         b"".join(weights[x].numpy().tobytes() for x in sorted(weights))
     ).hexdigest()
+
+
+def _is_from_torch_save(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith("data.pkl") for name in archive.namelist())

@@ -7,7 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.harvesters import Harvester, harvester_of
+from mfris_torch.physics.harvesters import Harvester, Linear, harvester_of
 from mfris_torch.physics.sides import on_each_side, over_sides
 from mfris_torch.scenario import Scenario, dbm_to_watts
 
@@ -84,6 +84,11 @@ class Circuit:
     def amplifier_noise(self) -> float:
         """The noise power that an active element forwards, before its gain."""
         return self.thermal_noise if self.amplifies else 0.0
+
+    @property
+    def switches_on_free(self) -> bool:
+        """Whether an element that is on neither draws more nor gives up a harvest."""
+        return self.active_draw <= self.harvesting_draw and self.harvester == Linear(0.0)
 
     def static_draw(self, alpha: Tensor) -> Tensor:
         """The static power (B,) of a surface with modes `alpha` (B, M)."""

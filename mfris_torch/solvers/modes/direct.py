@@ -19,7 +19,9 @@ from mfris_torch.solvers.refinement.candidates import Candidates, polish, restor
 from mfris_torch.solvers.refinement.iteration import Iterate
 from mfris_torch.solvers.refinement.retraction import settle
 
-_MOST_ENUMERATED_USERS = 6
+Score = Callable[[Problem, Tensor], tuple[Tensor, ...]]
+
+_MOST_ENUMERATED_USERS, _EXCHANGES = 6, 2
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 
 
@@ -63,7 +65,7 @@ def rough_beamformers(problem: Problem) -> Tensor:
     """
     rows, users, _ = problem.direct.shape
     if users > _MOST_ENUMERATED_USERS:
-        served = _greedy_subsets(problem, _rough_values)
+        served = _likely_subsets(problem)
     else:
         served = _every_subset(problem)
     values, F = _rough_values(problem, served)
@@ -107,7 +109,7 @@ def _starts(problem: Problem) -> Candidates:
     elif users <= _MOST_ENUMERATED_USERS:
         served = _every_subset(problem)
     else:
-        served = _greedy_subsets(problem, lambda *x: (_serving(*x).value.view(rows, -1),))
+        served = _likely_subsets(problem, lambda *x: (_serving(*x).value.view(rows, -1),))
     return _serving(problem, served)
 
 
@@ -153,9 +155,20 @@ def _every_subset(problem: Problem) -> Tensor:
     return (codes >> bits & 1).to(problem.H_pairs.dtype).expand(rows, -1, -1)
 
 
-def _greedy_subsets(
-    problem: Problem, score: Callable[[Problem, Tensor], tuple[Tensor, ...]]
-) -> Tensor:
+def _likely_subsets(problem: Problem, score: Score = _rough_values) -> Tensor:
+    """The greedy sets (B, P, K), and the best of them after each exchange of one or two users."""
+    sets, users = _greedy_subsets(problem, score), problem.direct.shape[1]
+    each = torch.eye(users, dtype=sets.dtype, device=sets.device)
+    toggles = torch.maximum(*each[torch.triu_indices(users, users, device=sets.device)])
+    rows, near = torch.arange(len(sets), device=sets.device), sets
+    for exchange in range(_EXCHANGES + 1):
+        best = near[rows, score(problem, near)[0].nan_to_num(-1.0).argmax(1)][:, None]
+        sets = torch.cat([sets, best], 1) if exchange else sets
+        near = (best - toggles).abs()
+    return sets
+
+
+def _greedy_subsets(problem: Problem, score: Score) -> Tensor:
     """One set of each size (B, K, K), grown by the user who adds the most."""
     users = problem.direct.shape[1]
     served, nested = torch.zeros_like(problem.direct.real[..., 0]), []

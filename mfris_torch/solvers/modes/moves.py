@@ -135,7 +135,10 @@ def scouted_designs(
     draws: Draws,
     quiet: bool = False,
 ) -> Scouted:
-    """Scout, at an SNR so low that nothing is nulled if `quiet`; with NOMA and RSMA, unless it."""
+    """Scout. If `quiet`, the SNR is made so low that nothing is nulled.
+
+    NOMA and RSMA decode interference, so for them the quiet way is the usual one, and they swap.
+    """
     original = problem.rules.original
     if original is not None and quiet != (original.scenario.access != "sdma"):
         problem = replace(problem, direct=problem.direct * _QUIET, g=problem.g * _QUIET)

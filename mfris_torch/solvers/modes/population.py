@@ -22,7 +22,7 @@ _MOST_SHARE_GAIN = 2.0
 
 
 class Counts:
-    """The number of active elements that each start aims at, as its beams turn toward the surface."""
+    """How many active elements each start aims at, as its beams turn toward the surface."""
 
     def __init__(
         self,
@@ -208,7 +208,9 @@ def _varied_users(problem: Problem, starts: Starts, draws: Draws) -> tuple[Tenso
     leaves = leaves & changes & (kind > 0.25)
     served = (before & ~leaves) | joins
     served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
-    return served, served * torch.where(joins, 1 / heard.sum(1, keepdim=True), starts.powers + 1e-6)
+    return served, served * torch.where(
+        joins, 1 / heard.sum(1, keepdim=True).to(kind), starts.powers + 1e-6
+    )
 
 
 def pick(values: Tensor, chosen: Tensor) -> Tensor:

@@ -172,7 +172,9 @@ def _shortlist(
 ) -> Shortlist:
     score, most = plan.score.nan_to_num(0.0), torch.full_like(share, problem.elements)
     if plan.parent:
-        score = score + plan.parent.alpha * (score.amax(1, keepdim=True) - score)
+        # Its elements lead, still in their order: a tie would leave their ranks to rounding.
+        least, top = score.aminmax(dim=1, keepdim=True)
+        score = torch.where(plan.parent.alpha > 0, top + 0.01 * (score - least) + 0.01, score)
     if plan.modes is not None:
         score, most = score.masked_fill(plan.modes == 0, -torch.inf), plan.modes.sum(1)
         if not plan.trims:

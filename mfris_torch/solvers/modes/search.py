@@ -81,7 +81,7 @@ def search(
         problem, link, plan, best, advisor.revise if advisor else rerank, math.sqrt(effort)
     )
     # Whatever was expected, a surface that can run and gains nothing has not been found yet.
-    expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN)
+    expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN / min(effort, 1))
     if not (at.chooses_modes or problem.rules.circuit.quantised):
         expected[:, 0] = 0  # There is nothing to revise.
     least, first = constant((TOLERANCE / effort * x.cost for x in MOVES), expected), best.value

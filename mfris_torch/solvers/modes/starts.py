@@ -38,6 +38,8 @@ def whole_count(problem: Problem, count: Tensor) -> Tensor:
     """`count` rounded to a possible number of active elements, or the required number."""
     if problem.rules.count is not None:
         return torch.full_like(count, problem.rules.count)
+    if problem.rules.circuit.switches_on_free:
+        return torch.full_like(count, problem.elements)
     return count.nan_to_num(1).round().clamp(1, problem.elements)
 
 

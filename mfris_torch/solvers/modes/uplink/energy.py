@@ -43,7 +43,7 @@ def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
 
 
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
-    """The starts with the budget and the uplink power that their count and their multiplier give."""
+    """The starts with the budget and the uplink power that their count and multiplier give."""
     spare, draw = spare_energy(shortlist, constants, starts.active, starts.beam_share)
     return _with_budget(constants, starts, spare, draw)
 
