@@ -64,10 +64,7 @@ def rough_beamformers(problem: Problem) -> Tensor:
     It ignores channel errors and fairness: it only describes the link, and starts a search.
     """
     rows, users, _ = problem.direct.shape
-    if users > _MOST_ENUMERATED_USERS:
-        served = _likely_subsets(problem)
-    else:
-        served = _every_subset(problem)
+    served = _likely_subsets(problem) if users > _MOST_ENUMERATED_USERS else _every_subset(problem)
     values, F = _rough_values(problem, served)
     return F[torch.arange(rows, device=F.device), values.nan_to_num(-1.0).argmax(1)]
 
