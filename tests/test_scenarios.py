@@ -34,7 +34,7 @@ def test_scenario_files_as_people_save_them(tmp_path, encoding, change):
         ("", "empty"),
         ("# a comment\n", "empty"),
         ("users = ", "not valid TOML"),
-        ("format_version = 2", "version 2 is unknown"),
+        ("format_version = 3", "version 3 is unknown"),
     ],
 )
 def test_bad_scenario_files_name_the_file_and_the_cause(tmp_path, text, cause):

@@ -59,8 +59,8 @@ def training_step(step):
         batch, terms = module.losses(step, 0, device)
         assert isinstance(batch.channels.h, OnDevice), "the batch is off the device"
         sum(terms.values()).backward()
-        gradients = [x.grad for x in module.predictor.parameters()]
-        assert all(isinstance(x, OnDevice) for x in gradients)
+        gradients = [x.grad for x in module.predictor.parameters() if x.grad is not None]
+        assert gradients and all(isinstance(x, OnDevice) for x in gradients)
         return sum(float(x.nan_to_num().abs().sum()) for x in gradients), module.validation_rate(
             device
         )
@@ -159,7 +159,7 @@ def test_both_training_stages(step):
     ("function", "transfer", "run"),
     [
         (draws._drawn, "values.to(device, dtype)", lambda: solved("strongest")),
-        (random.design, ".to(task.problem.H_pairs)", lambda: solved("random")),
+        (random.lots, ".to(task.problem.H_pairs)", lambda: solved("random")),
         (Predictor.on, ".to(device)", lambda: solved("learned-fast")),
         (LayerStepper.__call__, "solved = solved.to(damping.device)", lambda: solved("learned")),
         (LayerStepper.__call__, "choice.to(damping.device)", lambda: solved("learned")),

@@ -109,7 +109,7 @@ class Move(NamedTuple):
 
 
 MOVES = (
-    Move(revise, 1.0, 3),
+    Move(revise, 1.6, 3),
     Move(vary, 1.0, 2),
     Move(restart, 1.2, 1),
     Move(plain_starts, 2.5, 1),
@@ -124,7 +124,9 @@ def is_unlike_rates(problem: Problem) -> bool:
 
 def kept_starts(problem: Problem) -> int:
     """How many of scouting's starts to refine: more, where its value is a rough guide."""
-    return 1 + (problem.radii is not None)
+    if problem.errors is None or is_unlike_rates(problem):
+        return 1
+    return 2 if problem.radii is not None else 3
 
 
 def scouted_designs(

@@ -20,6 +20,8 @@ _CIRCUIT_SHARE = 0.46
 _MOST_CIRCUIT_SHARE = 0.95
 # The paper's error ball grows with ||v||, which favours more elements at a lower gain.
 _BALL_FACTOR = 1.7
+# Gaussian errors add up in power and signals in amplitude, so more and weaker elements pay.
+_MOST_SPREADING, _LARGE_NMSE = 0.55, 0.03
 
 
 @dataclass
@@ -68,7 +70,11 @@ def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
     most = circuit.inefficiency * circuit.max_amplitude**2 * USUAL_BEAM_SHARE * link.along.mean(1)
     at_limit = _MOST_CIRCUIT_SHARE * circuit.active_draw / (most + (circuit.active_draw + TINY))
     ball = problem.radii is not None and not problem.radii.per_element
-    return at_limit.clamp_min(_CIRCUIT_SHARE * (_BALL_FACTOR if ball else 1))
+    factor = _BALL_FACTOR if ball else 1
+    if problem.rules.original is not None:
+        nmse = max(problem.rules.original.scenario.nmses[1:])
+        factor += _MOST_SPREADING * min(1, nmse / _LARGE_NMSE) ** 0.5
+    return at_limit.clamp_min(_CIRCUIT_SHARE * factor)
 
 
 def usual_count(problem: Problem, link: LinkBudget) -> Tensor:

@@ -9,7 +9,13 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import crowded, focused_phases, served_users, whole_count
+from mfris_torch.solvers.modes.starts import (
+    crowded,
+    focused_phases,
+    is_rugged,
+    served_users,
+    whole_count,
+)
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
@@ -197,8 +203,8 @@ def _varied_users(problem: Problem, starts: Starts, draws: Draws) -> tuple[Tenso
     before = starts.served > 0
     if problem.rules.serves_all:
         return before, starts.powers + 1e-6
-    hard = crowded(*problem.direct.shape[1:]) or problem.errors is not None
-    changes = draws.strata(size) < (TUNED.crowded_user_change if hard else TUNED.user_change)
+    chance = TUNED.crowded_user_change if is_rugged(problem) else TUNED.user_change
+    changes = draws.strata(size) < chance
     heard, kind = starts.powers > 1e-2 / users, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
     rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)

@@ -26,20 +26,25 @@ from mfris_torch.solvers.modes.moves import (
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, rerank
 from mfris_torch.solvers.modes.scouting import Scouting
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import is_rugged, started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
-FIRST_PASS = Scouting(32, (9, 5), breadth=3.2)
+FIRST_PASS = Scouting(24, (10, 6), breadth=3.2)
 # At unit effort: the share of the surface's gain for which a move of unit cost is worth making, and
 # that for which a refinement goes on.
 TOLERANCE, _STEP_TOLERANCE = 5e-3, 1e-3
-# The most refinement steps: of a design that is kept, and before a move's result is judged.
-_MOST_STEPS, _TRIAL_STEPS = 21, 6
+# The most refinement steps: of a design that moves work on, of a move's result, and at first.
+_MOST_STEPS, _TRIAL_STEPS, _FIRST_STEPS = 21, 6, 4
+# With fewer active elements than this, a move is cheaper and each swap matters more.
+# A gain counts for less where the surface adds under this share of the objective.
+_USUAL_COUNT, _VISIBLE = 4, 0.2
+# The factor on the cost of a move under Gaussian errors, whose steps go through autograd.
+_GAUSSIAN_COST = 4
 # The expected gain where the first pass's progress says nothing.
 _UNKNOWN = 0.02
 # That of an objective on which no network was trained: enough for all but the dearest move.
-_UNLIKE_RATES = 0.0065
+_UNLIKE_RATES = 0.009
 
 
 class Advisor(Protocol):
@@ -82,28 +87,30 @@ def search(
     )
     # Whatever was expected, a surface that can run and gains nothing has not been found yet.
     expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN / min(effort, 1))
-    if not (at.chooses_modes or problem.rules.circuit.quantised):
+    if problem.rules.circuit.quantised:
+        expected[:, 0].clamp_min_(_UNKNOWN)  # Scouting only draws the phases toward their grid.
+    elif not at.chooses_modes:
         expected[:, 0] = 0  # There is nothing to revise.
-    least, first = constant((TOLERANCE / effort * x.cost for x in MOVES), expected), best.value
+    least = _least_gains(at, effort)
     # An objective unlike the rates is far from what scouting found, and so needs more moves.
     rounds = math.sqrt(effort) * (1 + is_unlike_rates(problem))
-    if not (expected > least).any():
+    if not len(rows := (expected > least).any(1).nonzero()[:, 0]):
         return best
+    if not is_unlike_rates(problem):
+        at = replace(at, best=_finished(at, rows, effort))
+    first = at.best.value
     for cycle, number in product(range(math.ceil(rounds * MOVES[0].cycles)), range(len(MOVES))):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         move, own = MOVES[number], draws.fork()
         if cycle >= rounds * move.cycles:
             continue
-        if len(rows := (expected[:, number] > least[number]).nonzero()[:, 0]):
+        if len(rows := (expected[:, number] > least[:, number]).nonzero()[:, 0]):
             part = replace(at.take(rows), cycle=cycle)
             found, gain = improved(part, move.make(part, own), effort)
             at = replace(at, best=at.best.put(rows, found))
             expected[rows, number] = (expected[rows, number] + gain) / 2
-    if not len(rows := (at.best.value > first).nonzero()[:, 0]):
-        return at.best
-    part = at.take(rows)
-    last = _converged(part.problem, part.link, part.best, effort, _MOST_STEPS)
-    return at.best.put(rows, last.where(last.value > part.best.value, part.best))
+    rows = (at.best.value > first).nonzero()[:, 0]
+    return _finished(at, rows, effort) if len(rows) else at.best
 
 
 def first_pass(
@@ -118,7 +125,8 @@ def first_pass(
     best = started(problem, *scouted.designs(kept, problem.elements), 4 * (kept > 1)).best(
         len(problem)
     )
-    best = _converged(problem, link, best, effort, _MOST_STEPS)
+    steps = _MOST_STEPS if is_unlike_rates(problem) else _FIRST_STEPS
+    best = _converged(problem, link, best, effort, steps)
     if problem.rules.original is not None or problem.rules.serves_all:
         return best, constant((10 * _UNKNOWN, 0, 0), best.value).expand(len(best), -1)
     first, top = scouted.value[:, :starts].topk(4).values, scouted.value.amax(1)
@@ -146,6 +154,27 @@ def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candi
     # A design that misses its constraints has only its shortfall to go by.
     scale = torch.where(best.value > MISSED, _gain(at.problem, at.link, best), -MISSED)
     return best, ((best.value - at.best.value) / scale).nan_to_num(0.0).clamp(0, 4 * _UNKNOWN)
+
+
+def _least_gains(at: Position, effort: float) -> Tensor:
+    """The share (B, moves) of the surface's gain for which each move is made."""
+    size = ((at.best.alpha.sum(1) / _USUAL_COUNT) ** 3).clamp(0.4, 1)
+    if is_rugged(at.problem):
+        size = size.clamp_max(0.5)
+    if not is_unlike_rates(at.problem):
+        gaussian = at.problem.errors is not None and at.problem.radii is None
+        size = size * (at.problem.rules.circuit.sides * (_GAUSSIAN_COST if gaussian else 1))
+    gain = _gain(at.problem, at.link, at.best)
+    hidden = (_VISIBLE * at.best.magnitude / gain).nan_to_num(1.0)
+    costs = constant((TOLERANCE / effort * x.cost for x in MOVES), size)
+    return (size * (hidden / effort).clamp_min(1))[:, None] * costs
+
+
+def _finished(at: Position, rows: Tensor, effort: float) -> Candidates:
+    """The designs, with those of `rows` refined to the end."""
+    part = at.take(rows)
+    last = _converged(part.problem, part.link, part.best, effort, _MOST_STEPS)
+    return at.best.put(rows, last.where(last.value > part.best.value, part.best))
 
 
 def _converged(

@@ -218,6 +218,11 @@ def crowded(users: int, antennas: int) -> bool:
     return users >= antennas or users > 4
 
 
+def is_rugged(problem: Problem) -> bool:
+    """Whether the choice of users makes for many optima: with many, or under channel errors."""
+    return crowded(*problem.direct.shape[1:]) or problem.errors is not None
+
+
 def served_users(problem: Problem, snr: Tensor, draws: Draws, rarity: int = 4) -> Tensor:
     """Who each of P starts serves (B, P, K), given each user's SNR alone (B, P, K).
 
