@@ -27,7 +27,7 @@ _STEPS = 4
 _VARYING, _RESTARTING = Scouting(16, (8, 6), breadth=6), Scouting(12, (22, 8), breadth=5)
 _TACTIC_SPREAD = 0.15
 # The factor on the channels' amplitudes in quiet scouting, and those on a design's power.
-_QUIET, _POWER_FACTORS = 0.1, (0.8, 1.0, 0.6, 1.25)
+_QUIET, _POWER_FACTORS = 0.1, (0.8, 1.0, 0.8, 1.2)
 
 
 @dataclass
@@ -114,6 +114,18 @@ MOVES = (
     Move(restart, 1.2, 1),
     Move(plain_starts, 2.5, 1),
 )
+# An objective unlike the rates is far from what the first pass found, so scouting again pays more.
+_UNLIKE_MOVES = (
+    Move(revise, 1.6, 3),
+    Move(vary, 0.5, 3),
+    Move(restart, 0.5, 3),
+    Move(plain_starts, 2.5, 2),
+)
+
+
+def moves_for(problem: Problem) -> tuple[Move, ...]:
+    """`MOVES`, with the costs and cycles for this objective."""
+    return _UNLIKE_MOVES if is_unlike_rates(problem) else MOVES
 
 
 def is_unlike_rates(problem: Problem) -> bool:
@@ -135,29 +147,32 @@ def scouted_designs(
     plan: Plan,
     scouting: Scouting,
     draws: Draws,
-    quiet: bool = False,
+    quiet: Tensor | None = None,
 ) -> Scouted:
-    """Scout. If `quiet`, the SNR is made so low that nothing is nulled.
+    """Scout. In rows that are `quiet` (B,), the SNR is made so low that nothing is nulled.
 
     NOMA and RSMA decode interference, so for them the quiet way is the usual one, and they swap.
     """
     original = problem.rules.original
-    if original is not None and quiet != (original.scenario.access != "sdma"):
-        problem = replace(problem, direct=problem.direct * _QUIET, g=problem.g * _QUIET)
+    if original is not None:
+        factor = torch.ones_like(link.affordable)
+        quiet = (factor == 0 if quiet is None else quiet) ^ (original.scenario.access != "sdma")
+        factor = factor.masked_fill(quiet, _QUIET)[:, None, None]
+        problem = replace(problem, direct=problem.direct * factor, g=problem.g * factor)
     return scout(problem, link, plan, scouting, draws)
 
 
 def _scouted(at: Position, plan: Plan, scouting: Scouting, draws: Draws) -> Candidates:
-    problem, link, power = at.problem, at.link, None
+    problem, link, power, quiet = at.problem, at.link, None, None
     if is_unlike_rates(problem):
         # Scouting raises a weighted sum of rates: the one that agrees with the objective here. A
         # design's power is held up by its own count of elements, so others are tried around it.
         power = inner(at.best.F, at.best.F).nan_to_num(1.0).clamp(TINY, 1)
         factor = _POWER_FACTORS[(at.cycle + (plan.parent is None)) % len(_POWER_FACTORS)]
+        quiet = (power >= 0.99) & (plan.parent is None and at.cycle % 2 == 1)
         power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
         problem, plan = problem.at_power(power), replace(plan, weights=_like_weights(at))
         link = LinkBudget.of(problem, link.direct_F)
-    quiet = power is not None and plan.parent is None and at.cycle % 2 == 1
     scouting = replace(scouting, starts=at.scaled(scouting.starts, 4))
     scouted = scouted_designs(problem, link, plan, scouting, draws, quiet)
     designs = scouted.designs(math.ceil(at.width * kept_starts(problem)), problem.elements)

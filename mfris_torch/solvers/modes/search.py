@@ -21,6 +21,7 @@ from mfris_torch.solvers.modes.moves import (
     Position,
     is_unlike_rates,
     kept_starts,
+    moves_for,
     scouted_designs,
 )
 from mfris_torch.solvers.modes.plan import Plan
@@ -92,16 +93,15 @@ def search(
     elif not at.chooses_modes:
         expected[:, 0] = 0  # There is nothing to revise.
     least = _least_gains(at, effort)
-    # An objective unlike the rates is far from what scouting found, and so needs more moves.
-    rounds = math.sqrt(effort) * (1 + is_unlike_rates(problem))
+    moves, rounds = moves_for(problem), math.sqrt(effort)
     if not len(rows := (expected > least).any(1).nonzero()[:, 0]):
         return best
     if not is_unlike_rates(problem):
         at = replace(at, best=_finished(at, rows, effort))
     first = at.best.value
-    for cycle, number in product(range(math.ceil(rounds * MOVES[0].cycles)), range(len(MOVES))):
+    for cycle, number in product(range(math.ceil(rounds * moves[0].cycles)), range(len(moves))):
         # A stream of its own, so that a row's result does not depend on the others' moves.
-        move, own = MOVES[number], draws.fork()
+        move, own = moves[number], draws.fork()
         if cycle >= rounds * move.cycles:
             continue
         if len(rows := (expected[:, number] > least[:, number]).nonzero()[:, 0]):
@@ -158,7 +158,7 @@ def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candi
 
 def _least_gains(at: Position, effort: float) -> Tensor:
     """The share (B, moves) of the surface's gain for which each move is made."""
-    size = ((at.best.alpha.sum(1) / _USUAL_COUNT) ** 3).clamp(0.4, 1)
+    size = ((at.best.alpha.sum(1) / _USUAL_COUNT) ** 4).clamp(0.3, 1)
     if is_rugged(at.problem):
         size = size.clamp_max(0.5)
     if not is_unlike_rates(at.problem):
@@ -166,7 +166,7 @@ def _least_gains(at: Position, effort: float) -> Tensor:
         size = size * (at.problem.rules.circuit.sides * (_GAUSSIAN_COST if gaussian else 1))
     gain = _gain(at.problem, at.link, at.best)
     hidden = (_VISIBLE * at.best.magnitude / gain).nan_to_num(1.0)
-    costs = constant((TOLERANCE / effort * x.cost for x in MOVES), size)
+    costs = constant((TOLERANCE / effort * x.cost for x in moves_for(at.problem)), size)
     return (size * (hidden / effort).clamp_min(1))[:, None] * costs
 
 
