@@ -19,6 +19,8 @@ from mfris_torch.solvers.refinement.model import element_slopes
 from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
 _ALTERNATIONS = 3
+# Which way each phase rounds depends on the last digits of the free optimum.
+_FREE_STEPS, _FREE_TOLERANCE = 30, 1e-5
 
 
 def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidates:
@@ -29,7 +31,8 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
     active = ActiveProblem.of(problem, design.alpha)
     free = replace(active, rules=replace(active.rules, circuit=replace(circuit, quantised=False)))
     point = aim_of(free).evaluate(design.F, active.gather(design.v))
-    state = refine(free, Iterate.at(free, point, design.prices), 2 * steps)
+    least = _FREE_TOLERANCE * design.magnitude
+    state = refine(free, Iterate.at(free, point, design.prices), _FREE_STEPS, least_gain=least)
     wanted = state.point.v
     for _ in range(_ALTERNATIONS):
         v = limit_amplitudes(active, _swept(active, state.point, wanted))
