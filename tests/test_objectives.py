@@ -163,7 +163,7 @@ def test_one_users_least_power_is_the_closed_form():
     scenario = TINY.replace(
         surface="passive", users=1, antennas=1, objective="min-power", min_rate=4
     )
-    channels = draw(scenario, 4)
+    channels = draw(scenario, 16)
     amplitude = channels.h.abs().flatten() + (channels.g[:, 0] * channels.H[..., 0]).abs().sum(1)
     solution = fast(channels, scenario)
     torch.testing.assert_close(

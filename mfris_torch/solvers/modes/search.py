@@ -159,6 +159,9 @@ def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candi
 def _least_gains(at: Position, effort: float) -> Tensor:
     """The share (B, moves) of the surface's gain for which each move is made."""
     size = ((at.best.alpha.sum(1) / _USUAL_COUNT) ** 4).clamp(0.3, 1)
+    # Scouting prices one harvesting beam, and so leaves more undone where the others also yield.
+    others = (at.link.harvest_at(0) / (at.link.harvest_at(1) + TINY)).clamp(0, 1)
+    size = size * (1 - 0.6 * others.square())
     if is_rugged(at.problem):
         size = size.clamp_max(0.5)
     if not is_unlike_rates(at.problem):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.aims.general import violations
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.point import Point, Prices
@@ -22,6 +23,8 @@ FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
 _CHECK_EVERY = 3
+# How far a step may leave the scaled constraints of a general objective.
+_MOST_VIOLATION = 2.0
 # Limits on the ratio of successive gains, and how many times its outlook a row may yet gain.
 _FASTEST, _SLOWEST, _CATCH_UP = 0.25, 0.9, 5
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
@@ -71,12 +74,16 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
         trial = second.where(aim.merit(second, step.prices) > aim.merit(trial, step.prices), trial)
     gain = aim.merit(trial, step.prices) - aim.merit(point, step.prices)
     better = gain > 0
+    if step.prices.pieces is not None:
+        # No price holds an objective that grows without bound outside its constraints, as 1/P does.
+        before, after = (violations(x, step.prices.pieces).sum(1) for x in (point, trial))
+        better = better & (after <= before.clamp_min(_MOST_VIOLATION))
     if step.solved is not None:
         # Even a zero step would gain a little from the retraction, and so hide the failure.
         better = better & step.solved
     damping = torch.where(better, _RELAX * state.damping, _TIGHTEN * state.damping)
     # A step that overshot shows that there is something to gain, too.
-    overshoot = torch.where(gain < 0, torch.minimum(-0.1 * gain, 0.5 * state.gain), 0)
+    overshoot = torch.where(gain.abs() > 0, torch.minimum(0.1 * gain.abs(), 0.5 * state.gain), 0)
     gain = torch.where(better, gain, overshoot)
     ratio = (gain / (state.gain + TINY**2)).clamp(_FASTEST, _SLOWEST)
     return Iterate(
