@@ -42,6 +42,8 @@ _MOST_STEPS, _TRIAL_STEPS, _FIRST_STEPS = 21, 6, 4
 _USUAL_COUNT, _VISIBLE = 4, 0.2
 # The factor on the cost of a move under Gaussian errors, whose steps go through autograd.
 _GAUSSIAN_COST = 4
+# Each move needs kernels of its own, which a few rows of a chunk do not repay.
+_LEAST_COMPILED = 0.1
 # The expected gain where the first pass's progress says nothing.
 _UNKNOWN = 0.02
 # That of an objective on which no network was trained: enough for all but the dearest move.
@@ -106,6 +108,8 @@ def search(
             continue
         if len(rows := (expected[:, number] > least[:, number]).nonzero()[:, 0]):
             part = replace(at.take(rows), cycle=cycle)
+            if problem.rules.compiled and len(rows) < _LEAST_COMPILED * len(best):
+                part.problem = replace(part.problem, rules=replace(problem.rules, compiled=False))
             found, gain = improved(part, move.make(part, own), effort)
             at = replace(at, best=at.best.put(rows, found))
             expected[rows, number] = (expected[rows, number] + gain) / 2
