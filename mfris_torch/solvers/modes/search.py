@@ -174,7 +174,8 @@ def _least_gains(at: Position, effort: float) -> Tensor:
     gain = _gain(at.problem, at.link, at.best)
     hidden = (_VISIBLE * at.best.magnitude / gain).nan_to_num(1.0)
     costs = constant((TOLERANCE / effort * x.cost for x in moves_for(at.problem)), size)
-    return (size * (hidden / effort).clamp_min(1))[:, None] * costs
+    factor = size * (hidden / effort).clamp_min(1)
+    return torch.where(_is_lost(at), factor.clamp_max(1), factor)[:, None] * costs
 
 
 def _finished(at: Position, rows: Tensor, effort: float) -> Candidates:
