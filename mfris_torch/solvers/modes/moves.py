@@ -136,9 +136,7 @@ def is_unlike_rates(problem: Problem) -> bool:
 
 def kept_starts(problem: Problem) -> int:
     """How many of scouting's starts to refine: more, where its value is a rough guide."""
-    if problem.errors is None or is_unlike_rates(problem):
-        return 1
-    return 2 if problem.radii is not None else 3
+    return 1 + (problem.radii is not None)
 
 
 def scouted_designs(
