@@ -18,8 +18,8 @@ from support import (
 
 import mfris_torch as mfris
 from mfris_torch.methods.registry import REGISTRY
+from mfris_torch.solvers.bounds import direct_bound
 from mfris_torch.solvers.finalize import Design, finalize
-from mfris_torch.solvers.modes.direct import direct_bound
 
 PAIRS = [(method, surface) for method, record in REGISTRY.items() for surface in record.surfaces]
 

@@ -13,7 +13,7 @@ def moved(monkeypatch):
     """The number of realizations in each move that is made."""
     sizes, improved = [], search.improved
     monkeypatch.setattr(
-        search, "improved", lambda at, *x: sizes.append(len(at.best)) or improved(at, *x)
+        search, "improved", lambda at, *x: sizes.append(len(at.problem)) or improved(at, *x)
     )
     return sizes
 

@@ -25,37 +25,48 @@ from mfris_torch.training.batches import fresh_channels
 from mfris_torch.training.recipe import load_recipe
 
 # The first spread of each constant's logarithm.
-_SPREAD = 0.15
+_SPREAD = 0.2
 
 
-def draw_cases(seed: int, count: int, size: int) -> list[tuple[mfris.Channels, mfris.Scenario]]:
+Case = tuple[mfris.Channels, mfris.Scenario]
+
+
+def draw_cases(seed: int, count: int, size: int) -> list[Case]:
     families = load_recipe(Path(__file__).with_name("recipe.toml")).scenarios
     generators = (np.random.default_rng([VALIDATION, seed, case, 1]) for case in range(count))
-    return [fresh_channels(families, size, rng, VALIDATION) for rng in generators]
+    cases = (fresh_channels(families, size, rng, VALIDATION) for rng in generators)
+    # Steps through autograd would take most of the time, and use the same scouting.
+    return [case for case in cases if not case[1].general]
 
 
-@torch.no_grad()
-def values(
-    constants: dict[str, float], cases: list[tuple[mfris.Channels, mfris.Scenario]]
-) -> np.ndarray:
-    """Each case's mean value after a fixed amount of work, so that no constant can buy more."""
-    vars(tuning.TUNED).update(constants)
-    predictor, means = mfris.load_predictor(), []
+@torch.inference_mode()
+def values(candidates: list[dict[str, float]], cases: list[Case]) -> np.ndarray:
+    """Each candidate's mean value (candidates, cases) after a fixed amount of work.
+
+    All candidates share a batch: a constant may be a tensor with a value for each row.
+    """
+    predictor, means, count = mfris.load_predictor(), [], len(candidates)
     for channels, scenario in cases:
-        task = Task(channels, scenario)
+        task, present = Task(channels, scenario), asdict(tuning.TUNED)
         plan = predictor.plan(task.problem, task.link)
-        best, _ = search.first_pass(task.problem, task.link, plan, 1.0, task.draws)
-        at = moves.Position(task.problem, task.link, plan, best, predictor.revise, 1.0)
-        best, _ = search.improved(at, moves.vary(at, task.draws), 1.0)
-        means.append(float(best.value.clamp_min(0).mean()))
-    return np.array(means) + 1e-9
+        for key in present:
+            column = task.link.affordable.new_tensor([x[key] for x in candidates])
+            setattr(tuning.TUNED, key, column.repeat(len(channels))[:, None, None])
+        repeated = (x.repeat(count) for x in (task.problem, task.link, plan))
+        at, _ = search.first_pass(*repeated, predictor.revise, 1.0, task.draws)
+        at, _ = search.improved(at, moves.breed(at, task.draws), 1.0)
+        vars(tuning.TUNED).update(present)
+        found = search.refined(at, 0.3).value.view(-1, count)
+        # One start that fails must not decide the ranking.
+        means.append(found.clamp_min(0.9 * found.amax(1, keepdim=True)).clamp_min(0).mean(0))
+    return torch.stack(means, 1).double().numpy() + 1e-9
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--generations", type=int, default=20)
     parser.add_argument("--cases", type=int, default=8, help="scenarios in each generation")
-    parser.add_argument("--size", type=int, default=16, help="realizations of each")
+    parser.add_argument("--size", type=int, default=6, help="realizations of each")
     arguments, present = parser.parse_args(), asdict(tuning.TUNED)
     warnings.simplefilter("ignore", mfris.RangeWarning)
     torch.set_num_threads(1)
@@ -66,13 +77,17 @@ def main() -> None:
             for (key, x), log in zip(present.items(), logs, strict=True)
         }
 
-    strategy = cma.CMAEvolutionStrategy(np.zeros(len(present)), _SPREAD, {"seed": 1, "verbose": -9})
+    strategy = cma.CMAEvolutionStrategy(
+        np.zeros(len(present)),
+        _SPREAD,
+        {"seed": 1, "popsize": 24, "CMA_diagonal": True, "verbose": -9},
+    )
     for generation in range(1, arguments.generations + 1):
         cases, asked = draw_cases(generation, arguments.cases, arguments.size), strategy.ask()
-        strategy.tell(asked, [-np.log(values(constants(x), cases)).mean() for x in asked])
+        strategy.tell(asked, list(-np.log(values(list(map(constants, asked)), cases)).mean(1)))
         print(f"generation {generation}: {constants(strategy.mean)}", flush=True)
-    unseen, tuned = draw_cases(0, 6 * arguments.cases, arguments.size), constants(strategy.mean)
-    gains = np.log(values(tuned, unseen) / values(present, unseen))
+    unseen, tuned = draw_cases(0, 8 * arguments.cases, 8 * arguments.size), constants(strategy.mean)
+    gains = np.subtract(*np.log(values([tuned, present], unseen)))
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
     if gains.mean() > 2 * error:

@@ -153,8 +153,8 @@ def _scouted_start(problem: Problem, link: LinkBudget, alpha: Tensor) -> tuple[T
     Rounding makes it constant under a small change of the channels, so that a gradient which
     leaves scouting out is still the exact one.
     """
-    scouted = scout(problem, link, Plan.default(problem, alpha), _SCOUTING, Draws(0, problem.H))
-    best = started(problem, *scouted.designs(1, problem.elements), 0)
+    pool, _ = scout(problem, link, Plan.default(problem, alpha), _SCOUTING, Draws(0, problem.H))
+    best = started(problem, *pool.designs(link, slice(1)), 0)
 
     def rounded(x: Tensor) -> Tensor:
         parts = torch.view_as_real(x.resolve_conj()).flatten(1).nan_to_num(0.0)

@@ -1,7 +1,7 @@
 """Weights of format version 1, in today's network.
 
-That network lacked the scheduler, the critic and the last features. Here the new parts are
-untrained and the new features have no weight, so it predicts what it did.
+That network lacked the scheduler, the critic, and the last features and tactics. Here the new parts
+are untrained and the rest have no weight, so it predicts what it did.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,8 @@ from mfris_torch.network.features import KIND_FEATURES
 from mfris_torch.network.predictor import Predictor
 
 _ADDED = ("scheduler.", "critic.")
-_WIDENED = ("planner.context.0.weight", "reviser.context.0.weight", "tuner.0.weight")
+_MORE_OUTPUTS, _ADDED_TACTICS = ("tuner.2.weight", "tuner.2.bias"), 3
+_MORE_INPUTS = ("planner.context.0.weight", "reviser.context.0.weight", "tuner.0.weight")
 
 
 def from_version_1(weights: Mapping[str, Tensor], width: int, depth: int) -> dict[str, Tensor]:
@@ -32,19 +33,19 @@ def from_version_1(weights: Mapping[str, Tensor], width: int, depth: int) -> dic
 
 def as_version_1(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The inverse of `from_version_1`."""
+    narrowed = {name: weights[name][:, :-KIND_FEATURES] for name in _MORE_INPUTS}
+    narrowed |= {name: weights[name][:-_ADDED_TACTICS] for name in _MORE_OUTPUTS}
     return {
-        name.replace("tuner.", "tactician."): x[:, :-KIND_FEATURES].contiguous()
-        if name in _WIDENED
-        else x
+        name.replace("tuner.", "tactician."): narrowed.get(name, x).contiguous()
         for name, x in weights.items()
         if not name.startswith(_ADDED)
     }
 
 
 def widened(name: str, values: Tensor) -> Tensor:
-    """A version 1 tensor of the shape of this parameter, with zeros for the new features."""
-    return (
-        torch.nn.functional.pad(values, (0, KIND_FEATURES))
-        if name in _WIDENED and values.dim()
-        else values
-    )
+    """A version 1 tensor in this parameter's shape, with zeros for new features and tactics."""
+    if values.dim() and name in _MORE_INPUTS:
+        return torch.nn.functional.pad(values, (0, KIND_FEATURES))
+    if values.dim() and name in _MORE_OUTPUTS:
+        return torch.cat([values, values.new_zeros(_ADDED_TACTICS, *values.shape[1:])])
+    return values

@@ -17,7 +17,7 @@ from mfris_torch.network.features import (
 )
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import MOVES
+from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import TACTICS, Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
 from mfris_torch.solvers.problem import Problem
@@ -72,7 +72,7 @@ class Predictor(nn.Module):
         self.tuner = _perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
         self.reviser = SetNetwork(REVISION_FEATURES, 2, width, depth)
         self.scheduler = SetNetwork(USER_FEATURES, 1, width, 1)
-        self.critic = _perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(MOVES))
+        self.critic = _perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(FORESEEN))
         # Untrained, these leave the search as it is without them, and serve nearly every user.
         for layer in (self.tuner[-1], self.scheduler.head, self.critic[-1]):
             for parameter in layer.parameters():

@@ -16,7 +16,8 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES
-from mfris_torch.solvers.modes.direct import direct_beamformers, direct_bound
+from mfris_torch.solvers.bounds import direct_bound
+from mfris_torch.solvers.modes.direct import direct_beamformers
 
 
 @dataclass

@@ -11,8 +11,8 @@ from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.modes import search
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import MOVES, Position, vary
-from mfris_torch.solvers.modes.plan import TACTICS, usual_count
+from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, breed
+from mfris_torch.solvers.modes.plan import TACTICS, Plan, usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.rounds import warm_start
 from mfris_torch.solvers.modes.starts import whole_count
@@ -22,11 +22,15 @@ from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, 
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.retraction import settle
 
-# Pairs of opposite perturbations of the tactics, and their standard deviation: wide enough for
-# the rate's response to stand out from the luck of the starts.
-_PAIRS, _EXPLORATION = 1, 0.3
+# The size of the tactics' perturbations: enough for the rate's response to stand out from the luck
+# of the starts.
+_EXPLORATION = 0.25
+# All moves are made on so many rows of a batch. The tactics need more rows, but only one move.
+_MOVED_ROWS = 12
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
-_TACTIC_DECAY = 0.05
+_TACTIC_DECAY = 0.015
+# The effort of a refinement that only has to rank designs.
+_ROUGH = 0.3
 # A beam with less than this share of the power serves nobody.
 _LEAST_BEAM = 1e-4
 
@@ -62,35 +66,32 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
     """Learn from the refined objective alone.
 
     The tactics follow its policy gradient. The logits of modes and users imitate the best design
-    that the search's moves find, and the critic learns what each move gained. The warm starts of
+    that the search finds, and the critic learns what each move gained. The warm starts of
     `layer_rows` rows follow the objective's gradient through the cvxpylayers step.
     """
     with torch.no_grad():
         problem, link, draws = batch.problem, batch.link, batch.draws
-    rows, plan, tries = len(problem), predictor.plan(problem, link), 1 + 2 * _PAIRS
+    plan, few = predictor.plan(problem, link), slice(_MOVED_ROWS)
     with torch.no_grad():
-        noise, fixed = draws.normal(rows, _PAIRS, len(TACTICS)), plan.map(torch.detach)
-        noise, tried = torch.cat([0 * noise[:, :1], noise, -noise], 1), fixed.repeat(tries)
-        tried.tactics = tried.tactics + _EXPLORATION * noise.flatten(0, 1)
-        found, progress = search.first_pass(
-            problem.repeat(tries), link.repeat(tries), tried, 1.0, draws
-        )
-        direction = _ascent_direction(found, noise)
-        first = found.take(slice(None, None, tries))
-        at, gains = Position(problem, link, fixed, first, predictor.revise, 1.0, cycle=0), []
-        for move in MOVES:
-            at.best, gain = search.improved(at, move.make(at, draws), 1.0)
+        fixed, noise = plan.map(torch.detach), draws.normal(len(problem), len(TACTICS)).sign()
+        found = _tried(predictor, batch, fixed, noise)
+        part = (x.take(few) for x in (problem, link, fixed))
+        at, progress = search.first_pass(*part, predictor.revise, 1.0, draws)  # type: ignore[arg-type, call-arg]
+        first, gains = search.refined(at, _ROUGH).best, []
+        for move in FORESEEN:
+            at = at if move in POOL_MOVES else search.refined(at, _ROUGH)
+            at, gain = search.improved(at, move.make(at, draws), 1.0)
             gains.append(gain)
-            if move.make is vary:  # Later moves start anew, so the reviser could not foresee them.
-                nearby = at.best
-        best = found.joined(at.best, rows).best(rows)
-    expected = search.expected_gains(predictor, plan, progress[::tries]) / search.TOLERANCE
+        best = found.best(len(problem))
+        moved = at.best.joined(best.take(few), len(first)).best(len(first))
+        best = Candidates.cat([moved, best.take(slice(_MOVED_ROWS, None))])
+    expected = search.expected_gains(predictor, plan.take(few), progress) / search.TOLERANCE
     gained = torch.stack(gains, 1) / search.TOLERANCE
-    ascent = (plan.tactics * direction).sum(1).mean()
+    ascent = (plan.tactics * noise * _advantage(found)).sum(1).mean()
     losses = {
         "tactics": _TACTIC_DECAY * plan.tactics.square().sum(1).mean() - ascent,
         # Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much.
-        "gains": 0.3 * (expected - gained * expected.log()).mean(),
+        "gains": 0.2 * (expected - gained * expected.log()).mean(),
     }
     if plan.users is not None and problem.rules.streams == plan.users.shape[1]:
         served = (abs2(best.F).sum(1) > _LEAST_BEAM).to(plan.users)
@@ -99,11 +100,11 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
         return losses
     losses |= {
         "plan": _mode_loss(plan.score, best.alpha),
-        **_revision_losses(predictor, problem, link, first, nearby),
+        **_revision_losses(predictor, at.problem, at.link, first, at.best),
     }
     if layer_rows:
-        few = (x.take(slice(layer_rows)) for x in (problem, link, first))
-        rate = refined_rate(predictor, *few, stepper=LayerStepper())  # type: ignore[arg-type]
+        rows = (x.take(slice(layer_rows)) for x in (at.problem, at.link, first))
+        rate = refined_rate(predictor, *rows, stepper=LayerStepper())  # type: ignore[arg-type]
         losses["rate"] = -rate.nan_to_num(0.0, 0.0, 0.0).mean()
     return losses
 
@@ -127,14 +128,22 @@ def refined_rate(
     return value.clamp_min(0) if pieces is None else value / pieces.scales[:, 0].detach()
 
 
-def _ascent_direction(found: Candidates, noise: Tensor) -> Tensor:
-    """The objective's gradient (B, T) in the tactics, from designs at `noise` (B, S, T)."""
-    values, size = found.value.view(len(noise), -1), found.best(len(noise)).magnitude[:, None]
-    values = ((values - values.amax(1, keepdim=True)) / size).nan_to_num(0.0).clamp_min(-1)
-    advantage = values - values.mean(1, keepdim=True)
+def _tried(predictor: Predictor, batch: Task, plan: Plan, noise: Tensor) -> Candidates:
+    """Two designs for each realization, with its tactics moved along and against `noise` (B, T)."""
+    problem, link, plan = batch.problem.repeat(2), batch.link.repeat(2), plan.repeat(2)
+    plan.tactics = plan.tactics + _EXPLORATION * torch.stack([noise, -noise], 1).flatten(0, 1)
+    at, _ = search.first_pass(problem, link, plan, predictor.revise, 1.0, batch.draws)
+    at, _ = search.improved(at, breed(at, batch.draws), 1.0)
+    return search.refined(at, _ROUGH).best
+
+
+def _advantage(found: Candidates) -> Tensor:
+    """By how much (B, 1) the first of two designs is the better, in units of the usual spread."""
+    first, second = found.value.view(-1, 2).unbind(1)
+    size = found.best(len(first)).magnitude
+    lead = ((first - second) / size).nan_to_num(0.0).clamp(-0.1, 0.1)
     # Scenarios differ a hundredfold in spread; the floor keeps rounding noise from counting.
-    spread = advantage.square().mean().sqrt() + 2e-3
-    return ((advantage / spread)[..., None] * noise).mean(1)
+    return (lead / (lead.square().mean().sqrt() + 3e-3))[:, None]
 
 
 def _revision_losses(

@@ -42,7 +42,7 @@ class General(SumRate):
         combined, gain = self.active.combined(v), abs2(v)
         amplitudes = combined.bmm(F)
         received = abs2(amplitudes)
-        terms, noise = self._terms(received, gain, F, v)
+        terms, noise = self.terms(received, gain, F, v)
         signal, interference = split_received(received)
         noise = interference + noise[:, : signal.shape[1]]
         pieces, value = _joined(terms).to(gain.dtype), terms.value.to(gain.dtype)
@@ -94,7 +94,7 @@ class General(SumRate):
         self, point: Point, received: Tensor, weights: Tensor | None, prices: Prices
     ) -> Tensor:
         assert prices.pieces is not None
-        pieces = _joined(self._terms(received, abs2(point.v), point.F, point.v)[0])
+        pieces = _joined(self.terms(received, abs2(point.v), point.F, point.v)[0])
         return (pieces * (prices.pieces.multipliers / prices.pieces.scales)).sum(1)
 
     def _less(
@@ -106,7 +106,7 @@ class General(SumRate):
             -torch.inf, -torch.inf, -torch.inf
         )
 
-    def _terms(self, received: Tensor, gain: Tensor, F: Tensor, v: Tensor) -> tuple[Terms, Tensor]:
+    def terms(self, received: Tensor, gain: Tensor, F: Tensor, v: Tensor) -> tuple[Terms, Tensor]:
         """The objective's pieces, and each receiver's noise."""
         active, circuit, original = (
             self.active,
@@ -147,7 +147,7 @@ class General(SumRate):
                 x.clone() if nested and x.requires_grad else x.detach().requires_grad_()
                 for x in (abs2(point.amplitudes), abs2(point.v), point.F, point.v)
             ]
-            terms = self._terms(*inputs)[0]
+            terms = self.terms(*inputs)[0]
             gaps, groups = _gaps(terms, point)
             index = _heeded(gaps.detach(), groups, before)
             received, gain, F, v = _gradients(

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
@@ -23,6 +20,8 @@ Score = Callable[[Problem, Tensor], tuple[Tensor, ...]]
 
 _MOST_ENUMERATED_USERS, _EXCHANGES = 6, 2
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
+# After the screening, refinement adds less than this share of the value.
+_MOST_LEFT = 0.1
 
 
 def direct_beamformers(
@@ -32,30 +31,29 @@ def direct_beamformers(
 
     A row is left unfinished once it cannot reach the objective `rival` (B,).
     """
-    passive = scenario.replace(surface="passive", phase_bits=None, charge_passive_power=False)
-    if not scenario.general:
-        channels = Channels(channels.h, 0 * channels.H[:, :1], 0 * channels.g[..., :1])
-    dtype = working_dtype(
-        Channels(channels.h, 0 * channels.H[:, :1], channels.g[..., :1]), scenario
-    )
-    problem = Problem.of(channels, passive, dtype)
+    problem = _without_surface(channels, scenario)
     rows, users, _ = problem.direct.shape
-    if not scenario.general:
-        screened = polish(problem, _starts(problem).best(rows, users), _SCREENING_STEPS)
+    if scenario.general:
+        starts, screening = _general_starts(problem), 4 * _SCREENING_STEPS
+    else:
+        starts, screening = _starts(problem).best(rows, users), _SCREENING_STEPS
         # The solver's value is in nats, under scaled weights; with floors it is another one.
         unit = math.log(2) / max(scenario.user_weights(users))
         rival = None if rival is None or scenario.fair else rival * unit
-        return polish(problem, screened.best(rows), _FINAL_STEPS, _TOLERANCE, rival=rival).F
-    problem = replace(
-        problem, rules=replace(problem.rules, original=Original(channels, scenario, scenario.power))
+    rival = (
+        torch.full_like(starts.value[:rows], -torch.inf)
+        if rival is None
+        else rival.to(starts.value)
     )
-    starts = _general_starts(problem)
-    rivals = (
-        None if rival is None else rival.to(starts.value).repeat_interleave(len(starts) // rows)
-    )
-    screened = polish(problem, starts, 4 * _SCREENING_STEPS, _TOLERANCE, rival=rivals).best(rows)
-    best = polish(problem, screened, 2 * _FINAL_STEPS, _TOLERANCE, rival=rival)
-    return restore(problem, best, rival).F
+    rivals = rival.repeat_interleave(len(starts) // rows)
+    best = polish(problem, starts, screening, _TOLERANCE, rival=rivals).best(rows)
+    hopeful = best.value + _MOST_LEFT * best.magnitude.clamp_min(best.value.abs()) >= rival
+    if not len(chosen := hopeful.nonzero()[:, 0]):
+        return best.F
+    problem, rival = problem.take(chosen), rival[chosen]
+    steps = _FINAL_STEPS * (1 + scenario.general)
+    final = polish(problem, best.take(chosen), steps, _TOLERANCE, rival=rival)
+    return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
 
 
 def rough_beamformers(problem: Problem) -> Tensor:
@@ -69,34 +67,15 @@ def rough_beamformers(problem: Problem) -> Tensor:
     return F[torch.arange(rows, device=F.device), values.nan_to_num(-1.0).argmax(1)]
 
 
-def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
-    """An upper bound (B,) on the objective without a surface; infinite where none is known.
-
-    For a sum of rates it is the lesser of each user alone at full power, and the tangent at equal
-    powers to the concave sum capacity log det(I + sum_k q_k h_k h_k^H).
-    """
-    users, snr = scenario.served(channels.h.shape[1]), scenario.power / scenario.noise
-    h = channels.h[:, :users]
-    gram, errors_snr = h @ h.mH * snr, scenario.nmses[0] * snr * abs2(h).mean(2)
-    own = gram.diagonal(dim1=1, dim2=2).real + errors_snr
-    if scenario.objective == "min-power":
-        needed = torch.expm1(constant(scenario.rate_floors(users), own) * math.log(2)) / own
-        return 1 / (scenario.power * needed.nan_to_num(0.0).amax(1))
-    if scenario.objective not in ("sum-rate", "secrecy", "max-min", "proportional-fair"):
-        return torch.full_like(own[:, 0], torch.inf)
-    # The least rate and the geometric mean are at most the mean.
-    weights = constant(
-        (1.0,) * users if scenario.objective == "max-min" else scenario.user_weights(users), own
-    )
-    weights = weights if scenario.objective in ("sum-rate", "secrecy") else weights / weights.sum()
-    alone = torch.log1p(own) @ weights
-    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
-    factor = linalg.cholesky(gram / users + identity)
-    errors = abs2(linalg.solve_lower(factor, identity.expand_as(factor))).sum(1)
-    capacity = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
-    capacity = capacity + h.shape[2] * torch.log1p(errors_snr.amax(1))
-    capacity = (capacity + errors.sum(1) - users * errors.amin(1)) * weights.max()
-    return torch.fmin(alone, capacity) / math.log(2)
+def _without_surface(channels: Channels, scenario: Scenario) -> Problem:
+    """A passive surface with no element on. One's own objective still sees the whole channels."""
+    stripped = Channels(channels.h, 0 * channels.H[:, :1], 0 * channels.g[..., :1])
+    passive = scenario.replace(surface="passive", phase_bits=None, charge_passive_power=False)
+    dtype = working_dtype(stripped, scenario)
+    if not scenario.general:
+        return Problem.of(stripped, passive, dtype)
+    original = Original(channels, scenario, scenario.power)
+    return Problem.of(channels, passive, dtype).ruled(original=original)
 
 
 def _starts(problem: Problem) -> Candidates:
@@ -157,11 +136,15 @@ def _likely_subsets(problem: Problem, score: Score = _rough_values) -> Tensor:
     sets, users = _greedy_subsets(problem, score), problem.direct.shape[1]
     each = torch.eye(users, dtype=sets.dtype, device=sets.device)
     toggles = torch.maximum(*each[torch.triu_indices(users, users, device=sets.device)])
-    rows, near = torch.arange(len(sets), device=sets.device), sets
-    for exchange in range(_EXCHANGES + 1):
-        best = near[rows, score(problem, near)[0].nan_to_num(-1.0).argmax(1)][:, None]
-        sets = torch.cat([sets, best], 1) if exchange else sets
-        near = (best - toggles).abs()
+    rows = torch.arange(len(sets), device=sets.device)
+
+    def best_of(choices: Tensor) -> Tensor:
+        return choices[rows, score(problem, choices)[0].nan_to_num(-1.0).argmax(1)][:, None]
+
+    best = best_of(sets)
+    for _ in range(_EXCHANGES):
+        best = best_of((best - toggles).abs())
+        sets = torch.cat([sets, best], 1)
     return sets
 
 

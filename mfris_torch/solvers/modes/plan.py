@@ -10,9 +10,18 @@ from mfris_torch.solvers.algebra import TINY, incident_power
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.starts import element_strength, whole_count
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
 
-TACTICS = ("share", "multiplier", "extra", "step", "density", "rebalance")
+TACTICS = (
+    "share",
+    "multiplier",
+    "extra",
+    "step",
+    "density",
+    "rebalance",
+    "later_step",
+    "last_step",
+    "dropout",
+)
 # n equal elements with a budget b add an amplitude of sqrt(n b), which peaks when the circuits
 # take half of the income. The added ones are weaker than the mean, so the best share is lower.
 _CIRCUIT_SHARE = 0.46
@@ -30,14 +39,15 @@ class Plan(Rows):
 
     Attributes:
         score: (B, M); only the elements with the highest scores take part.
-        tactics: (B, 6) the logs of factors on the defaults of `TACTICS`: the circuits' share of
+        tactics: (B, 9) the logs of factors on the defaults of `TACTICS`: the circuits' share of
             the income; the first multiplier; the elements added before rounding; the step of the
-            coefficients; how dense the surface starts; and the step of the powers.
+            coefficients; how dense the surface starts; the step of the powers; further factors on
+            the coefficients' step in later generations and in the last iteration; and how many
+            elements an offspring drops.
         modes: (B, M) binary modes that must be kept, if any.
         calibrated: whether the scores are logits, which then also serve as a prior.
         trims: whether `modes` only says which elements may be on.
         weights: (B, K) of the rates that scouting raises, in place of the problem's own.
-        parent: a refined design, of which the first starts are varied copies.
         users: (B, K) logits of each user's being served.
         features: (B, F) what the network saw of the whole realization.
     """
@@ -48,7 +58,6 @@ class Plan(Rows):
     calibrated: bool = False
     trims: bool = False
     weights: Tensor | None = None
-    parent: Candidates | None = None
     users: Tensor | None = None
     features: Tensor | None = None
 

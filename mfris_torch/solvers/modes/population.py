@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
+from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import (
     crowded,
@@ -19,10 +20,9 @@ from mfris_torch.solvers.modes.starts import (
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
 
-# Offspring of each parent.
-_OFFSPRING = 5
+# The least offspring of each parent.
+_OFFSPRING = 3
 # About the factor by which the multiplier raises the direct design's share in the harvesting beam.
 _MOST_SHARE_GAIN = 2.0
 
@@ -46,8 +46,14 @@ class Counts:
     def at(self, shortlist: Shortlist, beam_share: Tensor) -> Tensor:
         """(B, 1, S) for the shares (B, 1, S) of the power in the harvesting beam."""
         affordable = affordable_count(self._problem, shortlist.harvest_at(beam_share))
-        wanted = whole_count(self._problem, torch.addcmul(self._extra, self._shares, affordable))
-        return torch.minimum(wanted, shortlist.length)
+        wanted = torch.addcmul(self._extra, self._shares, affordable)
+        return possible_count(self._problem, shortlist, wanted)
+
+
+def possible_count(problem: Problem, shortlist: Shortlist, wanted: Tensor) -> Tensor:
+    """The nearest count (B, 1, S) that is listed, and that some beams could power."""
+    most = affordable_count(problem, shortlist.harvest.sum(1, keepdim=True)).floor()
+    return torch.minimum(whole_count(problem, torch.minimum(wanted, most)), shortlist.length)
 
 
 def first_generation(
@@ -138,74 +144,60 @@ def _likely_users(problem: Problem, logits: Tensor, size: int, draws: Draws) -> 
     return torch.zeros_like(noisy).scatter(1, order[..., None].expand_as(noisy), chosen.to(noisy))
 
 
-def like_parent(
-    problem: Problem, link: LinkBudget, shortlist: Shortlist, starts: Starts, parent: Candidates
+def offspring(
+    problem: Problem, shortlist: Shortlist, pool: Pool, size: int, draws: Draws
 ) -> Starts:
-    """`starts` with every one made a copy of a refined design."""
-    sides, prices = problem.rules.circuit.sides, parent.prices
-    v = parent.v.unflatten(1, (sides, -1)).gather(2, shortlist.index[:, None].expand(-1, sides, -1))
-    u = torch.view_as_real(v * shortlist.scale.mT).mT.flatten(1, 2)[..., None]
-    count, F = parent.alpha.sum(1), unit_power(parent.F)
-    heard = torch.ones_like(starts.served[..., 0])
-    if problem.rules.original is None and not problem.rules.serves_all:
-        heard = (abs2(F).sum(1) > 1e-5).to(heard)
-    powers, share = (heard * (starts.weights[..., 0] + 1e-9))[..., None], link.beam_share(F)
-    earned = prices.energy * (1 - count / problem.elements)
-    slope = link.harvest[:, 1] + 2 * share * link.harvest[:, 2]
-    multiplier = earned * slope / (prices.power - earned * link.harvest[:, 0]).clamp_min(TINY)
-    numbers = {
-        "active": count,
-        "beam_share": share.clamp(1e-3, 0.999),
-        "multiplier": multiplier.clamp(0, 1.2),
-    }
-    if problem.rules.original is not None:  # Its price of power need not be the budget's.
-        del numbers["multiplier"]
-    copied = {name: x[:, None, None] for name, x in numbers.items()}
-    copied |= {"u": u, "powers": powers / powers.sum(1, keepdim=True), "served": heard[..., None]}
-    return starts._replace(
-        **{name: x.expand_as(getattr(starts, name)) for name, x in copied.items()}
-    )
-
-
-def next_generation(
-    problem: Problem, shortlist: Shortlist, starts: Starts, order: Tensor, thins: bool, draws: Draws
-) -> Starts:
-    """Copies of the first starts in `order` (B, S), with noise on u, the count and the users."""
-    size = order.shape[1]
-    parents = order[:, torch.arange(size, device=order.device) % max(1, round(size / _OFFSPRING))]
-    inherited = ("u", "cost", "powers", "served", "weights", "active", "multiplier", "beam_share")
-    starts = starts._replace(**{name: pick(getattr(starts, name), parents) for name in inherited})
-    typical = (
-        starts.u.square().sum((1, 2))[:, None] / (starts.u.shape[1] * shortlist.length)
-    ).sqrt()
-    spread = typical * (TUNED.noise * (0.5 + draws.strata(size)))
-    # Without one of its elements, an offspring has to find another in its place.
-    lots = draws.uniform(problem.elements, size)[: shortlist.index.shape[1]]
-    kept = (lots > TUNED.dropout * draws.strata(size) * thins).to(starts.u.dtype)
-    u = torch.addcmul(starts.u * kept, _noise(problem, shortlist, size, draws), spread[:, None])
-    shift = draws.spread(size) * (TUNED.count_spread + TUNED.relative_count_spread * starts.active)
-    count = torch.minimum(whole_count(problem, starts.active + shift), shortlist.length)
-
-    served, powers = _varied_users(problem, starts, draws)
-    return starts._replace(
-        u=u,
-        velocity=torch.zeros_like(u),
-        on=shortlist.listed.expand(-1, -1, size).contiguous(),
+    """Copies of the pool's members, some with another count or other users."""
+    chosen = torch.arange(size, device=pool.u.device) % min(pool.size, max(1, size // _OFFSPRING))
+    parents = pool.members(chosen.expand(len(problem), -1))
+    count = parents.on.sum(1, keepdim=True).clamp_min(1)
+    shift = draws.spread(size) * (TUNED.count_spread + TUNED.relative_count_spread * count)
+    served, powers = _varied_users(problem, parents, draws)
+    return Starts(
+        u=parents.u,
+        velocity=torch.zeros_like(parents.u),
+        on=parents.on,
+        cost=parents.cost,
         powers=powers / powers.sum(1, keepdim=True),
-        served=served.to(u.dtype),
-        active=count if thins else starts.active,
+        served=served.to(powers),
+        weights=parents.weights,
+        active=possible_count(problem, shortlist, count + shift),
+        multiplier=parents.multiplier + TUNED.multiplier_shift * (shift + draws.spread(size)),
+        beam_share=parents.beam_share,
+        budget=count,
+        uplink_power=count,
     )
 
 
-def _varied_users(problem: Problem, starts: Starts, draws: Draws) -> tuple[Tensor, Tensor]:
+def shaken(
+    problem: Problem, shortlist: Shortlist, starts: Starts, dropout: Tensor, draws: Draws
+) -> Starts:
+    """The starts with noise on every listed element, less a part (B, 1, 1) of their own."""
+    size = starts.u.shape[3]
+    typical = starts.u.square().sum((1, 2))[:, None] / (starts.u.shape[1] * shortlist.length)
+    spread = typical.sqrt() * (TUNED.noise * (0.5 + draws.strata(size)))
+    kept = lots(problem, shortlist, size, draws) > TUNED.dropout * dropout * draws.strata(size)
+    return starts._replace(
+        u=torch.addcmul(
+            starts.u * kept[:, None], _noise(problem, shortlist, size, draws), spread[:, None]
+        ),
+        on=shortlist.listed.expand(-1, -1, size).contiguous(),
+    )
+
+
+def lots(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:
+    """Uniform numbers (L, S) by rank, whatever the batch's longest list is."""
+    return draws.uniform(problem.elements, size)[: shortlist.index.shape[1]]
+
+
+def _varied_users(problem: Problem, parents: Pool, draws: Draws) -> tuple[Tensor, Tensor]:
     """Who is served (B, K, S), and their powers: at times a user joins, leaves, or both."""
-    _, users, size = starts.served.shape
-    before = starts.served > 0
+    _, users, size = parents.served.shape
+    before, heard = parents.served > 0, parents.heard
     if problem.rules.serves_all:
-        return before, starts.powers + 1e-6
+        return before, parents.powers + 1e-6
     chance = TUNED.crowded_user_change if is_rugged(problem) else TUNED.user_change
-    changes = draws.strata(size) < chance
-    heard, kind = starts.powers > 1e-2 / users, draws.uniform(size)
+    changes, kind = draws.strata(size) < chance, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
     rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)
     lot = draws.uniform(users, size)[rank] + 1
@@ -214,20 +206,11 @@ def _varied_users(problem: Problem, starts: Starts, draws: Draws) -> tuple[Tenso
     leaves = leaves & changes & (kind > 0.25)
     served = (before & ~leaves) | joins
     served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
-    return served, served * torch.where(
-        joins, 1 / heard.sum(1, keepdim=True).to(kind), starts.powers + 1e-6
-    )
-
-
-def pick(values: Tensor, chosen: Tensor) -> Tensor:
-    """The starts `chosen` (B, P) of `values` (B, ..., S)."""
-    index = chosen.view(len(chosen), *[1] * (values.dim() - 2), -1)
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+    share = 1 / heard.sum(1, keepdim=True).to(kind)
+    return served, served * torch.where(joins, share, parents.powers + 1e-6)
 
 
 def _noise(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:
-    """Gaussian coefficients (B, 2 sides, L, S) by rank, whatever the batch's longest list is."""
-    values = draws.normal(2 * problem.rules.circuit.sides, problem.elements, size)[
-        :, : shortlist.index.shape[1]
-    ]
-    return values * shortlist.listed[:, None]
+    """Gaussian coefficients (B, 2 sides, L, S), by rank as `lots` are."""
+    values = draws.normal(2 * problem.rules.circuit.sides, problem.elements, size)
+    return values[:, : shortlist.index.shape[1]] * shortlist.listed[:, None]

@@ -1,7 +1,7 @@
 """Scouting: many cheap starts that move modes, phases and powers together, with F eliminated.
 
-Each generation thins a dense surface down to its count. The weak starts are then dropped, and
-varied copies of the best take their places. docs/method.md has the derivation.
+The first generation thins dense surfaces down to their counts. Later ones descend from the best so
+far, and are shaken and thinned again, or exchange single elements. docs/method.md derives both.
 """
 
 from dataclasses import dataclass
@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
+from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.population import (
     Counts,
     first_generation,
-    like_parent,
-    next_generation,
-    pick,
+    lots,
+    offspring,
+    shaken,
 )
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import whole_count
@@ -30,14 +30,17 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
+from mfris_torch.solvers.modes.uplink.exchange import exchanged
 from mfris_torch.solvers.modes.uplink.iteration import iterate
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 from mfris_torch.solvers.problem import Problem
 
+# The members of a pool.
+POOL = 5
 # The multiplier and the count move slowly, so their steps need not be paid for in every iteration.
-_MULTIPLIER_EVERY, _COUNT_EVERY = 3, 4
-# Among fewer elements than this, the network's errors begin to cost more than a longer list does.
-_LEAST_SHORTLIST = 20
+_MULTIPLIER_EVERY, _COUNT_EVERY = 2, 4
+# Elements on a shortlist beside those of the parents.
+_LEAST_UNTRIED = 10
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
 _LIST_STEP = 4
 _RULE_BREADTH = 3.0
@@ -47,9 +50,9 @@ _LISTENER_WEIGHT = 0.2
 _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
     for owner, axis, names in (
-        ("Shortlist", 1, ("index", "listed", "scale", "ceiling", "prior", "preference")),
+        ("Shortlist", 1, ("index", "H", "listed", "scale", "ceiling", "prior", "preference")),
         ("Shortlist", 2, ("first_hop", "forwarding", "exposure")),
-        ("Shortlist", 3, ("cascade",)),
+        ("Shortlist", 3, ("cascade", "g")),
         ("Starts", 1, ("on", "cost")),
         ("Starts", 2, ("u", "velocity")),
     )
@@ -65,60 +68,32 @@ class Scouting:
     Attributes:
         starts: in each generation.
         iterations: of each generation.
-        breadth: the shortlist's length over the usual number of active elements.
+        breadth, least: the shortlist's length over the usual count, and its least length.
+        exchanges: how many elements an offspring exchanges. With none it is thinned anew.
     """
 
     starts: int
     iterations: tuple[int, ...]
     breadth: float
-
-
-@dataclass
-class Scouted(Rows):
-    """Starts of all generations, on the last axis; the shapes are those of `downlink`."""
-
-    value: Tensor
-    u: Tensor
-    on: Tensor
-    beams: Tensor
-    served: Tensor
-    shortlist: Shortlist
-
-    def designs(self, count: int, elements: int) -> tuple[Tensor, Tensor, Tensor]:
-        """F, v and alpha of each realization's `count` best starts, as `started` takes them."""
-        chosen, shortlist = (
-            self._ranking().topk(min(count, self.value.shape[1])).indices,
-            self.shortlist,
-        )
-        u, on, beams = (pick(x, chosen).movedim(-1, 1) for x in (self.u, self.on, self.beams))
-        F = shortlist.rotation[:, None] @ torch.complex(beams[:, :, 0], -beams[:, :, 1]).mT
-        v = torch.complex(u[:, :, 0::2], u[:, :, 1::2]) / shortlist.scale.mT[:, None]
-        v, alpha = (
-            x.new_zeros(*x.shape[:3], elements).scatter(
-                3, shortlist.index[:, None, None].expand_as(x), x
-            )
-            for x in (v, on[:, :, None])
-        )
-        return F.flatten(0, 1), v.flatten(2).flatten(0, 1), alpha.flatten(0, 2)
-
-    def _ranking(self) -> Tensor:
-        """The value; under bounded errors, with the best for each number of users ahead."""
-        if self.shortlist.radius is None or self.shortlist.gaussian:
-            return self.value
-        rivals = self.value[:, None].masked_fill(self.served != self.served.mT, -torch.inf)
-        return torch.where(self.value >= rivals.amax(-1), self.value + 1e3, self.value)
+    least: int = 20
+    exchanges: int = 0
 
 
 def scout(
-    problem: Problem, link: LinkBudget, plan: Plan, scouting: Scouting, draws: Draws
-) -> Scouted:
-    """Every start of every generation."""
+    problem: Problem,
+    link: LinkBudget,
+    plan: Plan,
+    scouting: Scouting,
+    draws: Draws,
+    parents: Pool | None = None,
+) -> tuple[Pool, Tensor]:
+    """The best of all generations, which descend from any `parents`; and each one's top (B, G)."""
     tactics, constants, draws = plan.factors(), _constants(problem), draws.fork()
     thins = (plan.modes is None or plan.trims) and constants.has_modes
-    shortlist = _shortlist(problem, link, plan, tactics["share"][:, 0, 0], scouting.breadth)
-    compiled, found = problem.rules.compiled, []
+    shortlist = _shortlist(problem, link, plan, scouting, parents)
+    compiled, size = problem.rules.compiled, scouting.starts
 
-    def generation(starts: Starts, iterations: int, counts: Counts | None) -> Starts:
+    def generation(starts: Starts, iterations: int, thins: bool, counts: Counts | None) -> Pool:
         sizes = _step_sizes(problem, tactics, iterations, later=counts is None, thins=thins)
         updates = (float((iterations - n) % _MULTIPLIER_EVERY == 1) for n in range(iterations))
         turns = list(zip(sizes, updates, strict=True))
@@ -133,34 +108,37 @@ def scout(
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
-        starts, beams, value = _DOWNLINK(compiled, shortlist, constants, starts)
-        served = (starts.powers > 1e-3).sum(1, keepdim=True)
-        found.append((value.nan_to_num(-1e9, -1e9, -1e9), starts.u, starts.on, beams, served))
-        return starts
+        return Pool.of(*_DOWNLINK(compiled, shortlist, constants, starts))
 
-    weights = _weights(problem) if plan.weights is None else plan.weights
-    starts = first_generation(
-        problem, link, shortlist, tactics, weights, plan.users, scouting.starts, draws
-    )
-    counts = None if plan.parent else Counts(problem, link, tactics, scouting.starts, draws)
-    if plan.parent:
-        starts = like_parent(problem, link, shortlist, starts, plan.parent)
-        starts = next_generation(
-            problem, shortlist, starts, torch.zeros_like(starts.active[:, 0]).long(), thins, draws
-        )
-    starts = generation(starts, scouting.iterations[0], counts)
-    for iterations in scouting.iterations[1:]:
-        order = (
-            Scouted(*found[-1], shortlist)._ranking().argsort(dim=1, descending=True, stable=True)
-        )
-        starts = generation(
-            next_generation(problem, shortlist, starts, order, thins, draws), iterations, None
-        )
-    value, u, on, beams, served = (torch.cat(x, -1) for x in zip(*found, strict=True))
-    return Scouted(value, u, on, beams, served, shortlist)
+    pool, tops = parents and parents.on_list(shortlist), []
+    for iterations in scouting.iterations:
+        if pool is None:
+            weights = scouted_weights(problem) if plan.weights is None else plan.weights
+            starts = first_generation(
+                problem, link, shortlist, tactics, weights, plan.users, size, draws
+            )
+            found = generation(
+                starts, iterations, thins, Counts(problem, link, tactics, size, draws)
+            )
+        elif scouting.exchanges:
+            starts = funded(shortlist, constants, offspring(problem, shortlist, pool, size, draws))
+            order = lots(problem, shortlist, size, draws)
+            starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
+            found = pool.joined(generation(starts, iterations, False, None))
+        else:
+            starts = offspring(problem, shortlist, pool, size, draws)
+            if not thins:
+                starts = starts._replace(active=shortlist.length.expand_as(starts.active))
+            starts = shaken(problem, shortlist, starts, thins * tactics["dropout"], draws)
+            found = pool.joined(generation(starts, iterations, thins, None))
+        pool = found.best(POOL, problem)
+        tops.append(pool.value[:, 0])
+    assert pool is not None
+    return pool.on_surface(shortlist, problem.elements), torch.stack(tops, 1)
 
 
-def _weights(problem: Problem) -> Tensor:
+def scouted_weights(problem: Problem) -> Tensor:
+    """The weights (K,) of the rates, unless the plan gives others."""
     weights, streams = problem.rules.first_weights, problem.rules.streams
     if streams >= len(weights):
         return weights
@@ -168,27 +146,29 @@ def _weights(problem: Problem) -> Tensor:
 
 
 def _shortlist(
-    problem: Problem, link: LinkBudget, plan: Plan, share: Tensor, breadth: float
+    problem: Problem, link: LinkBudget, plan: Plan, scouting: Scouting, parents: Pool | None
 ) -> Shortlist:
-    score, most = plan.score.nan_to_num(0.0), torch.full_like(share, problem.elements)
-    if plan.parent:
-        # Its elements lead, still in their order: a tie would leave their ranks to rounding.
-        least, top = score.aminmax(dim=1, keepdim=True)
-        score = torch.where(plan.parent.alpha > 0, top + 0.01 * (score - least) + 0.01, score)
-    if plan.modes is not None:
-        score, most = score.masked_fill(plan.modes == 0, -torch.inf), plan.modes.sum(1)
-        if not plan.trims:
-            return Shortlist.of(problem, link, score, most)
+    score = plan.score.nan_to_num(0.0)
     # Ranked by a rule, the list has to be longer to hold the right elements.
-    breadth *= 1 if plan.calibrated or plan.parent else _RULE_BREADTH
-    count = whole_count(problem, usual_count(problem, link) * share)
-    length = ((count * (breadth / _LIST_STEP)).round() * _LIST_STEP).clamp_min(_LEAST_SHORTLIST)
-    return Shortlist.of(problem, link, score, torch.minimum(length, most), plan.calibrated)
+    breadth = scouting.breadth * (1 if plan.calibrated else _RULE_BREADTH)
+    share = plan.factors()["share"][:, 0, 0]
+    length = breadth * whole_count(problem, usual_count(problem, link) * share)
+    if parents is not None:
+        # Their elements lead, still in their order: a tie would leave their ranks to rounding.
+        (least, top), taken = score.aminmax(dim=1, keepdim=True), parents.on.amax(2)
+        score = torch.where(taken > 0, top + 0.01 * (score - least) + 0.01, score)
+        length = torch.maximum(length, taken.sum(1) + _LEAST_UNTRIED)
+    length = ((length / _LIST_STEP).round() * _LIST_STEP).clamp_min(scouting.least)
+    if plan.modes is not None:
+        score, given = score.masked_fill(plan.modes == 0, -torch.inf), plan.modes.sum(1)
+        length = torch.minimum(length, given) if plan.trims else given
+    logits = plan.calibrated and plan.modes is None
+    return Shortlist.of(problem, link, score, length.clamp_max(problem.elements), logits)
 
 
 def _constants(problem: Problem) -> Constants:
     rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
-    users, antennas = problem.direct.shape[1:]
+    identity = torch.eye(problem.direct.shape[1], dtype=like.dtype, device=like.device)[..., None]
     numbers = {
         "elements": problem.elements,
         "income": circuit.supply - problem.elements * circuit.harvesting_draw,
@@ -199,11 +179,12 @@ def _constants(problem: Problem) -> Constants:
     tensors: dict[str, Any] = dict(zip(numbers, constant(numbers.values(), like), strict=True))
     return Constants(
         **tensors,
-        identity=torch.eye(users, dtype=like.dtype, device=like.device)[..., None],
-        first_antenna=torch.eye(antennas, 1, dtype=like.dtype, device=like.device),
+        identity=identity,
+        loading=1 + 8 * torch.finfo(like.dtype).eps * identity,
         weights=rules.weights[:, None],
         floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
         max_min=rules.max_min,
+        saves_power=rules.original is not None and rules.original.scenario.objective == "min-power",
         **{
             x: getattr(circuit, x)
             for x in ("amplifies", "has_modes", "quantised", "switches", "coupled")
@@ -219,14 +200,14 @@ def _step_sizes(
     left = torch.linspace(1, 0, iterations, dtype=like.dtype, device=like.device).view(-1, 1, 1, 1)
     low = (tuned.later_threshold if later else tuned.first_threshold) / tactics["density"]
     # Without amplifiers all amplitudes are equal, so the threshold has to reach their mean.
-    high, open_ = tuned.last_threshold if problem.rules.circuit.amplifies else 1.0, left.sign()
-    first = tuned.later_step if later else tuned.first_step
+    high, open_ = tuned.later_last_threshold if later else tuned.last_threshold, left.sign()
+    high = high if problem.rules.circuit.amplifies else 1.0
+    first = tuned.later_step * tactics["later_step"] if later else tuned.first_step
+    last = tuned.last_step * tactics["last_step"]
     columns = StepSizes(
         threshold=(low / high) ** left * (open_ * (high * thins)),
-        step=((tuned.last_step + (first - tuned.last_step) * left) * tactics["step"]).clamp_max(
-            0.9
-        ),
-        momentum=tuned.momentum * open_,
+        step=((last + (first - last) * left) * tactics["step"]).clamp_max(0.9),
+        momentum=(tuned.later_momentum if later else tuned.momentum) * open_,
         rebalance=(tuned.power_step * tactics["rebalance"]).clamp_max(0.9),
         snap=1 - left * (1 - tuned.later_snap * later),
     )

@@ -1,10 +1,12 @@
-"""The one search: a first pass, and then further moves on each realization while they pay.
+"""The one search: scout, refine, and make further moves on each realization while they pay.
 
-Every move has an expected gain on every realization. A first guess comes from the progress of the
-first pass, corrected by the network if there is one. Each result then updates it.
+Every move has an expected gain on every realization, as a share of what the surface adds. A first
+guess comes from the progress of the first pass, corrected by the network if there is one. Each
+result then updates it.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Protocol
@@ -12,42 +14,35 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
 from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes import moves, proxy
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import (
-    MOVES,
-    Position,
-    is_unlike_rates,
-    kept_starts,
-    moves_for,
-    scouted_designs,
-)
+from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
-from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, rerank
-from mfris_torch.solvers.modes.scouting import Scouting
-from mfris_torch.solvers.modes.starts import is_rugged, started
+from mfris_torch.solvers.modes.pool import Pool
+from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, rerank
+from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
+from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
-FIRST_PASS = Scouting(24, (10, 6), breadth=3.2)
-# At unit effort: the share of the surface's gain for which a move of unit cost is worth making, and
-# that for which a refinement goes on.
-TOLERANCE, _STEP_TOLERANCE = 5e-3, 1e-3
-# The most refinement steps: of a design that moves work on, of a move's result, and at first.
-_MOST_STEPS, _TRIAL_STEPS, _FIRST_STEPS = 21, 6, 4
-# With fewer active elements than this, a move is cheaper and each swap matters more.
-# A gain counts for less where the surface adds under this share of the objective.
-_USUAL_COUNT, _VISIBLE = 4, 0.2
-# The factor on the cost of a move under Gaussian errors, whose steps go through autograd.
-_GAUSSIAN_COST = 4
+FIRST_PASS = Scouting(20, (10, 6), breadth=3.5)
+# At unit effort: the gain for which a move of unit cost is worth making, and that for which a
+# refinement goes on.
+TOLERANCE, _STEP_TOLERANCE = 3e-3, 1e-3
+# What is expected of a move after it was made: these parts of what was expected, and of its gain.
+_MEMORY, _SURPRISE = 0.55, 0.25
+# The most refinement steps: of the last design, and of a move's result.
+_MOST_STEPS, _TRIAL_STEPS = 18, 6
+# Steps by autograd cost so many times those in closed form.
+_AUTOGRAD_COST = 3
 # Each move needs kernels of its own, which a few rows of a chunk do not repay.
 _LEAST_COMPILED = 0.1
-# The expected gain where the first pass's progress says nothing.
-_UNKNOWN = 0.02
-# That of an objective on which no network was trained: enough for all but the dearest move.
-_UNLIKE_RATES = 0.009
+# The most first passes at other powers, and the log of a factor that is worth one.
+_POWER_ROUNDS, _POWER_TOLERANCE, _STEEPNESS = 3, 0.15, 2
+# The expected gain where nothing foretells it, and where the surface has found no gain at all.
+_UNKNOWN, _LOST = 0.025, 0.04
 
 
 class Advisor(Protocol):
@@ -62,7 +57,7 @@ class Advisor(Protocol):
         """New modes for a design."""
 
     def expect(self, plan: Plan, progress: Tensor) -> Tensor:
-        """The logs (B, moves) of factors on each move's expected gain."""
+        """The logs (B, moves) of factors on the expected gains of the foreseen moves."""
 
 
 def width(effort: float) -> float:
@@ -79,141 +74,158 @@ def search(
     modes: Tensor | None = None,
 ) -> Candidates:
     """Each realization's design, with `modes` (B, M) if they are given."""
-    plan = Plan.default(problem) if advisor is None else advisor.plan(problem, link)
-    plan = replace(plan, modes=modes, calibrated=plan.calibrated and modes is None)
-    best, progress = first_pass(problem, link, plan, effort, draws)
-    expected = expected_gains(advisor, plan, progress)
-    if is_unlike_rates(problem):
-        expected = torch.full_like(expected, _UNLIKE_RATES)
-    at = Position(
-        problem, link, plan, best, advisor.revise if advisor else rerank, math.sqrt(effort)
-    )
-    # Whatever was expected, a surface that can run and gains nothing has not been found yet.
-    expected = expected.masked_fill(_is_lost(at)[:, None], 2 * _UNKNOWN / min(effort, 1))
-    if problem.rules.circuit.quantised:
-        expected[:, 0].clamp_min_(_UNKNOWN)  # Scouting only draws the phases toward their grid.
-    elif not at.chooses_modes:
-        expected[:, 0] = 0  # There is nothing to revise.
-    least = _least_gains(at, effort)
-    moves, rounds = moves_for(problem), math.sqrt(effort)
-    if not len(rows := (expected > least).any(1).nonzero()[:, 0]):
-        return best
-    if not is_unlike_rates(problem):
-        at = replace(at, best=_finished(at, rows, effort))
-    first = at.best.value
-    for cycle, number in product(range(math.ceil(rounds * moves[0].cycles)), range(len(moves))):
-        # A stream of its own, so that a row's result does not depend on the others' moves.
-        move, own = moves[number], draws.fork()
-        if cycle >= rounds * move.cycles:
-            continue
-        if len(rows := (expected[:, number] > least[:, number]).nonzero()[:, 0]):
-            part = replace(at.take(rows), cycle=cycle)
-            if problem.rules.compiled and len(rows) < _LEAST_COMPILED * len(best):
-                part.problem = replace(part.problem, rules=replace(problem.rules, compiled=False))
-            found, gain = improved(part, move.make(part, own), effort)
-            at = replace(at, best=at.best.put(rows, found))
-            expected[rows, number] = (expected[rows, number] + gain) / 2
-    rows = (at.best.value > first).nonzero()[:, 0]
-    return _finished(at, rows, effort) if len(rows) else at.best
+    at, progress = _scouted(problem, link, advisor, effort, draws, modes)
+    expected = expected_gains(advisor, at.plan, progress)
+    # An objective that saves power is steep in the rates.
+    steepness = 1 if at.power is None else 1 + _STEEPNESS * (at.power < 1)[:, None]
+    at = _pursued(at, moves.POOL_MOVES, steepness * expected[:, :-1], effort, draws)
+    at = refined(replace(at, problem=problem, link=link), effort)
+    first = at.value
+    at = _pursued(at, moves.DESIGN_MOVES, _expected_of_design(at, expected), effort, draws)
+    if not len(rows := (at.value > first).nonzero()[:, 0]):
+        return at.best
+    part = at.take(rows)
+    return at.best.put(rows, _better(_converged(part, part.best, effort, _MOST_STEPS), part.best))
 
 
 def first_pass(
-    problem: Problem, link: LinkBudget, plan: Plan, effort: float, draws: Draws
-) -> tuple[Candidates, Tensor]:
-    """The design, and (B, 3) as shares of its gain: what the refinement and the last generation
-    added to it, and how far apart the best starts were.
+    problem: Problem, link: LinkBudget, plan: Plan, proposer: Proposer, effort: float, draws: Draws
+) -> tuple[Position, Tensor]:
+    """The first pool, and (B, 3) as shares of its gain: what the last generation added, and how
+    far the second and the last member are behind.
     """
-    starts = 4 * max(1, round(FIRST_PASS.starts * min(effort, 2) / 4))
-    scouted = scouted_designs(problem, link, plan, replace(FIRST_PASS, starts=starts), draws)
-    kept = math.ceil(kept_starts(problem) * min(effort, 4))
-    best = started(problem, *scouted.designs(kept, problem.elements), 4 * (kept > 1)).best(
-        len(problem)
-    )
-    steps = _MOST_STEPS if is_unlike_rates(problem) else _FIRST_STEPS
-    best = _converged(problem, link, best, effort, steps)
-    if problem.rules.original is not None or problem.rules.serves_all:
-        return best, constant((10 * _UNKNOWN, 0, 0), best.value).expand(len(best), -1)
-    first, top = scouted.value[:, :starts].topk(4).values, scouted.value.amax(1)
-    progress = torch.stack(
-        [(best.value - top).abs(), top - first[:, 0], first[:, 0] - first[:, 3]], 1
-    )
-    return best, (progress / _gain(problem, link, best)[:, None]).nan_to_num(1.0).clamp(0, 1)
+    starts = 4 * max(2, round(FIRST_PASS.starts * min(effort, 2) / 4))
+    scouting = replace(FIRST_PASS, starts=starts)
+    pool, tops = scout(problem, link, plan, scouting, draws)
+    at = Position(problem, link, plan, pool, proposer, math.sqrt(effort))
+    behind = at.value[:, None] - torch.stack([tops[:, 0], pool.value[:, 1], pool.value[:, -1]], 1)
+    return at, (behind / _gain(at)[:, None]).nan_to_num(1.0).clamp(0, 1)
 
 
 def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
-    """What each move is expected to add (B, moves), as a share of the surface's gain."""
-    guess = 0.1 * progress[:, :2].sum(1, keepdim=True).clamp_min(0.02)
+    """What each of the foreseen moves is expected to add (B, moves)."""
+    guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.2)
     if advisor is None:
-        return guess.repeat(1, len(MOVES))
+        return guess.repeat(1, len(moves.FORESEEN))
     return guess * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
 
 
-def improved(at: Position, candidates: Candidates, effort: float) -> tuple[Candidates, Tensor]:
-    """The better of the design and a move's best, and the share (B,) of the gain that this adds."""
-    steps = _MOST_STEPS if is_unlike_rates(at.problem) else _TRIAL_STEPS
-    found = _converged(
-        at.problem, at.link, candidates.best(len(at.problem)), effort, steps, at.best.value
-    )
-    best = found.where(found.value > at.best.value, at.best)
+def refined(at: Position, effort: float) -> Position:
+    """The position with the pool's best member as its design."""
+    design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
+    at = replace(at, best=design)
+    return replace(at, best=_converged(at, design, effort, _MOST_STEPS))
+
+
+def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Position, Tensor]:
+    """The position with what a move has found, and the share (B,) of the gain that this adds."""
+    if isinstance(found, Pool):
+        after = replace(at, pool=at.pool.joined(found).best(POOL, at.problem))
+    else:
+        found = _converged(at, found.best(len(at.problem)), effort, _TRIAL_STEPS, at.value)
+        after = replace(at, best=_better(found, at.best))
     # A design that misses its constraints has only its shortfall to go by.
-    scale = torch.where(best.value > MISSED, _gain(at.problem, at.link, best), -MISSED)
-    return best, ((best.value - at.best.value) / scale).nan_to_num(0.0).clamp(0, 4 * _UNKNOWN)
+    scale = torch.where(after.value > MISSED, _gain(after), -MISSED)
+    return after, ((after.value - at.value) / scale).nan_to_num(0.0).clamp(0, 2 * _LOST)
 
 
-def _least_gains(at: Position, effort: float) -> Tensor:
-    """The share (B, moves) of the surface's gain for which each move is made."""
-    size = ((at.best.alpha.sum(1) / _USUAL_COUNT) ** 4).clamp(0.3, 1)
-    # Scouting prices one harvesting beam, and so leaves more undone where the others also yield.
-    others = (at.link.harvest_at(0) / (at.link.harvest_at(1) + TINY)).clamp(0, 1)
-    size = size * (1 - 0.6 * others.square())
-    if is_rugged(at.problem):
-        size = size.clamp_max(0.5)
-    if not is_unlike_rates(at.problem):
-        gaussian = at.problem.errors is not None and at.problem.radii is None
-        size = size * (at.problem.rules.circuit.sides * (_GAUSSIAN_COST if gaussian else 1))
-    gain = _gain(at.problem, at.link, at.best)
-    hidden = (_VISIBLE * at.best.magnitude / gain).nan_to_num(1.0)
-    costs = constant((TOLERANCE / effort * x.cost for x in moves_for(at.problem)), size)
-    factor = size * (hidden / effort).clamp_min(1)
-    return torch.where(_is_lost(at), factor.clamp_max(1), factor)[:, None] * costs
+def _scouted(
+    problem: Problem,
+    link: LinkBudget,
+    advisor: Advisor | None,
+    effort: float,
+    draws: Draws,
+    modes: Tensor | None,
+) -> tuple[Position, Tensor]:
+    """The first pass. For an objective unlike the rates, it is repeated at a power that suits."""
+
+    def passed(rows: Tensor | slice, power: Tensor | None, draws: Draws) -> tuple[Position, Tensor]:
+        part, budget = problem.take(rows), link.take(rows)
+        if power is not None:
+            budget = LinkBudget.of(part := part.at_power(power), budget.direct_F)
+        plan = Plan.default(part) if advisor is None else advisor.plan(part, budget)
+        if modes is not None:
+            plan = replace(plan, modes=modes[rows], calibrated=False)
+        proposer = advisor.revise if advisor else rerank
+        return first_pass(proxy.quietened(part), budget, plan, proposer, effort, draws)
+
+    at, progress = passed(slice(None), None, draws)
+    if not proxy.is_unlike_rates(problem):
+        return at, progress
+    at.power, again = torch.ones_like(at.value), draws.fork()
+    for _ in range(_POWER_ROUNDS):
+        assert at.power is not None
+        power = proxy.suitable_power(problem, link, at.pool, at.power)
+        if not len(rows := ((power / at.power).log().abs() > _POWER_TOLERANCE).nonzero()[:, 0]):
+            break
+        part, made = passed(rows, power[rows], again)
+        at = at.put(rows, replace(part, power=power[rows]))
+        progress = progress.index_copy(0, rows, made)
+    return at, progress
 
 
-def _finished(at: Position, rows: Tensor, effort: float) -> Candidates:
-    """The designs, with those of `rows` refined to the end."""
-    part = at.take(rows)
-    last = _converged(part.problem, part.link, part.best, effort, _MOST_STEPS)
-    return at.best.put(rows, last.where(last.value > part.best.value, part.best))
+def _expected_of_design(at: Position, foreseen: Tensor) -> Tensor:
+    """The expected gains (B, moves) of `DESIGN_MOVES`, from those of the foreseen ones."""
+    *_, breeding, revising = foreseen.unbind(1)
+    rescouting, rules = 0 * revising, at.problem.rules
+    if at.power is not None or rules.circuit.quantised:  # Scouting only came near this problem.
+        revising = torch.full_like(revising, _UNKNOWN)
+    if at.power is not None:
+        rescouting = _UNKNOWN * proxy.mismatch(at.problem, at.best, at.power)
+    expected = torch.stack([(breeding + revising) / 3, revising, rescouting, revising / 10], 1)
+    return expected if rules.original is None else expected / _AUTOGRAD_COST
+
+
+def _pursued(
+    at: Position, planned: Sequence[Move], expected: Tensor, effort: float, draws: Draws
+) -> Position:
+    """Make each move in turn, on the rows where its expected gain (B, moves) is worth its cost."""
+    # Whatever was expected, a surface that can run and gains nothing has not been found yet.
+    expected = expected.masked_fill(_is_lost(at)[:, None], _LOST / min(effort, 1))
+    cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)), draws.fork()
+    for cycle, (number, move) in product(range(cycles), enumerate(planned)):
+        # A stream of its own, so that a row's result does not depend on the others' moves.
+        own, pays = draws.fork(), expected[:, number] > TOLERANCE / effort * move.cost
+        if cycle >= at.width * move.cycles or not len(rows := pays.nonzero()[:, 0]):
+            continue
+        part = replace(at.take(rows), cycle=cycle)
+        if len(rows) < _LEAST_COMPILED * len(pays):
+            part.problem = part.problem.ruled(compiled=False)
+        part, gain = improved(part, move.make(part, own), effort)
+        if at.best is None:
+            at = replace(at, pool=at.pool.put(rows, part.pool))
+        else:
+            at = replace(at, best=at.best.put(rows, part.best))
+        expected[rows, number] = _MEMORY * expected[rows, number] + _SURPRISE * gain
+    return at
 
 
 def _converged(
-    problem: Problem,
-    link: LinkBudget,
-    design: Candidates,
-    effort: float,
-    steps: int,
-    rival: Tensor | None = None,
+    at: Position, design: Candidates, effort: float, steps: int, rival: Tensor | None = None
 ) -> Candidates:
-    least = _STEP_TOLERANCE / effort * _gain(problem, link, design)
-    return restore(
-        problem,
-        polish(problem, design, math.ceil(steps * math.sqrt(effort)), least, rival=rival),
-        rival,
-    )
+    least = _STEP_TOLERANCE / effort * _gain(replace(at, best=design))
+    steps = math.ceil(steps * at.width)
+    design = polish(at.problem, design, steps, least, rival=rival)
+    return restore(at.problem, design, rival, math.ceil(steps / 2))
 
 
-def _gain(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
+def _better(design: Candidates, other: Candidates) -> Candidates:
+    return design.where(design.value > other.value, other)
+
+
+def _gain(at: Position) -> Tensor:
     """About what the surface adds to the objective (B,)."""
-    rules = problem.rules
-    if problem.errors is not None or rules.serves_all or rules.original is not None:
-        return design.magnitude / 2 + TINY
-    return torch.maximum(design.value - link.direct_rate, 0.03 * design.value.clamp_min(0)) + TINY
+    rules = at.problem.rules
+    if at.problem.errors is not None or rules.serves_all or rules.original is not None:
+        return (at.value.abs() if at.best is None else at.best.magnitude) / 2 + TINY
+    return torch.maximum(at.value - at.link.direct_rate, 0.03 * at.value.clamp_min(0)) + TINY
 
 
 def _is_lost(at: Position) -> Tensor:
     """Where an element can be powered, but the design lacks energy, a floor, or any gain."""
     rules, floor = at.problem.rules, at.link.direct_rate
-    if rules.original is not None:
+    if rules.original is not None and at.best is not None:
         floor = torch.full_like(floor, MISSED)
     elif at.problem.errors is not None or rules.serves_all:
         floor = torch.zeros_like(floor)
-    return ~(at.best.value > floor) & ((at.link.affordable > 0.7) | (not rules.circuit.has_modes))
+    return ~(at.value > floor) & ((at.link.affordable > 0.7) | (not rules.circuit.has_modes))

@@ -8,14 +8,11 @@ from torch import Tensor
 from mfris_torch.physics.estimation import Variances
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
-from mfris_torch.physics.sides import on_each_side
 from mfris_torch.physics.uncertainty import Radii
-from mfris_torch.solvers.algebra import TINY, unit_power
+from mfris_torch.solvers.algebra import TINY, pairs, unit_power
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
-
-# The network knows which elements are often on, but not which fit together: it only tips the scale.
-_PRIOR_POWER = 0.2
 
 
 @dataclass
@@ -29,10 +26,10 @@ class Shortlist(Rows):
         index: (B, L) the elements.
         listed: (B, L, 1) 0 for padding.
         length: (B, 1, 1) the number of elements, and at least 1.
-        rotation: (B, N, N) from the rotated antennas back to the real ones.
-        direct: (B, 2KN, 1) the real, then the imaginary, parts of the direct channel.
-        cascade: (B, 2KN, 2 sides, L) from such parts of u, side by side, to those of the
-            combined channel.
+        H, g: (B, L, N) and (B, K, sides, L) the two hops, for each unit of u.
+        direct: (B, 2KN, 1) the direct channel, as real pairs.
+        cascade: (B, 2KN, 2 sides, L) from each side's real and imaginary parts of u to the pairs
+            of the combined channel.
         first_hop: (B, 2, L, 2N) from such parts of a beam to those of what each element receives,
             over its `scale`.
         scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
@@ -48,7 +45,8 @@ class Shortlist(Rows):
     index: Tensor
     listed: Tensor
     length: Tensor
-    rotation: Tensor
+    H: Tensor
+    g: Tensor
     direct: Tensor
     cascade: Tensor
     first_hop: Tensor
@@ -88,32 +86,30 @@ class Shortlist(Rows):
         def mean(values: Tensor) -> Tensor:
             return (values * listed).sum(1, keepdim=True) / length.clamp_min(1)[:, None]
 
-        rotation = _reflection(link.beam)
+        rotation = reflection(link.beam)
         H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)) @ rotation
         g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * (listed / scale)[:, None]
         radius, exposure, g = _exposure(problem.errors, index, g, along, listed / scale)
         exposure = None if exposure is None else exposure / circuit.sides
-        by_side = (
-            problem.rules.by_side(g)[:, :, None] * on_each_side(H, circuit.sides, 1).mT[:, None]
-        )
-        cascades = [
-            _real_form(x).unflatten(2, (2, -1))
-            for x in by_side.flatten(1, 2).chunk(circuit.sides, 2)
-        ]
+        by_side = problem.rules.by_side(g).unflatten(2, (circuit.sides, -1))
+        paths = (by_side[:, :, None] * H.mT.contiguous()[:, None, :, None]).flatten(1, 2)
+        real, imag = paths.real, paths.imag
+        cascade = torch.stack([torch.stack(x, 3) for x in ((real, -imag), (imag, real))], 2)
         forwards = circuit.amplifier_noise and circuit.supply
-        wanted = prior**_PRIOR_POWER / switching
+        wanted = (prior[..., None] ** TUNED.preference_power)[..., 0] / switching
         off_beam = mean(across / incident)
         return cls(
             index=index,
             listed=listed[..., None],
             length=length.clamp_min(1)[:, None, None],
-            rotation=rotation,
-            direct=_parts((problem.direct @ rotation).flatten(1))[..., None],
-            cascade=torch.cat(cascades, 2),
+            H=H,
+            g=by_side,
+            direct=pairs(problem.direct @ rotation, 1)[..., None],
+            cascade=cascade.flatten(1, 2).flatten(2, 3),
             first_hop=_real_form(H * incident.rsqrt()[..., None]).unflatten(1, (2, -1)),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
-            prior=(prior.sqrt() * listed)[..., None],
+            prior=prior[..., None] ** TUNED.prior_power * listed[..., None],
             preference=(wanted / (mean(wanted) + TINY))[..., None],
             harvest=link.harvest[..., None],
             draw=torch.stack([off_beam + 1e-4, mean(along / incident) - off_beam], 1),
@@ -160,7 +156,7 @@ def _exposure(
     return errors.h[..., None], exposure, g * kept
 
 
-def _reflection(beam: Tensor) -> Tensor:
+def reflection(beam: Tensor) -> Tensor:
     """The Householder matrix (B, N, N) whose first column is `beam`, up to a phase."""
     identity = torch.eye(beam.shape[1], dtype=beam.dtype, device=beam.device)
     normal = unit_power(beam + identity[:, :1] * (beam[:, :1] + TINY).sgn())

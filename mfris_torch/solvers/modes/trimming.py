@@ -35,7 +35,7 @@ def trimmed(problem: Problem, link: LinkBudget, modes: Tensor) -> Tensor:
     part, link = problem.take(rows), link.take(rows)
     plans = (replace(Plan.default(part, modes[rows]), trims=x) for x in (False, True))
     designs = (
-        scout(part, link, x, _SCOUTING, Draws(0, part.H)).designs(1, part.elements) for x in plans
+        scout(part, link, x, _SCOUTING, Draws(0, part.H))[0].designs(link, slice(1)) for x in plans
     )
     whole, fewer = (started(part, *x, _STEPS) for x in designs)
     keeps = whole.value >= fewer.value - (1 - _LEAST_VALUE) * fewer.magnitude

@@ -14,16 +14,23 @@ class Tuning:
     later_step: float
     last_step: float
     momentum: float
+    later_momentum: float
     power_step: float
     # Elements fade out below this part of the mean draw. It rises until about `count` pass it.
     first_threshold: float
     later_threshold: float
     last_threshold: float
+    later_last_threshold: float
+    # Powers of an element's probability: on its random start, and on its chance to stay.
+    prior_power: float
+    preference_power: float
     # How far a later generation's phases begin on their grid.
     later_snap: float
     # The energy's multiplier in the first starts, and its spread.
     multiplier: float
     multiplier_spread: float
+    # What an offspring adds to it, for each element more and at random.
+    multiplier_shift: float
     # The spread of the circuits' share of the income, and the most elements added to it.
     share_spread: float
     most_extra: float

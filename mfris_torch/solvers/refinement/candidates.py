@@ -98,7 +98,12 @@ def polish(
     return Candidates.of(active, state)
 
 
-def restore(problem: Problem, candidates: Candidates, rival: Tensor | None = None) -> Candidates:
+def restore(
+    problem: Problem,
+    candidates: Candidates,
+    rival: Tensor | None = None,
+    steps: int = _RESTORING_STEPS,
+) -> Candidates:
     """Bring designs that nearly meet a general objective's constraints inside them.
 
     Any that stay outside then rank below all others. Those below `rival` (B,) are left as they are.
@@ -116,7 +121,7 @@ def restore(problem: Problem, candidates: Candidates, rival: Tensor | None = Non
         return violations(state.point, state.prices.pieces).sum(1).nan_to_num(1e6)
 
     hopeful = rival is None or candidates.value > rival
-    for _ in range(_RESTORING_STEPS):
+    for _ in range(steps):
         if not len(rows := (missed() * hopeful).nonzero()[:, 0]):
             break
         state = state.put(rows, advance(active.take(rows), state.take(rows)))

@@ -23,6 +23,8 @@ FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
 _CHECK_EVERY = 3
+# Above this damping, a step has just failed, and gains beyond this share of their limit are held.
+_CAUTIOUS_DAMPING, _NEAR_LIMIT = 1.4, 0.95
 # How far a step may leave the scaled constraints of a general objective.
 _MOST_VIOLATION = 2.0
 # Limits on the ratio of successive gains, and how many times its outlook a row may yet gain.
@@ -64,6 +66,11 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     """Take one step. Rows that it does not improve stay where they are, with more damping."""
     point, aim = state.point, aim_of(active)
     model = local_model(active, point, state.prices)
+    if state.prices.pieces is not None and active.balanced:
+        # A gain that is clipped afterwards spoils the constraints that the step was to meet.
+        near = model.frame.magnitude > _NEAR_LIMIT * active.rules.circuit.max_amplitude
+        held = near & (state.damping > _CAUTIOUS_DAMPING)[:, None]
+        model.free = model.free & ~torch.cat([held, torch.zeros_like(held)], 1)
     step = stepper(active, point, model, state.damping)
     trial = _moved(active, point, model, step)
     if step.corrected is not None:

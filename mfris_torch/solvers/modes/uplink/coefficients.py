@@ -11,6 +11,8 @@ from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
+# Elements that faded further would underflow, and a processor is slow on such numbers.
+_DEEPEST_FADE = 0.03
 # A kernel of its own: fused with `select`, it would compute each key again for every comparison.
 _LARGEST = Fusable(matrices.largest, {"tuple.0": (1, "listed")})
 
@@ -51,18 +53,22 @@ def _ray(constants: Constants, angle: Tensor) -> Tensor:
 
 def thin_and_fit(
     shortlist: Shortlist, starts: Starts, u: Tensor, threshold: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Fade weak elements, spend the budget on the rest, and clip. Returns u and |u|^2."""
-    energy, gate = squared(u) + TINY**2, starts.on
-    drawn = energy * starts.cost
-    if threshold is not None:
-        # A smooth gate thins as well as a hard one, and needs no sort.
-        cut = (drawn * gate).sum(1, keepdim=True) * threshold / starts.active
-        below = (cut / (drawn * shortlist.preference)).square()
-        gate = gate / (below * below + 1)
-    stretch = (starts.budget / ((drawn * gate * gate).sum(1, keepdim=True) + TINY)).sqrt()
-    factor = gate * torch.minimum(stretch, shortlist.ceiling * energy.rsqrt())
-    return u * factor[:, None], energy * factor * factor
+) -> Tensor:
+    """Fade weak elements, spend the budget on the rest, and clip."""
+    energy = squared(u) + TINY
+    drawn, factor = energy * starts.cost, shortlist.ceiling * energy.rsqrt()
+    if threshold is None:
+        return u * torch.minimum(factor, _stretch(starts, drawn))[:, None]
+    # A smooth gate thins as well as a hard one, and needs no sort.
+    cut = drawn.sum(1, keepdim=True) * threshold / starts.active
+    below = (cut / torch.addcmul(_DEEPEST_FADE * cut, drawn, shortlist.preference)).square()
+    damping = torch.addcmul(torch.ones_like(cut), below, below)
+    factor = torch.minimum(factor, _stretch(starts, drawn / damping.square()))
+    return u * (factor / damping)[:, None]
+
+
+def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
+    return (starts.budget / (drawn.sum(1, keepdim=True) + TINY)).sqrt()
 
 
 def net_slope(
@@ -94,10 +100,8 @@ def net_slope(
 def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, sizes: StepSizes) -> Starts:
     """Mix u with its slope at the same norm: a damped fixed point of u = slope / price."""
     slope = slope * (starts.on / starts.cost)[:, None]
-    norm = (squared(slope).sum(1, keepdim=True) + TINY**2).rsqrt() * energy.sum(
-        1, keepdim=True
-    ).sqrt()
-    step, momentum = sizes.step[..., None], sizes.momentum[..., None]
+    norm = (energy.sum(1, keepdim=True) / (squared(slope).sum(1, keepdim=True) + TINY**2)).sqrt()
+    step, momentum = sizes.step[:, None], sizes.momentum[:, None]
     move = torch.addcmul(starts.velocity * momentum, slope, norm[:, None] * step)
     move = torch.addcmul(move, u, step, value=-1)
     return starts._replace(u=u + move, velocity=move)
@@ -109,4 +113,5 @@ def select(shortlist: Shortlist, constants: Constants, starts: Starts, compiled:
     # Listed elements at zero still rank above the padding, and none ties with another.
     place = torch.arange(u.shape[2], 0, -1, dtype=u.dtype, device=u.device)[:, None] * TINY
     worth = torch.addcmul(place, squared(u), starts.cost * shortlist.preference)
-    return starts._replace(on=_LARGEST(compiled, worth, starts.active) * shortlist.listed)
+    on = _LARGEST(compiled, worth, starts.active) * shortlist.listed
+    return starts._replace(u=starts.u * on[:, None], on=on)

@@ -8,14 +8,13 @@ from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.coefficients import squared, thin_and_fit, toward_grid
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, spare_energy
-from mfris_torch.solvers.modes.uplink.powers import merit
+from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import (
     LEAK_SHARE,
-    by_antenna,
-    combined_channel,
     disturbance,
     effective_noise,
     receive,
+    slopes,
 )
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
@@ -31,26 +30,28 @@ def downlink(
     """The designs that the starts stand for.
 
     Returns:
-        The starts with u fitted and `cost` measured; the conjugated beamformers (B, 2, K, N, S)
+        The starts with u fitted and `cost` measured; the beamformers (B, 2, K, N, S)
         of unit power; and the value (B, S), corrected to first order for any unbalanced energy.
     """
     u = toward_grid(constants, starts.u, 1.0)
-    u, energy = thin_and_fit(shortlist, starts, u, None)
+    u = thin_and_fit(shortlist, starts, u, None)
+    energy = squared(u)
     forwarded, radius = disturbance(shortlist, energy)
-    combined = combined_channel(shortlist, constants, u)
-    uplink = receive(
-        constants, starts, combined, effective_noise(shortlist, starts, forwarded, radius)[0]
-    )
-    emphasis = starts.weights / uplink.errors
-    spent = matrices.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]
-    total = spent.sum((1, 2))[:, None] + TINY
-    beams = uplink.receivers * (emphasis / total).sqrt()[:, :, None]
+    noise = effective_noise(shortlist, starts, forwarded, radius)[0]
+    uplink = receive(shortlist, constants, starts, u, noise)
+    mix = uplink.covariance * uplink.amplitude[:, None]
+    receivers = matrices.mixed(mix, uplink.combined, uplink.turn)
+    spent = matrices.overlap(receivers, receivers).sum(2) * uplink.emphasis
+    total = spent.sum(1, keepdim=True) + TINY
+    beams = receivers * (uplink.emphasis / total).sqrt()[:, :, None]
 
-    amplitudes = matrices.product_adjoint(combined, beams)
+    share = matrices.overlap(beams[:, :, 0], beams[:, :, 0]).sum(1, keepdim=True)
+
+    amplitudes = matrices.product_adjoint(uplink.combined, beams)
     received = matrices.overlap(amplitudes, amplitudes)
     signal, interference = matrices.diagonal(received), (received * (1 - constants.identity)).sum(2)
     if radius is not None and shortlist.radius is not None:
-        own = spent.sum(2) / total
+        own = spent / total
         leaked = radius * (LEAK_SHARE * (1 - own).clamp_min(0)).sqrt()
         if shortlist.gaussian:
             interference = interference + _EFFECTIVE_LEAK * leaked.square()
@@ -60,35 +61,39 @@ def downlink(
     rates = torch.log1p(signal / (interference + (1 if forwarded is None else 1 + forwarded)))
     if constants.floors is not None:
         # Downlink powers from the weights miss the targets by more than the uplink's own do.
-        rates = -uplink.errors.log()
-    (value, scale), parts = merit(constants, starts.weights, rates), matrices.to_parts(beams)
+        sinr = uplink.errors.reciprocal() - 1
+        if constants.has_modes:  # Its power was set for a share that lags behind the true one.
+            sinr = sinr * (1 - uplink.multiplier * share).clamp_min(0) / starts.uplink_power
+        rates = sinr.log1p()
+    value, scale = merit(constants, starts, rates)
+    parts = torch.stack([beams.real, -beams.imag], 1)
     if not constants.has_modes:
         return starts._replace(u=u), parts, value[:, 0]
 
-    share = spent[:, :, 0].sum(1, keepdim=True) / total
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
     value = value + _DEFICIT_PRICE * spare.clamp_max(0) / constants.energy_scale
     starts = starts._replace(u=u, beam_share=share)
     if not constants.amplifies:
         return starts, parts, value[:, 0]
-    cost = _incident(shortlist, beams) + 1e-4
-    reflected = combined - matrices.from_parts(by_antenna(constants, shortlist.direct))
-    pull = matrices.product(uplink.covariance * emphasis[:, None], uplink.receivers)
-    gain = (matrices.overlap(pull, reflected).sum(2) * uplink.amplitude).sum(1, keepdim=True)
+    cost = _incident(shortlist, parts) + 1e-4
+    slope, earned = slopes(shortlist, starts, uplink)
+    gain = (slope * u).sum((1, 2))[:, None]
     if forwarded is not None:
-        earned = matrices.overlap(pull, uplink.channel).sum(2)
         gain = gain - (earned * forwarded / (1 + forwarded)).sum(1, keepdim=True)
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
     drawn = (energy * cost).sum(1, keepdim=True)
     room = (torch.minimum(amplifier_budget(constants, spare), possible) + TINY) / (drawn + TINY)
     # The gain grows as the amplitude at best, and falls as the power at worst.
     value = value + scale * gain.clamp_min(0) * room.clamp_max(2).log()
+    if constants.saves_power:
+        leverage = shortlist.harvest_at(share) / amplifier_budget(constants, spare)
+        value = by_saved_power(constants, value, gain / earned.sum(1, keepdim=True), leverage)
     return starts._replace(cost=cost / draw), parts, value[:, 0]
 
 
-def _incident(shortlist: Shortlist, beams: Tensor) -> Tensor:
+def _incident(shortlist: Shortlist, parts: Tensor) -> Tensor:
     """Each element's incident power (B, L, S) over that which its scale assumes."""
-    parts = matrices.to_parts(beams.conj_physical()).transpose(2, 3)
+    parts = parts.transpose(2, 3)
     first_hop = shortlist.first_hop.flatten(1, 2)
     received = matrices.shared_product(first_hop, parts.flatten(1, 2).flatten(2))
     return squared(received.unflatten(1, (2, -1))).unflatten(2, parts.shape[3:]).sum(2)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
@@ -53,14 +52,14 @@ def update_multiplier(
     constants: Constants,
     starts: Starts,
     uplink: Reception,
-    emphasis: Tensor,
+    earned: Tensor,
     surface_gain: Tensor,
     used: Tensor,
 ) -> Starts:
     """A Newton step on the multiplier: raise it until more energy earns what its beam costs."""
-    spent = (matrices.overlap(uplink.receivers, uplink.receivers) * emphasis[:, :, None]).sum(1)
-    price = spent.sum(1, keepdim=True) + TINY
-    share = (spent[:, :1] / price).clamp(1e-4, 1 - 1e-4)
+    along = (uplink.reach * uplink.emphasis).sum(1, keepdim=True)
+    price = torch.addcmul(earned.sum(1, keepdim=True), uplink.multiplier, along).clamp_min(TINY)
+    share = (along / price).clamp(1e-4, 1 - 1e-4)
     gain = surface_gain / price
     direct_part = 1 - (gain / starts.uplink_power).clamp(0, 1)
     share = torch.lerp(starts.beam_share, share, _LEAST_TRACKING + _MORE_TRACKING * direct_part)

@@ -13,20 +13,31 @@ from mfris_torch.solvers.compiling.tracing import is_tracing
 _MOST_UNROLLED = 32
 # Separate sums in one loop need not wait for each other's additions.
 _SUMS_AT_ONCE = 8
-# With more multiplications than this, a product's temporary leaves the cache.
-_MOST_BROADCAST = 512
-# With fewer entries than this, launching the steps of an elimination costs the most.
-_LEAST_ELIMINATED = 2048
+# With more multiplications than this, a library's product is faster than one in lanes.
+_MOST_IN_LANES = 200
+# With fewer entries than this, launching the steps of an elimination or a product costs the most.
+_LEAST_STEPWISE = 2048
 
 
-def from_parts(parts: Tensor) -> Tensor:
-    """The complex value of real and imaginary parts stacked on axis 1."""
-    return torch.complex(*parts.unbind(1))
+def is_by_start(users: int, antennas: int) -> bool:
+    """Whether K x N matrices lie start by start in memory, which a library needs."""
+    return not is_tracing() and users * users * antennas > _MOST_IN_LANES
 
 
-def to_parts(x: Tensor) -> Tensor:
-    """The inverse of `from_parts`."""
-    return torch.stack([x.real, x.imag], 1)
+def from_shared(shared: Tensor, own: Tensor, offset: Tensor, users: int) -> Tensor:
+    """The K x N matrices whose real pairs are `shared` (B, 2KN, n) `own` (B, n, S) + `offset`."""
+    shape = (users, shared.shape[1] // (2 * users), 2)
+    if is_by_start(*shape[:2]):
+        flat = torch.baddbmm(offset.mT, own.mT, shared.mT)
+        return torch.view_as_complex(flat.unflatten(2, shape)).movedim(1, 3)
+    return torch.complex(*(shared_product(shared, own) + offset).unflatten(1, shape).unbind(3))
+
+
+def to_pairs(x: Tensor) -> Tensor:
+    """K x N matrices as real pairs (B, 2KN, S)."""
+    if is_by_start(*x.shape[1:3]):
+        return torch.view_as_real(x).movedim(4, 3).flatten(1, 3)
+    return torch.stack([x.real, x.imag], 3).flatten(1, 3)
 
 
 def overlap(a: Tensor, b: Tensor) -> Tensor:
@@ -35,25 +46,35 @@ def overlap(a: Tensor, b: Tensor) -> Tensor:
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """The matrix product a b."""
-    if _is_large(a, b):
-        return _by_library(a.movedim(3, 1), b.movedim(3, 1))
-    return (a[:, :, :, None] * b[:, None]).sum(2)
+    """The matrix product a b, in lanes."""
+    if is_tracing() or b.numel() < _LEAST_STEPWISE:
+        return (a[:, :, :, None] * b[:, None]).sum(2)
+    (column, *columns), (row, *rows) = a.split(1, 2), b.split(1, 1)
+    total = column * row
+    for column, row in zip(columns, rows, strict=True):
+        total.addcmul_(column, row)
+    return total
+
+
+def mixed(mix: Tensor, channel: Tensor, first: Tensor | None) -> Tensor:
+    """`mix` times K x N matrices, with any `first` (B, K, S) added to the first column."""
+    if is_by_start(*channel.shape[1:3]):
+        result = (mix.movedim(3, 1).contiguous() @ channel.movedim(3, 1)).movedim(1, 3)
+    else:
+        result = product(mix, channel)
+    if first is not None and is_tracing():
+        place = torch.arange(channel.shape[2], device=channel.device)[:, None]
+        return torch.where(place == 0, result + first[:, :, None], result)
+    if first is not None:
+        result[:, :, 0] += first
+    return result
 
 
 def product_adjoint(a: Tensor, b: Tensor) -> Tensor:
-    """The matrix product a b^H."""
-    if _is_large(a, b):
-        return _by_library(a.movedim(3, 1), b.conj_physical().movedim(3, 1).mT)
-    return (a[:, :, None] * b.conj_physical()[:, None]).sum(3)
-
-
-def _is_large(a: Tensor, b: Tensor) -> bool:
-    return not is_tracing() and a.shape[1] * b.shape[1] * b.shape[2] > _MOST_BROADCAST
-
-
-def _by_library(a: Tensor, b: Tensor) -> Tensor:
-    return (a.contiguous() @ b.contiguous()).movedim(1, 3).contiguous()
+    """The product a b^H of K x N matrices."""
+    if is_by_start(*a.shape[1:3]):
+        return (a.movedim(3, 1) @ b.movedim(3, 1).mH).movedim(1, 3).contiguous()
+    return product(a, b.conj_physical().transpose(1, 2))
 
 
 def shared_product(a: Tensor, b: Tensor) -> Tensor:
@@ -75,7 +96,7 @@ def diagonal(x: Tensor) -> Tensor:
 def inverse(matrix: Tensor, identity: Tensor) -> Tensor:
     """The inverse of positive definite matrices, which it overwrites; `identity` is (K, K, 1)."""
     if not is_tracing():
-        if matrix.numel() >= _LEAST_ELIMINATED:
+        if matrix.numel() >= _LEAST_STEPWISE:
             return eliminate(matrix)
         return linalg.inverse(matrix.movedim(3, 1)).movedim(1, 3).contiguous()
     # The same elimination without writing in place, which a kernel cannot.

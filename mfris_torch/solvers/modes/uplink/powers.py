@@ -9,23 +9,27 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # Gains of the controller that holds rates at their targets; about half the unstable values.
 _POWER_GAIN, _WEIGHT_GAIN = 0.5, 0.35
+# The slope of a rate in the log of the power, which keeps a saving on the scale of the rates.
+_USUAL_STEEPNESS = 2.0
 
 
 def share_power(
     constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
     """Give each user power in proportion to what it earns; under fairness, also to its need."""
-    earned = earned * starts.served
+    earned = torch.maximum(earned, 1e-6 * earned.amax(1, keepdim=True)) * starts.served
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if constants.floors is None:
         return starts._replace(powers=powers)
     rates, weights = -uplink.errors.log(), starts.weights
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
-    targets = constants.floors * reach.clamp_max(1)
+    targets = constants.floors * (reach if constants.saves_power else reach.clamp_max(1))
     if constants.max_min:
-        targets = torch.maximum(targets, merit(constants, weights, rates)[0])
+        targets = torch.maximum(
+            targets, (weights * rates).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        )
     gap = ((targets - rates) / torch.maximum(targets, rates).clamp(TINY, 1)).clamp(-1, 1)
-    least = 1e-4 if constants.max_min else constants.weights + 1e-3
+    least = 1e-4 if constants.max_min or constants.saves_power else constants.weights + 1e-3
     gap = torch.where(weights > least, gap, gap.clamp_min(0))
     powers = powers * (_POWER_GAIN * gap).exp()
     return starts._replace(
@@ -34,19 +38,41 @@ def share_power(
     )
 
 
-def merit(constants: Constants, weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor | float]:
+def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, Tensor | float]:
     """The objective (B, 1, S), and its slope in the weighted sum of the rates.
 
-    A fair one is given by its Lagrangian, because the rates meet their targets only roughly.
+    Fair rates meet their targets only roughly, so each SINR is taken to follow its own power there.
     """
-    total = (weights * rates).sum(1, keepdim=True)
+    total = (starts.weights * rates).sum(1, keepdim=True)
     if constants.floors is None:
         return total, 1.0
+    effort = starts.powers / (rates.exp() - 1).clamp_min(TINY)
+    scale = 1 / starts.weights.sum(1, keepdim=True)
     if constants.max_min:
-        scale = 1 / weights.sum(1, keepdim=True)
-        return total * scale, scale
-    needed = (weights * constants.floors).sum(1, keepdim=True)
-    # Starts that cannot reach the floors rank below all that can, and among themselves by fairness.
-    scale = torch.where(total < needed, constants.floors.sum() / needed, 1)
-    reached = total - needed + (constants.weights * constants.floors).sum()
-    return torch.where(total < needed, (total - needed) * scale, reached), scale
+        return effort.sum(1, keepdim=True).reciprocal().log1p(), scale
+    power = (effort * (constants.floors.exp() - 1)).sum(1, keepdim=True) + TINY
+    above = (total - (starts.weights * constants.floors).sum(1, keepdim=True)).clamp_min(0)
+    # Starts that cannot reach the floors rank below all that can, and among themselves by power.
+    floored = (constants.floors > 0).sum()
+    by_power = (power > 1) | constants.saves_power
+    value = torch.where(by_power, -floored * power.log(), above)
+    at_floors = (constants.weights * constants.floors).sum()
+    return value + at_floors, torch.where(by_power, floored * scale, 1)
+
+
+def by_saved_power(
+    constants: Constants, value: Tensor, relayed: Tensor, leverage: Tensor
+) -> Tensor:
+    """`value` (B, 1, S), with its margin over the floors counted by the power that it would save.
+
+    A start with more elements is steeper in the power, so the same margin saves less.
+
+    Args:
+        relayed: the slope of each user's rate in the log of the amplifiers' budget.
+        leverage: the harvest over that budget.
+    """
+    assert constants.floors is not None
+    at_floors, users = (constants.weights * constants.floors).sum(), (constants.floors > 0).sum()
+    relayed, leverage = relayed.clamp(0, 1), leverage.clamp(1, 30)
+    budget = ((at_floors - value) / users / (relayed + (1 - relayed) / leverage)).clamp_max(9).exp()
+    return at_floors - _USUAL_STEEPNESS * users * (1 + (budget - 1) / leverage + TINY).log()

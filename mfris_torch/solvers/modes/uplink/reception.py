@@ -1,6 +1,6 @@
 """The dual uplink: MMSE reception at the base station, under noise that the energy shapes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,24 +17,35 @@ LEAK_SHARE = 0.6
 
 
 class Reception(NamedTuple):
-    """MMSE receivers V (B, K, N, S), the error covariance E, and what the steps take from them."""
+    """MMSE reception of the channel U = diag(amplitude) C, with the error covariance E.
 
-    channel: Tensor
-    receivers: Tensor
-    covariance: Tensor
+    The receivers are V = E U, plus `turn` (B, K, S) in the harvesting beam's column.
+
+    Attributes:
+        combined: (B, K, N, S) C.
+        amplitude, scaling: (B, K, S), and its outer product.
+        errors, emphasis: (B, K, S) the diagonal of E, and each rate's weight over it.
+        multiplier: (B, 1, S) rho, kept short of its pole.
+        reach: (B, K, S) each receiver's power in the harvesting beam.
+        stiffness: (B, 1, S) how fast the log of that rises with rho.
+    """
+
+    combined: Tensor
     amplitude: Tensor
+    scaling: Tensor
+    covariance: Tensor
     errors: Tensor
-    multiplier: Tensor
-    stiffness: Tensor
+    emphasis: Tensor
+    turn: Tensor | None = None
+    multiplier: Any = None
+    reach: Any = None
+    stiffness: Any = None
 
 
-def combined_channel(shortlist: Shortlist, constants: Constants, u: Tensor) -> Tensor:
-    flat = matrices.shared_product(shortlist.cascade.flatten(2), u.flatten(1, 2)) + shortlist.direct
-    return matrices.from_parts(by_antenna(constants, flat))
-
-
-def by_antenna(constants: Constants, flat: Tensor) -> Tensor:
-    return flat.unflatten(1, (2, len(constants.identity), len(constants.first_antenna)))
+def combined_channel(shortlist: Shortlist, u: Tensor, users: int) -> Tensor:
+    """C (B, K, N, S)."""
+    cascade = shortlist.cascade.flatten(2)
+    return matrices.from_shared(cascade, u.flatten(1, 2), shortlist.direct, users)
 
 
 def disturbance(shortlist: Shortlist, energy: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -64,36 +75,54 @@ def effective_noise(
 
 
 def receive(
-    constants: Constants, starts: Starts, combined: Tensor, noise: Tensor | None
+    shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor, noise: Tensor | None
 ) -> Reception:
     """MMSE reception under the noise covariance I - rho e e^H, for the harvesting beam e.
 
     rho may pass 1, so that covariance is applied as a rank-one update of the one for rho = 0.
     """
+    combined = combined_channel(shortlist, u, starts.powers.shape[1])
     powers = starts.powers * starts.uplink_power
     amplitude = (powers if noise is None else powers / noise).sqrt()
-    channel = combined * amplitude[:, :, None]
-    gram = matrices.product_adjoint(channel, channel)
-    # The relative term keeps the matrix regular when users are alike or outnumber the antennas.
-    loading = constants.identity * (1 + 8 * torch.finfo(amplitude.dtype).eps * gram.real)
-    plain = matrices.inverse(gram + loading, constants.identity)
-    receivers = matrices.product(plain, channel)
+    scaling = amplitude[:, :, None] * amplitude[:, None] * constants.loading
+    gram = matrices.product_adjoint(combined, combined) * scaling + constants.identity
+    plain = matrices.inverse(gram, constants.identity)
+    errors = matrices.diagonal(plain.real).clamp(TINY, 1)
+    if not constants.has_modes:
+        return Reception(combined, amplitude, scaling, plain, errors, starts.weights / errors)
 
-    toward = receivers[:, :, 0]
-    unseen = (1 - matrices.overlap(toward, channel[:, :, 0]).sum(1, keepdim=True)).clamp_min(0)
-    errors, reach = matrices.diagonal(plain.real).clamp_min(TINY), matrices.overlap(toward, toward)
-    nearest = (reach / errors).amax(1, keepdim=True) + 1e-6
-    pole = _POLE_MARGIN / nearest
+    along = combined[:, :, 0] * amplitude
+    toward = (plain * along[:, None]).sum(2)
+    conjugate = toward.conj_physical()
+    unseen = (1 - (conjugate * along).sum(1, keepdim=True).real).clamp_min(0)
+    reach = (toward * conjugate).real
+    pole = _POLE_MARGIN / ((reach / errors).amax(1, keepdim=True) + 1e-6)
     gain = torch.minimum(starts.multiplier / (1 - starts.multiplier * unseen).clamp_min(0.01), pole)
-    scaled, conjugate = (toward * gain)[:, :, None], toward.conj_physical()
-    residual = (conjugate[:, :, None] * channel).sum(1) - constants.first_antenna
-    growth = 1 + gain * unseen
+    turn, growth = toward * gain, 1 + gain * unseen
+    errors = (errors - gain * reach).clamp_max(1)
     return Reception(
-        channel=channel,
-        receivers=receivers - scaled * residual[:, None],
-        covariance=plain - scaled * conjugate[:, None],
-        amplitude=amplitude,
-        errors=(errors - gain * reach).clamp_max(1),
+        combined,
+        amplitude,
+        scaling,
+        plain - turn[:, :, None] * conjugate[:, None],
+        errors,
+        starts.weights / errors,
+        turn=turn,
         multiplier=gain / growth,
+        reach=reach * growth.square(),
         stiffness=2 * unseen * growth,
     )
+
+
+def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Tensor, Tensor]:
+    """The weighted sum-rate's slope in u, and in the log of each user's power (B, K, S).
+
+    Both follow from E W E, so that only one product has the size of the channel.
+    """
+    weighted = uplink.covariance * uplink.emphasis[:, None]
+    mix, first = matrices.product(weighted, uplink.covariance), None
+    if uplink.turn is not None:
+        first = (weighted * uplink.turn[:, None]).sum(2) * uplink.amplitude
+    by_channel = matrices.to_pairs(matrices.mixed(mix * uplink.scaling, uplink.combined, first))
+    slope = matrices.shared_product(shortlist.cascade.flatten(2).mT, by_channel)
+    return slope.view_as(starts.u), (starts.weights - matrices.diagonal(mix.real)).clamp_min(TINY)

@@ -61,8 +61,10 @@ class Constants:
         elements, energy_scale, phase_step: as in `Rules` and `Circuit`.
         income: the supply less the draw of M harvesting elements.
         switching: the extra draw of an active element.
-        identity: (K, K, 1); first_antenna: (N, 1).
+        identity, loading: (K, K, 1); the factors `loading` keep a Gram matrix regular when users
+            are alike or outnumber the antennas.
         weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
+        saves_power: whether rates above the floors count only for the power that they would save.
     """
 
     elements: Tensor
@@ -71,10 +73,11 @@ class Constants:
     energy_scale: Tensor
     phase_step: Tensor
     identity: Tensor
-    first_antenna: Tensor
+    loading: Tensor
     weights: Tensor
     floors: Tensor | None
     max_min: bool
+    saves_power: bool
     amplifies: bool
     has_modes: bool
     quantised: bool

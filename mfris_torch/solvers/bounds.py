@@ -1,0 +1,49 @@
+"""Upper bounds on the built-in objectives without a surface, which spare solving that link."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.channels import Channels
+from mfris_torch.physics.constants import constant
+from mfris_torch.physics.rates import abs2
+from mfris_torch.scenario import Scenario
+from mfris_torch.solvers import linalg
+
+
+def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
+    """The bound (B,): infinite where none is known, and minus that if the floors are too high."""
+    users, snr = scenario.served(channels.h.shape[1]), scenario.power / scenario.noise
+    h = channels.h[:, :users]
+    gram, errors_snr = h @ h.mH * snr, scenario.nmses[0] * snr * abs2(h).mean(2)
+    alone = gram.diagonal(dim1=1, dim2=2).real + errors_snr
+    capacity = _sum_capacity(gram) + h.shape[2] * torch.log2(1 + errors_snr.amax(1))
+    floors = constant(scenario.rate_floors(users), alone)
+    if scenario.objective == "min-power":
+        needed = (torch.expm1(floors * math.log(2)) / alone).nan_to_num(0.0)
+        # A common stream can serve all users with the same power.
+        bound = 1 / (
+            scenario.power * (needed.amax(1) if scenario.access == "rsma" else needed.sum(1))
+        )
+    elif scenario.objective in ("sum-rate", "secrecy", "max-min", "proportional-fair"):
+        weights = (
+            (1.0,) * users if scenario.objective == "max-min" else scenario.user_weights(users)
+        )
+        # The least rate and the geometric mean are at most the mean.
+        total = 1 if scenario.objective in ("sum-rate", "secrecy") else sum(weights)
+        bound = torch.log2(1 + alone) @ constant(weights, alone)
+        bound = torch.fmin(bound, capacity * max(weights)) / total
+    else:
+        bound = torch.full_like(capacity, torch.inf)
+    return bound.masked_fill(capacity < floors.sum(), -torch.inf)
+
+
+def _sum_capacity(gram: Tensor) -> Tensor:
+    """In bit/s/Hz: the tangent at equal powers q to the concave log det(I + diag(q) gram)."""
+    users = gram.shape[1]
+    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    factor = linalg.cholesky(gram / users + identity)
+    errors = abs2(linalg.solve_lower(factor, identity.expand_as(factor))).sum(1)
+    at_equal = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
+    return (at_equal + errors.sum(1) - users * errors.amin(1)) / math.log(2)

@@ -1,0 +1,104 @@
+"""Exchanging one element for the best of all others, by the exact effect of a rank-one change."""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.uplink.coefficients import squared, toward_grid
+from mfris_torch.solvers.modes.uplink.matrices import overlap
+from mfris_torch.solvers.modes.uplink.reception import (
+    Reception,
+    disturbance,
+    effective_noise,
+    receive,
+    slopes,
+)
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts
+
+# A new element draws at least this part of the mean, even where the others have spent it all.
+_LEAST_DRAW = 0.6
+
+
+def exchanged(
+    shortlist: Shortlist, constants: Constants, starts: Starts, lots: Tensor, rounds: int
+) -> Starts:
+    """In each round, drop the element that has been on the longest, and add the best one.
+
+    `lots` (L, S), between 0 and 1, order the elements that are on at first. Every other start may
+    not take back what it drops first, and half begin by dropping two, or they could not move.
+    """
+    member, age = torch.arange(lots.shape[1], device=lots.device), lots.expand_as(starts.on)
+    on = _without_oldest(starts.on, age, starts.active)
+    on = _without_oldest(on, age, starts.active - (member % 4 < 2).to(lots))
+    barred = (starts.on - _without_oldest(on, age, starts.active - 1)) * (member % 2)
+    for number in range(rounds):
+        on = _without_oldest(on, age, starts.active - 1)
+        starts = starts._replace(u=starts.u * on[:, None], on=on)
+        rates, u = _with_each(shortlist, constants, starts)
+        rates = rates.nan_to_num(0.0, 0.0, 0.0) - 1e3 * barred
+        closed = on + 1 - shortlist.listed
+        best = rates.masked_fill(closed > 0, -torch.inf).argmax(1, keepdim=True)
+        added = torch.zeros_like(on).scatter(1, best, 1) * (closed == 0)
+        on, age = on + added, age + 2 * (number + 1) * added
+        starts = starts._replace(u=torch.where(added[:, None] > 0, u, starts.u))
+    return starts._replace(on=on, active=on.sum(1, keepdim=True).clamp_min(1))
+
+
+def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
+    oldest = age.masked_fill(on == 0, torch.inf).argmin(1, keepdim=True)
+    return on * torch.ones_like(on).scatter(1, oldest, (on.sum(1, keepdim=True) <= most).to(on))
+
+
+def _with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
+    """The weighted sum-rate (B, L, S) if one element is added along its slope, and its u."""
+    energy = squared(starts.u)
+    forwarded, radius = disturbance(shortlist, energy)
+    noise, leak = effective_noise(shortlist, starts, forwarded, radius)
+    uplink = receive(shortlist, constants, starts, starts.u, noise)
+    missing = (starts.active - starts.on.sum(1, keepdim=True)).clamp_min(1)
+    unspent = (starts.budget - (energy * starts.cost).sum(1, keepdim=True)) / missing
+    draw = torch.maximum(unspent, _LEAST_DRAW * starts.budget / starts.active)
+    size = torch.minimum(draw.sqrt(), shortlist.ceiling)
+    u = slopes(shortlist, starts, uplink)[0]
+    u = toward_grid(constants, u + 1e-12, 1.0)
+    u = u * (size * (squared(u) + TINY**2).rsqrt())[:, None]
+
+    sinr = _sinr_with(shortlist, uplink, u)
+    if noise is not None:
+        size, more = size.mT[:, :, None], torch.zeros_like(sinr[:1, :1, :1, :1])
+        if shortlist.forwarding is not None:
+            more = shortlist.forwarding[:, None] * size.square()
+        if shortlist.exposure is not None and leak is not None and radius is not None:
+            added = shortlist.exposure[:, None] * size
+            growth = size if shortlist.gaussian else 2 + added / (radius.mT[..., None] + TINY)
+            more = more + leak.mT[..., None] * added * growth
+        sinr = sinr / (1 + more / noise.mT[..., None])
+    return (starts.weights.mT[:, :, None] @ sinr.log1p())[:, :, 0].mT, u
+
+
+def _sinr_with(shortlist: Shortlist, uplink: Reception, u: Tensor) -> Tensor:
+    """Each user's SINR (B, S, K, L) once one element adds x y to the channel U.
+
+    The Gram matrix then gains a term of rank two, in x and z = U Q^-1 y^H.
+    """
+    amplitude, covariance = uplink.amplitude.mT[..., None], uplink.covariance.movedim(3, 1)
+    by_side = torch.complex(u[:, 0::2], u[:, 1::2]).movedim(3, 1)[:, :, None]
+    x = reduce(torch.add, (shortlist.g[:, None] * by_side).unbind(3)) * amplitude
+    antennas = shortlist.H.shape[2]
+    ease = torch.nn.functional.pad(1 / (1 - uplink.multiplier.mT), (0, antennas - 1), value=1.0)
+    eased = (uplink.combined.movedim(3, 1) * (amplitude * ease[:, :, None])).flatten(1, 2)
+    z = eased.bmm(shortlist.H.mH).view_as(x)
+    covariance = covariance.contiguous()
+    p, r = covariance @ x, covariance @ z
+    conjugate = r.conj_physical()
+    cross = 1 + (conjugate * x).sum(2, keepdim=True)
+    own = overlap(p, x).sum(2, keepdim=True)
+    unseen = ease.bmm(abs2(shortlist.H).mT)[:, :, None] - (conjugate * z).sum(2, keepdim=True).real
+    unseen = unseen.clamp_min(0)
+    lessened = overlap(p * unseen + r * (2 * cross), p) - own * (r * conjugate).real
+    errors = uplink.errors.mT[..., None] - lessened / (abs2(cross) + own * unseen)
+    return (errors.clamp_min(1e-9).reciprocal() - 1).clamp_min(0)

@@ -1,0 +1,104 @@
+"""Scouting's closed forms, against the plain formulas that they stand for."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import BLOCKED, draw
+
+import mfris_torch as mfris
+from mfris_torch.methods.task import Task
+from mfris_torch.solvers.modes import population, scouting
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.scouting import Scouting
+from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.uplink import exchange, reception
+from mfris_torch.solvers.modes.uplink.energy import funded
+
+SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8)])
+QUICK = settings(max_examples=8, deadline=None, derandomize=True)
+
+
+def scouted(scenario, seed=0, rows=2):
+    task = Task(draw(scenario, rows, seed), scenario)
+    problem = task.problem_in(torch.complex128)
+    link = task.link.map(lambda x: x.to(torch.complex128 if x.is_complex() else torch.float64))
+    draws, plan = type(task.draws)(seed, problem.H), Plan.default(problem)
+    pool, _ = scouting.scout(problem, link, plan, Scouting(8, (8, 4), 3), draws)
+    return problem, link, plan, pool, draws
+
+
+def offspring_of(users, antennas, seed):
+    scenario = BLOCKED.replace(users=users, antennas=antennas, elements=24, power_dbm=43)
+    problem, link, plan, pool, draws = scouted(scenario, seed)
+    shortlist = scouting._shortlist(problem, link, plan, Scouting(4, (), 3, 24), pool)
+    constants = scouting._constants(problem)
+    starts = population.offspring(problem, shortlist, pool.on_list(shortlist), 4, draws)
+    return shortlist, constants, funded(shortlist, constants, starts)
+
+
+def plain_errors(shortlist, starts, u, multiplier):
+    """The diagonal (B, S, K) of (I + U Q^-1 U^H)^-1."""
+    users, v = starts.powers.shape[1], torch.complex(u[:, 0], u[:, 1]).mT
+    direct = torch.view_as_complex(shortlist.direct.view(len(u), 1, users, -1, 2))
+    channel = direct + (shortlist.g[:, None, :, 0] * v[:, :, None]) @ shortlist.H[:, None]
+    channel = channel * (starts.powers * starts.uplink_power).sqrt().mT[..., None]
+    first = torch.arange(channel.shape[3]) == 0
+    gram = channel / (1 - multiplier.mT[..., None] * first) @ channel.mH
+    return torch.linalg.inv(gram + torch.eye(users)).diagonal(0, 2, 3).real
+
+
+@QUICK
+@given(SIZES, st.integers(0, 99))
+def test_the_slope_is_that_of_the_uplink_rate(sizes, seed):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+    u = starts.u.clone().requires_grad_()
+    errors = plain_errors(shortlist, starts, u, uplink.multiplier)
+    (-starts.weights.mT * errors.log()).sum().backward()
+    torch.testing.assert_close(uplink.errors, errors.mT.detach())
+    torch.testing.assert_close(2 * reception.slopes(shortlist, starts, uplink)[0], u.grad)
+
+
+@QUICK
+@given(SIZES, st.integers(0, 99), st.integers(0, 23))
+def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+    added = (
+        0.2 * torch.randn(starts.u.shape, generator=torch.Generator().manual_seed(seed)).double()
+    )
+    sinr = exchange._sinr_with(shortlist, uplink, added)[..., element]
+    u = starts.u + added * (torch.arange(24) == element)[:, None]
+    errors = plain_errors(shortlist, starts, u, uplink.multiplier)
+    # Beyond the multiplier's pole there is no design.
+    sound = ((errors > 0) & (errors <= 1)).all(2)
+    torch.testing.assert_close(sinr[sound], 1 / errors[sound] - 1, rtol=1e-5, atol=1e-7)
+
+
+def test_a_pool_holds_different_designs_best_first():
+    *_, pool, _ = scouted(BLOCKED, rows=4)
+    assert (pool.value.diff(dim=1) <= 0).all()
+    assert all(len(on.mT.unique(dim=0)) == pool.size for on in pool.on)
+
+
+def test_no_start_has_more_elements_than_a_supply_can_run():
+    scenario = BLOCKED.replace(surface="active", supply_mw=10, beta_max_db=40, surface_y=38)
+    *_, pool, _ = scouted(scenario.replace(users=8, antennas=8, elements=32, power_dbm=10), rows=4)
+    assert pool.on.sum(1).max() == 5
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_fair_value_is_not_above_what_refinement_reaches(seed):
+    problem, link, _, pool, _ = scouted(BLOCKED.replace(objective="max-min", power_dbm=32), seed, 8)
+    refined = started(problem, *pool.designs(link, slice(1)), 12)
+    assert (pool.value[:, 0] - refined.value).max() < 0.05
+
+
+def test_a_gain_beside_its_limit_does_not_spoil_the_floors():
+    scenario = BLOCKED.replace(objective="min-power", min_rate=5, beta_max_db=13)
+    channels = draw(scenario, 12)
+    modes = mfris.choose_modes(
+        mfris.predict_modes(channels, BLOCKED, probabilities=True).logit(), 4
+    )
+    assert mfris.Refinement(scenario, 12, "torch")(channels, modes).feasible.all()
