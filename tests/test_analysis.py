@@ -74,6 +74,7 @@ def test_printed_formulas_are_exact_for_a_fixed_harvest(harvested, h2_db):
     assert int(link.self_sustaining_optimum()) == int(harvested / 1.5e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("surface", "method"),
     [("mf", "search"), ("mf", "learned"), ("mf", "ao"), ("self-sustaining", "search")],

@@ -20,6 +20,7 @@ from mfris_torch.solvers.refinement.iteration import Iterate, refine
 from mfris_torch.solvers.refinement.retraction import settle
 
 
+@pytest.mark.long
 def test_full_size_run_moves_the_modes_and_keeps_its_history():
     channels = draw(BLOCKED, 2)
     settings = mfris.AOSettings(starts=2, mode_passes=2, final_rounds=15)
@@ -170,6 +171,7 @@ def test_a_warm_start_is_never_lost():
     assert (solution.sum_rate >= start.sum_rate - 1e-6).all()
 
 
+@pytest.mark.long
 def test_against_all_modes_enumerated():
     channels, starts = draw(TINY, 4), 4
     modes = torch.tensor(list(itertools.product([0.0, 1.0], repeat=8)), dtype=torch.float64)

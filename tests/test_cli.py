@@ -51,6 +51,7 @@ def test_options_for_other_peoples_files(cli):
     assert (mfris.load_solution("s.npz").fingerprints == channels.fingerprints()).all()
 
 
+@pytest.mark.long
 def test_label_then_compare_prints_clean_json(cli):
     flags = f"{TINY_FLAGS} elements=12 {QUICK_AO_FLAGS} --workers 1"
     assert json.loads(cli(f"label --count 2 {flags} --out l.npz --json")[1])["statuses"] == {

@@ -88,6 +88,7 @@ def test_the_rewritten_graphs_equal_the_eager_steps(changes, refines, built, dou
     assert ("advance" in built) == refines
 
 
+@pytest.mark.long
 def test_one_kernel_a_step_serves_any_batch_surface_size_and_constants(built, double_precision):
     hardware = {"beta_max_db": 14, "bias_mw": 0.35, "harvest_max_mw": 22, "weights": (2, 1)}
     for count, changes in (
@@ -218,6 +219,7 @@ def test_another_processor_has_kernels_of_its_own(built, monkeypatch):
     assert cache.name_of(signature) != name
 
 
+@pytest.mark.long
 def test_a_forward_hook_on_the_planner_is_heard(built):
     predictor, heard = mfris.load_predictor(), []
     predictor.planner.head.register_forward_hook(lambda _, __, x: heard.append(type(x)))

@@ -41,6 +41,7 @@ def test_each_links_error_has_its_share_of_that_links_power():
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "changes",
     [

@@ -25,6 +25,7 @@ from mfris_torch.experiments.text import table
 from mfris_torch.options import BENCH_PARTS, FIGURES
 
 
+@pytest.mark.long
 def test_compare_reports_paired_statistics_and_reuses_the_ao(tmp_path):
     channels = draw(TINY, 4)
     first = mfris.compare(

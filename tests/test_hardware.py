@@ -150,6 +150,7 @@ def test_quantised_phases_against_enumeration(bits, elements, loss):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("bits", "target"), [(1, 0.88), (2, 0.955), (8, 0.98)])
 def test_phases_chosen_for_the_grid_keep_most_of_the_gain(bits, target):
     solution = mfris.solve(
@@ -181,6 +182,7 @@ def test_max_min_equalises_orthogonal_users_exactly():
     np.testing.assert_allclose(solution.rates[0], math.log2(1 + 1 / (1 / gains).sum()), rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "changes", [{}, {"direct_loss_db": 0}, {"users": 4, "antennas": 2}, {"elements": 32}], ids=str
 )

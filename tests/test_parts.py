@@ -148,6 +148,7 @@ def test_a_real_solver_failure_shows_in_the_status(monkeypatch):
     assert working.sum_rate.mean() > solution.sum_rate.mean()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "changes",
     [

@@ -11,10 +11,12 @@ from support import BLOCKED, QUICK_AO, TINY, draw, gain_share
 import mfris_torch as mfris
 from mfris_torch.files.atomic import atomic_path
 from mfris_torch.files.tables import write_csv
+from mfris_torch.network.checkpoints import weights_digest
 
 STORED = Path(__file__).parent / "formats"
 
 
+@pytest.mark.long
 def test_results_in_every_format(tmp_path):
     scenario = TINY.replace(kappa2=1e-4)
     solution = mfris.solve(draw(scenario, 2), scenario, "ao", ao=QUICK_AO, seed=5)
@@ -108,6 +110,8 @@ def test_files_of_format_version_2_open_whole():
     assert mfris.solve(
         draw(TINY, 1), TINY, checkpoint=STORED / "v2/predictor.safetensors"
     ).feasible.all()
+    predictor = mfris.load_predictor(STORED / "v2/predictor.safetensors")
+    assert weights_digest(predictor) == predictor.description["sha256"]
 
 
 def test_a_file_is_of_version_1_unless_it_needs_more(tmp_path):

@@ -61,6 +61,7 @@ def assert_unbroken(channels, design, scenario, samples, steps):
     return bound, found[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("kappa2", [1e-5, 1e-3, 0.1])
 def test_nothing_breaks_the_certificate_of_an_optimised_design(model, kappa2):
@@ -112,6 +113,7 @@ def test_the_papers_bound_holds_for_the_whole_ball_of_the_cascade():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["learned", "learned-fast", "search", "ao", "strongest"])
 def test_robust_methods_gain_and_never_run_out_of_energy(method):
     scenario = BLOCKED.replace(kappa2=1e-3)
@@ -125,6 +127,7 @@ def test_robust_methods_gain_and_never_run_out_of_energy(method):
     assert not mfris.sampled_outcomes(channels, *design, scenario, on_edge=True).outage.any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kappa2", [1e-3, 0.1])
 def test_robust_learned_fast_is_near_search(kappa2):
     scenario = BLOCKED.replace(kappa2=kappa2)
@@ -136,6 +139,7 @@ def test_robust_learned_fast_is_near_search(kappa2):
     assert fast.mean() >= 0.9 * best.mean()
 
 
+@pytest.mark.long
 def test_the_robust_ao_keeps_its_users():
     scenario = BLOCKED.replace(kappa2=1e-3, elements=32, power_dbm=42)
     channels = draw(scenario, 1)
@@ -185,6 +189,7 @@ def test_both_forms_bound_a_design_as_the_certificate_does(model):
     assert values[1] == pytest.approx(values[0], rel=0.01, abs=0.03)
 
 
+@pytest.mark.long
 def test_the_lmi_form_and_the_cone_form_agree_at_eight_elements():
     scenario = TINY.replace(uncertainty="paper", kappa2=1e-4)
     channels = draw(scenario, 1)

@@ -1,19 +1,23 @@
 """Scouting's closed forms, against the plain formulas that they stand for."""
 
+import math
+
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BLOCKED, draw
+from support import BLOCKED, PAPER, draw
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
-from mfris_torch.solvers.modes import population, scouting
+from mfris_torch.physics.rates import plain_rates
+from mfris_torch.solvers.modes import direct, population, scouting
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import started, zero_forcing
 from mfris_torch.solvers.modes.uplink import exchange, reception
 from mfris_torch.solvers.modes.uplink.energy import funded
+from mfris_torch.solvers.refinement.candidates import MISSED, restore
 
 SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8)])
 QUICK = settings(max_examples=8, deadline=None, derandomize=True)
@@ -40,8 +44,8 @@ def offspring_of(users, antennas, seed):
 def plain_errors(shortlist, starts, u, multiplier):
     """The diagonal (B, S, K) of (I + U Q^-1 U^H)^-1."""
     users, v = starts.powers.shape[1], torch.complex(u[:, 0], u[:, 1]).mT
-    direct = torch.view_as_complex(shortlist.direct.view(len(u), 1, users, -1, 2))
-    channel = direct + (shortlist.g[:, None, :, 0] * v[:, :, None]) @ shortlist.H[:, None]
+    bypass = torch.view_as_complex(shortlist.direct.view(len(u), 1, users, -1, 2))
+    channel = bypass + (shortlist.g[:, None, :, 0] * v[:, :, None]) @ shortlist.H[:, None]
     channel = channel * (starts.powers * starts.uplink_power).sqrt().mT[..., None]
     first = torch.arange(channel.shape[3]) == 0
     gram = channel / (1 - multiplier.mT[..., None] * first) @ channel.mH
@@ -95,10 +99,36 @@ def test_a_fair_value_is_not_above_what_refinement_reaches(seed):
     assert (pool.value[:, 0] - refined.value).max() < 0.05
 
 
-def test_a_gain_beside_its_limit_does_not_spoil_the_floors():
-    scenario = BLOCKED.replace(objective="min-power", min_rate=5, beta_max_db=13)
-    channels = draw(scenario, 12)
-    modes = mfris.choose_modes(
-        mfris.predict_modes(channels, BLOCKED, probabilities=True).logit(), 4
+def test_a_gain_beside_its_limit_does_not_keep_a_design_from_its_floors():
+    scenario = BLOCKED.replace(objective="min-power", min_rate=5, beta_max_db=12)
+    channels = draw(scenario, 8)
+    best, problem = (
+        mfris.solve(channels, scenario, "learned-fast"),
+        Task(channels, scenario).problem,
     )
-    assert mfris.Refinement(scenario, 12, "torch")(channels, modes).feasible.all()
+    F, v = (x.to(problem.H) for x in (best.F / scenario.power**0.5, 0.99 * best.v))
+    assert (v.abs().amax(1) > 0.98 * 10 ** (12 / 20)).sum() >= 2
+    design = started(problem, F, v, best.alpha.to(F.real), 1)
+    assert (restore(problem, design, steps=4).value > MISSED).all()
+
+
+@QUICK
+@given(SIZES, st.integers(0, 99), st.sampled_from([0, 30]))
+def test_sets_of_users_are_ranked_by_their_zero_forcing_rate(sizes, seed, loss):
+    users, antennas = sizes
+    weights = tuple(range(1, users + 1))
+    scenario = BLOCKED.replace(users=users, antennas=antennas, direct_loss_db=loss, weights=weights)
+    problem = Task(draw(scenario, 1, seed), scenario).problem_in(torch.complex128)
+    sets = direct._subsets(problem, users)
+    F = zero_forcing(problem.direct.expand(sets.shape[1], -1, -1), sets[0], problem.rules.weights)
+    rates = plain_rates((problem.direct @ F).abs().square()) * math.log(2)
+    torch.testing.assert_close(
+        direct._rough_values(problem, sets)[0], rates @ problem.rules.weights, rtol=1e-5, atol=1e-7
+    )
+
+
+def test_a_small_surface_beside_many_users_serves_the_right_ones():
+    scenario = PAPER.replace(surface="passive", users=8, elements=16, power_dbm=0, noise_dbm=-80)
+    channels = draw(scenario.replace(rician_db=0, scattering_paths=8), 16, seed=2)
+    fast, best = (mfris.solve(channels, scenario, "learned-fast", effort=x) for x in (1, 4))
+    assert (fast.sum_rate > best.sum_rate - 0.1).all()

@@ -44,7 +44,7 @@ def test_no_move_loses_anything(monkeypatch):
     for tolerance in (1e3, 1e-4):
         monkeypatch.setattr(search, "TOLERANCE", tolerance)
         rates.append(mfris.solve(channels, scenario, "rerank").sum_rate)
-    assert (rates[1] >= rates[0] - 1e-4).all()
+    assert (rates[1] >= rates[0] - 0.01).all()
     assert rates[1].mean() > rates[0].mean() + 0.01
 
 

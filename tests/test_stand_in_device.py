@@ -76,6 +76,7 @@ def test_the_stand_in_holds_values_and_refuses_what_cuda_refuses():
             np.asarray(x)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "changes"),
     [
@@ -130,6 +131,7 @@ def test_no_decomposition_gets_more_matrices_than_cuda_takes(monkeypatch):
     ]
 
 
+@pytest.mark.long
 def test_the_public_parts_stay_on_the_device():
     with stand_in_device() as device:
         channels = draw(SMALL, 2).to(device)
@@ -148,6 +150,7 @@ def test_the_public_parts_stay_on_the_device():
         assert float(channels.H.grad.abs().sum()) > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("step", [0, 1], ids=["labels", "no labels"])
 def test_both_training_stages(step):
     gradient, rate = training_step(step)
@@ -155,6 +158,7 @@ def test_both_training_stages(step):
     assert rate > 5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("function", "transfer", "run"),
     [

@@ -24,6 +24,7 @@ def along_the_surface(channels, factor):
     return mfris.Channels(channels.h + factor * channels.h @ beam.mH @ beam, channels.H, channels.g)
 
 
+@pytest.mark.long
 def test_beams_that_deliver_little_energy_still_get_a_surface():
     channels = along_the_surface(draw(FEW_PATHS, 16, seed=3), 2.5)
     floor = no_surface(channels, FEW_PATHS)
@@ -36,6 +37,7 @@ def test_beams_that_deliver_little_energy_still_get_a_surface():
         assert gains[method].mean() > 0.97 * gains["search"].mean()
 
 
+@pytest.mark.long
 def test_a_barely_powered_surface():
     scenario = BLOCKED.replace(elements=64, antennas=5, users=5, direct_loss_db=20, surface_y=20)
     channels = draw(scenario, 16)
@@ -46,6 +48,7 @@ def test_a_barely_powered_surface():
     assert fast.mean() > 0.95 * best.mean() > 0
 
 
+@pytest.mark.long
 @settings(max_examples=16)
 @given(
     st.fixed_dictionaries(

@@ -23,7 +23,7 @@ from mfris_torch.methods.task import Task
 from mfris_torch.physics.channels import ChannelsLike, as_channels
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.finalize import Design, finalize
-from mfris_torch.solvers.modes.direct import rough_beamformers
+from mfris_torch.solvers.modes.direct import rough_link
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
@@ -120,7 +120,7 @@ class Refinement(nn.Module):
     def _refined(self, task: Task, modes: Tensor, first: dict[str, Tensor]) -> Design:
         problem = task.problem_in(torch.complex128)
         fixed = problem.map(torch.detach)
-        link = LinkBudget.of(fixed, rough_beamformers(fixed))
+        link = rough_link(fixed)
         alpha = trimmed(fixed, link, modes)
         if first:
             F = first["F"].to(torch.complex128) / math.sqrt(task.scenario.power)

@@ -15,8 +15,8 @@ FORMAT_VERSIONS = {
     "result": 2,
     "scenario": 2,
     "recipe": 1,
-    "checkpoint": 2,
-    "training state": 2,
+    "checkpoint": 3,
+    "training state": 3,
     "run": 1,
     "report": 1,
 }

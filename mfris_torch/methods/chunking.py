@@ -13,7 +13,7 @@ from mfris_torch.solution import Solution
 # most of them stay in the cache.
 _CPU_FLOATS = 2**24
 # The later moves take few of a chunk's rows, so large problems may fill eight times as much.
-_LEAST_ROWS = 128
+_LEAST_ROWS = 256
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
 # A thread with less than this part of a full chunk mostly waits for Python's lock.

@@ -15,7 +15,7 @@ from mfris_torch.physics.channels import Channels
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.finalize import transmit_power
-from mfris_torch.solvers.modes.direct import direct_beamformers, rough_beamformers
+from mfris_torch.solvers.modes.direct import direct_beamformers, rough_link
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.problem import Problem, working_dtype
@@ -75,7 +75,7 @@ class Task:
     @cached_property
     def link(self) -> LinkBudget:
         """The link budget of `problem`."""
-        return LinkBudget.of(self.problem, rough_beamformers(self.problem))
+        return rough_link(self.problem)
 
     @cached_property
     def refined_link(self) -> LinkBudget:

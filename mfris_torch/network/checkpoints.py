@@ -16,7 +16,7 @@ from mfris_torch.errors import InputError, RangeWarning
 from mfris_torch.files.atomic import PathLike, atomic_path, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
 from mfris_torch.limits import MAX_CHECKPOINT_BYTES
-from mfris_torch.network.migration import as_version_1, from_version_1
+from mfris_torch.network.migration import as_stored, upgraded
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario
@@ -81,8 +81,8 @@ def load_predictor(path: PathLike | None = None) -> Predictor:
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if _digest(weights) != description["sha256"]:
             raise InputError("the checkpoint is damaged: its weights do not match their checksum")
-        if description["format_version"] == 1:
-            weights = from_version_1(weights, description["width"], description["depth"])
+        if (version := description["format_version"]) < FORMAT_VERSIONS["checkpoint"]:
+            weights = upgraded(weights, version, description["width"], description["depth"])
         with torch.device("meta"):
             predictor = Predictor(description["width"], description["depth"], description)
         predictor.load_state_dict(weights, assign=True)
@@ -120,9 +120,10 @@ def _shipped() -> Predictor:
 
 
 def weights_digest(predictor: Predictor) -> str:
-    """The checksum of a predictor's present weights; that of their file, if it is of version 1."""
-    weights, migrated = _weights(predictor), predictor.description.get("format_version") == 1
-    return _digest(as_version_1(weights) if migrated else weights)
+    """The checksum of a predictor's present weights; that of their file, if it is an older one."""
+    weights, newest = _weights(predictor), FORMAT_VERSIONS["checkpoint"]
+    version = predictor.description.get("format_version", newest)
+    return _digest(weights if version == newest else as_stored(weights, version))
 
 
 def _weights(predictor: Predictor) -> dict[str, torch.Tensor]:

@@ -1,7 +1,7 @@
-"""Weights of format version 1, in today's network.
+"""Weights of older format versions, in today's network.
 
-That network lacked the scheduler, the critic, and the last features and tactics. Here the new parts
-are untrained and the rest have no weight, so it predicts what it did.
+Version 1 lacked the scheduler, the critic and the last features. Versions 1 and 2 lacked the last
+tactics. New parts are untrained and the rest have no weight, so the network predicts what it did.
 """
 
 from collections.abc import Mapping
@@ -13,11 +13,15 @@ from mfris_torch.network.features import KIND_FEATURES
 from mfris_torch.network.predictor import Predictor
 
 _ADDED = ("scheduler.", "critic.")
-_MORE_OUTPUTS, _ADDED_TACTICS = ("tuner.2.weight", "tuner.2.bias"), 3
 _MORE_INPUTS = ("planner.context.0.weight", "reviser.context.0.weight", "tuner.0.weight")
+_MORE_OUTPUTS, _ADDED_TACTICS = ("tuner.2.weight", "tuner.2.bias"), 3
+# For each move that the critic foresees, the nearest of those that it foresaw in version 2.
+_CRITIC_OUTPUTS, _FORMER_MOVES = ("critic.2.weight", "critic.2.bias"), [2, 3, 1, 0]
 
 
-def from_version_1(weights: Mapping[str, Tensor], width: int, depth: int) -> dict[str, Tensor]:
+def upgraded(
+    weights: Mapping[str, Tensor], version: int, width: int, depth: int
+) -> dict[str, Tensor]:
     """Today's weights, in the order of the network's parameters."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(0)
@@ -25,27 +29,32 @@ def from_version_1(weights: Mapping[str, Tensor], width: int, depth: int) -> dic
     known = {name.replace("tactician.", "tuner."): x for name, x in weights.items()}
     return {
         name: x.to(known["planner.head.weight"])
-        if name.startswith(_ADDED)
-        else widened(name, known[name])
+        if version == 1 and name.startswith(_ADDED)
+        else reshaped(name, known[name], version)
         for name, x in fresh.items()
     }
 
 
-def as_version_1(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The inverse of `from_version_1`."""
-    narrowed = {name: weights[name][:, :-KIND_FEATURES] for name in _MORE_INPUTS}
-    narrowed |= {name: weights[name][:-_ADDED_TACTICS] for name in _MORE_OUTPUTS}
+def as_stored(weights: Mapping[str, Tensor], version: int) -> dict[str, Tensor]:
+    """The inverse of `upgraded`."""
+    stored = dict(weights) | {name: weights[name][:-_ADDED_TACTICS] for name in _MORE_OUTPUTS}
+    if version == 2:
+        order = [_FORMER_MOVES.index(x) for x in range(len(_FORMER_MOVES))]
+        return stored | {name: weights[name][order] for name in _CRITIC_OUTPUTS}
+    stored |= {name: weights[name][:, :-KIND_FEATURES].contiguous() for name in _MORE_INPUTS}
     return {
-        name.replace("tuner.", "tactician."): narrowed.get(name, x).contiguous()
-        for name, x in weights.items()
+        name.replace("tuner.", "tactician."): x
+        for name, x in stored.items()
         if not name.startswith(_ADDED)
     }
 
 
-def widened(name: str, values: Tensor) -> Tensor:
-    """A version 1 tensor in this parameter's shape, with zeros for new features and tactics."""
-    if values.dim() and name in _MORE_INPUTS:
+def reshaped(name: str, values: Tensor, version: int) -> Tensor:
+    """A stored parameter, or a moment of its optimizer, in today's layout."""
+    if not values.dim():
+        return values
+    if name in _MORE_INPUTS and version == 1:
         return torch.nn.functional.pad(values, (0, KIND_FEATURES))
-    if values.dim() and name in _MORE_OUTPUTS:
+    if name in _MORE_OUTPUTS:
         return torch.cat([values, values.new_zeros(_ADDED_TACTICS, *values.shape[1:])])
-    return values
+    return values[_FORMER_MOVES] if name in _CRITIC_OUTPUTS else values

@@ -90,10 +90,14 @@ class Predictor(nn.Module):
             logits = logits + elements[..., 0].to(logits)
         users = user_features(problem, link, logits.detach()).to(self._like)
         users = self.scheduler(users, overall, users[..., 2].exp())[..., 0]
-        tactics = _TACTIC_RANGE * torch.tanh(self.tuner(overall) / _TACTIC_RANGE)
+        tactics = self.tactics(overall)
         return Plan(
             logits, tactics.to(logits), calibrated=True, users=users.to(logits), features=overall
         )
+
+    def tactics(self, features: Tensor) -> Tensor:
+        """Those of a `Plan`, from its `features`."""
+        return _TACTIC_RANGE * torch.tanh(self.tuner(features) / _TACTIC_RANGE)
 
     def expect(self, plan: Plan, progress: Tensor) -> Tensor:
         """The logs (B, moves) of factors on the gains that the search expects of its moves."""

@@ -18,7 +18,9 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     h = channels.h[:, :users]
     gram, errors_snr = h @ h.mH * snr, scenario.nmses[0] * snr * abs2(h).mean(2)
     alone = gram.diagonal(dim1=1, dim2=2).real + errors_snr
-    capacity = _sum_capacity(gram) + h.shape[2] * torch.log2(1 + errors_snr.amax(1))
+    # By Jensen's inequality, errors add no more than their mean power would on every antenna.
+    level = 1 + errors_snr.amax(1)
+    capacity = _sum_capacity(gram / level[:, None, None]) + h.shape[2] * level.log2()
     floors = constant(scenario.rate_floors(users), alone)
     if scenario.objective == "min-power":
         needed = (torch.expm1(floors * math.log(2)) / alone).nan_to_num(0.0)

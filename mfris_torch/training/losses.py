@@ -11,8 +11,7 @@ from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.modes import search
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, breed
-from mfris_torch.solvers.modes.plan import TACTICS, Plan, usual_count
+from mfris_torch.solvers.modes.plan import TACTICS, usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.rounds import warm_start
 from mfris_torch.solvers.modes.starts import whole_count
@@ -21,16 +20,10 @@ from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_mo
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.retraction import settle
+from mfris_torch.training.rollouts import MOVED_ROWS, roll_out
 
-# The size of the tactics' perturbations: enough for the rate's response to stand out from the luck
-# of the starts.
-_EXPLORATION = 0.25
-# All moves are made on so many rows of a batch. The tactics need more rows, but only one move.
-_MOVED_ROWS = 12
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
 _TACTIC_DECAY = 0.015
-# The effort of a refinement that only has to rank designs.
-_ROUGH = 0.3
 # A beam with less than this share of the power serves nobody.
 _LEAST_BEAM = 1e-4
 
@@ -70,28 +63,15 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
     `layer_rows` rows follow the objective's gradient through the cvxpylayers step.
     """
     with torch.no_grad():
-        problem, link, draws = batch.problem, batch.link, batch.draws
-    plan, few = predictor.plan(problem, link), slice(_MOVED_ROWS)
-    with torch.no_grad():
-        fixed, noise = plan.map(torch.detach), draws.normal(len(problem), len(TACTICS)).sign()
-        found = _tried(predictor, batch, fixed, noise)
-        part = (x.take(few) for x in (problem, link, fixed))
-        at, progress = search.first_pass(*part, predictor.revise, 1.0, draws)  # type: ignore[arg-type, call-arg]
-        first, gains = search.refined(at, _ROUGH).best, []
-        for move in FORESEEN:
-            at = at if move in POOL_MOVES else search.refined(at, _ROUGH)
-            at, gain = search.improved(at, move.make(at, draws), 1.0)
-            gains.append(gain)
-        best = found.best(len(problem))
-        moved = at.best.joined(best.take(few), len(first)).best(len(first))
-        best = Candidates.cat([moved, best.take(slice(_MOVED_ROWS, None))])
-    expected = search.expected_gains(predictor, plan.take(few), progress) / search.TOLERANCE
-    gained = torch.stack(gains, 1) / search.TOLERANCE
-    ascent = (plan.tactics * noise * _advantage(found)).sum(1).mean()
+        problem, link = batch.problem, batch.link
+    plan = predictor.plan(problem, link)
+    found = roll_out(predictor, batch, plan)
+    best, first, at = found.best, found.first, found.last
+    expected = search.expected_gains(predictor, plan.take(slice(MOVED_ROWS)), found.progress)
+    ascent = (plan.tactics * found.ascent).sum(1).mean()
     losses = {
         "tactics": _TACTIC_DECAY * plan.tactics.square().sum(1).mean() - ascent,
-        # Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much.
-        "gains": 0.2 * (expected - gained * expected.log()).mean(),
+        "gains": 0.5 * gain_loss(expected, found.gains),
     }
     if plan.users is not None and problem.rules.streams == plan.users.shape[1]:
         served = (abs2(best.F).sum(1) > _LEAST_BEAM).to(plan.users)
@@ -128,22 +108,10 @@ def refined_rate(
     return value.clamp_min(0) if pieces is None else value / pieces.scales[:, 0].detach()
 
 
-def _tried(predictor: Predictor, batch: Task, plan: Plan, noise: Tensor) -> Candidates:
-    """Two designs for each realization, with its tactics moved along and against `noise` (B, T)."""
-    problem, link, plan = batch.problem.repeat(2), batch.link.repeat(2), plan.repeat(2)
-    plan.tactics = plan.tactics + _EXPLORATION * torch.stack([noise, -noise], 1).flatten(0, 1)
-    at, _ = search.first_pass(problem, link, plan, predictor.revise, 1.0, batch.draws)
-    at, _ = search.improved(at, breed(at, batch.draws), 1.0)
-    return search.refined(at, _ROUGH).best
-
-
-def _advantage(found: Candidates) -> Tensor:
-    """By how much (B, 1) the first of two designs is the better, in units of the usual spread."""
-    first, second = found.value.view(-1, 2).unbind(1)
-    size = found.best(len(first)).magnitude
-    lead = ((first - second) / size).nan_to_num(0.0).clamp(-0.1, 0.1)
-    # Scenarios differ a hundredfold in spread; the floor keeps rounding noise from counting.
-    return (lead / (lead.square().mean().sqrt() + 3e-3))[:, None]
+def gain_loss(expected: Tensor, gains: Tensor) -> Tensor:
+    """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much."""
+    expected, gains = expected / search.TOLERANCE, gains / search.TOLERANCE
+    return (expected - gains * expected.log()).mean()
 
 
 def _revision_losses(

@@ -18,7 +18,7 @@ from mfris_torch.methods.chunk import solve_chunk
 from mfris_torch.methods.chunking import chunk_rows
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.network.checkpoints import save_predictor
-from mfris_torch.network.migration import from_version_1, widened
+from mfris_torch.network.migration import reshaped, upgraded
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.generation import TRAINING, VALIDATION
@@ -147,18 +147,19 @@ class TrainingModule(lightning.LightningModule):
         check_format("training state", checkpoint["format_version"])
         self.best_rate, self.start_rate = checkpoint["best_rate"], checkpoint.get("start_rate")
         self.start_modes_rate = checkpoint.get("start_modes_rate")
-        if checkpoint["format_version"] == 1:
+        if checkpoint["format_version"] < FORMAT_VERSIONS["training state"]:
             self._migrate(checkpoint)
 
     def _migrate(self, checkpoint: dict[str, Any]) -> None:
         """The parts that version 1 lacked are the last parameters, and have no moments yet."""
         stored = {x.removeprefix("predictor."): y for x, y in checkpoint["state_dict"].items()}
-        weights = from_version_1(stored, self.predictor.width, self.predictor.depth)
+        version = checkpoint["format_version"]
+        weights = upgraded(stored, version, self.predictor.width, self.predictor.depth)
         checkpoint["state_dict"] = {f"predictor.{name}": x for name, x in weights.items()}
         (optimizer,), names = checkpoint["optimizer_states"], list(weights)
         optimizer["param_groups"][0]["params"] = list(range(len(names)))
         for place, moments in optimizer["state"].items():
-            moments |= {key: widened(names[place], x) for key, x in moments.items()}
+            moments |= {key: reshaped(names[place], x, version) for key, x in moments.items()}
 
     def _validation_sets(self) -> Iterator[tuple[Channels, Scenario]]:
         recipe, own = self.recipe, self.materials.own

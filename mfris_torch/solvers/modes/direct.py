@@ -1,24 +1,27 @@
 """The beamformers without a surface: a baseline, and the floor under every method."""
 
 import math
-from collections.abc import Callable
+from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.rates import abs2, split_received
+from mfris_torch.physics.constants import constant
+from mfris_torch.physics.rates import abs2
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, eliminate
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
+from mfris_torch.solvers.modes.uplink.matrices import diagonal
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 from mfris_torch.solvers.refinement.iteration import Iterate
 from mfris_torch.solvers.refinement.retraction import settle
 
-Score = Callable[[Problem, Tensor], tuple[Tensor, ...]]
-
-_MOST_ENUMERATED_USERS, _EXCHANGES = 6, 2
+# With so few users every set is scored exactly. With more, up to so many sets are scored roughly.
+_FEW_USERS, _MOST_ENUMERATED = 6, 300
+_EXCHANGES, _SUGGESTED_SETS = 2, 7
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 # After the screening, refinement adds less than this share of the value.
 _MOST_LEFT = 0.1
@@ -56,15 +59,14 @@ def direct_beamformers(
     return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
 
 
-def rough_beamformers(problem: Problem) -> Tensor:
-    """Regularised zero-forcing (B, N, K) for the direct link's best set of users, unrefined.
+def rough_link(problem: Problem) -> LinkBudget:
+    """The link budget, with regularised zero-forcing for the direct link's best sets of users.
 
-    It ignores channel errors and fairness: it only describes the link, and starts a search.
+    That ignores channel errors and fairness: it only describes the link, and starts a search.
     """
-    rows, users, _ = problem.direct.shape
-    served = _likely_subsets(problem) if users > _MOST_ENUMERATED_USERS else _every_subset(problem)
-    values, F = _rough_values(problem, served)
-    return F[torch.arange(rows, device=F.device), values.nan_to_num(-1.0).argmax(1)]
+    sets = _best_sets(problem, _SUGGESTED_SETS)
+    F = zero_forcing(problem.direct, sets[:, 0], problem.rules.weights)
+    return LinkBudget.of(problem, F, sets)
 
 
 def _without_surface(channels: Channels, scenario: Scenario) -> Problem:
@@ -79,21 +81,23 @@ def _without_surface(channels: Channels, scenario: Scenario) -> Problem:
 
 
 def _starts(problem: Problem) -> Candidates:
-    rows, users, _ = problem.direct.shape
+    users = problem.direct.shape[1]
     if problem.rules.serves_all:
-        served = torch.ones_like(problem.direct.real[:, None, :, 0])
-    elif users <= _MOST_ENUMERATED_USERS:
-        served = _every_subset(problem)
-    else:
-        served = _likely_subsets(problem, lambda *x: (_serving(*x).value.view(rows, -1),))
-    return _serving(problem, served)
+        return _serving(problem, torch.ones_like(problem.direct.real[:, None, :, 0]))
+    if users <= _FEW_USERS:
+        return _serving(problem, _subsets(problem, users))
+    sets = _best_sets(problem, users)
+    # Channel errors favour fewer users than the estimate does.
+    return _serving(
+        problem, sets if problem.errors is None else torch.cat([sets, _greedy_sets(problem)], 1)
+    )
 
 
 def _general_starts(problem: Problem) -> Candidates:
     """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best;
     and superposed beams, with the most power for the weakest.
     """
-    nested = _greedy_subsets(problem, _rough_values)
+    nested = _greedy_sets(problem)
     everyone = _serving(problem, nested[:, -1:])
     if nested.shape[1] == 1:
         return everyone
@@ -105,13 +109,20 @@ def _general_starts(problem: Problem) -> Candidates:
     return everyone.joined(superposed, len(problem)).joined(fewer, len(problem))
 
 
-def _rough_values(problem: Problem, served: Tensor) -> tuple[Tensor, Tensor]:
-    """The rates (B, P) and beamformers (B, P, N, K) of zero-forcing for sets of users (B, P, K)."""
-    direct = problem.direct.repeat_interleave(served.shape[1], 0)
-    F = zero_forcing(direct, served.flatten(0, 1), problem.rules.weights)
-    signal, interference = split_received(abs2(direct @ F))
-    values = torch.log1p(signal / (1 + interference)) @ problem.rules.weights
-    return values.view(served.shape[:2]), F.unflatten(0, served.shape[:2])
+def _rough_values(problem: Problem, served: Tensor) -> Tensor:
+    """The rates (B, P) of `zero_forcing` for sets of users (B, P, K), from the Gram matrix."""
+    served, weights = served.mT.contiguous(), problem.rules.weights[:, None]
+    count, gram = served.sum(1, keepdim=True)[:, None], problem.direct.bmm(problem.direct.mH)
+    identity = torch.eye(len(weights), dtype=served.dtype, device=served.device)[..., None]
+    loading = 1 + 8 * torch.finfo(served.dtype).eps * identity
+    scaling = served[:, :, None] * (served[:, None] / count.clamp_min(1))
+    errors = eliminate(gram[..., None] * loading * scaling + identity)
+    own, leaked = diagonal(errors.real), abs2(errors) * (1 - identity)
+    # Each beam's share of the power, over its squared norm.
+    powers = served * weights * count[:, 0] / ((served * weights).sum(1, keepdim=True) + TINY)
+    powers = powers / (own * (1 - own) - leaked.sum(1)).clamp_min(1e-12)
+    sinr = (1 - own).square() * powers / (1 + (leaked * powers[:, None]).sum(2))
+    return (weights * sinr.log1p()).sum(1).nan_to_num(-1.0)
 
 
 def _serving(problem: Problem, served: Tensor) -> Candidates:
@@ -124,37 +135,40 @@ def _serving(problem: Problem, served: Tensor) -> Candidates:
     return Candidates.of(active, Iterate.at(active, point))
 
 
-def _every_subset(problem: Problem) -> Tensor:
-    rows, users, _ = problem.direct.shape
-    codes = torch.arange(1, 2**users, device=problem.direct.device)[:, None]
-    bits = torch.arange(users, device=codes.device)
-    return (codes >> bits & 1).to(problem.H_pairs.dtype).expand(rows, -1, -1)
+def _best_sets(problem: Problem, count: int) -> Tensor:
+    """Up to `count` sets of users (B, P, K), the best first."""
+    _, users, antennas = problem.direct.shape
+    largest = users if users <= _FEW_USERS else min(users, antennas)
 
+    def best_of(sets: Tensor, count: int) -> Tensor:
+        order = _rough_values(problem, sets).argsort(dim=1, descending=True, stable=True)
+        return sets.gather(1, order[:, :count, None].expand(-1, -1, users))
 
-def _likely_subsets(problem: Problem, score: Score = _rough_values) -> Tensor:
-    """The greedy sets (B, P, K), and the best of them after each exchange of one or two users."""
-    sets, users = _greedy_subsets(problem, score), problem.direct.shape[1]
+    if sum(math.comb(users, size + 1) for size in range(largest)) <= _MOST_ENUMERATED:
+        return best_of(_subsets(problem, largest), count)
+    sets = best_of(_greedy_sets(problem), 1)
     each = torch.eye(users, dtype=sets.dtype, device=sets.device)
     toggles = torch.maximum(*each[torch.triu_indices(users, users, device=sets.device)])
-    rows = torch.arange(len(sets), device=sets.device)
-
-    def best_of(choices: Tensor) -> Tensor:
-        return choices[rows, score(problem, choices)[0].nan_to_num(-1.0).argmax(1)][:, None]
-
-    best = best_of(sets)
-    for _ in range(_EXCHANGES):
-        best = best_of((best - toggles).abs())
-        sets = torch.cat([sets, best], 1)
+    for _ in range(_EXCHANGES):  # Of one or two users.
+        sets = best_of(torch.cat([sets[:, :1], (sets[:, :1] - toggles).abs()], 1), count)
     return sets
 
 
-def _greedy_subsets(problem: Problem, score: Score) -> Tensor:
+def _subsets(problem: Problem, largest: int) -> Tensor:
+    """Every set (B, P, K) of at most so many users."""
+    rows, users, _ = problem.direct.shape
+    sets = (x for size in range(largest) for x in combinations(range(users), size + 1))
+    members = constant((float(user in x) for x in sets for user in range(users)), problem.H_pairs)
+    return members.view(-1, users).expand(rows, -1, -1)
+
+
+def _greedy_sets(problem: Problem) -> Tensor:
     """One set of each size (B, K, K), grown by the user who adds the most."""
     users = problem.direct.shape[1]
     served, nested = torch.zeros_like(problem.direct.real[..., 0]), []
     each = torch.eye(users, dtype=served.dtype, device=served.device)
     for _ in range(users):
-        values = score(problem, torch.maximum(served[:, None], each))[0]
+        values = _rough_values(problem, torch.maximum(served[:, None], each))
         served = torch.maximum(served, each[values.masked_fill(served > 0, -torch.inf).argmax(1)])
         nested.append(served)
     return torch.stack(nested, 1)

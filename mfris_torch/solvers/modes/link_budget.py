@@ -31,6 +31,7 @@ class LinkBudget(Rows):
             the share x of the power is in the beam.
         affordable: (B,) about how many elements could be on at x = 1.
         direct_F: (B, N, K) beamformers for the direct link.
+        direct_sets: (B, P, K) its best sets of users, if they are known.
         direct_slope: (B, sides M) the slope of their rate in each v_m, without interference.
         direct_snr: (B, K) their SNRs.
         direct_rate: (B,) their weighted sum-rate in nats.
@@ -42,12 +43,15 @@ class LinkBudget(Rows):
     harvest: Tensor
     affordable: Tensor
     direct_F: Tensor
+    direct_sets: Tensor | None
     direct_slope: Tensor
     direct_snr: Tensor
     direct_rate: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, direct_F: Tensor) -> "LinkBudget":
+    def of(
+        cls, problem: Problem, direct_F: Tensor, direct_sets: Tensor | None = None
+    ) -> "LinkBudget":
         """The budget of each realization, given beamformers for its direct link."""
         circuit, beam = problem.rules.circuit, harvesting_beam(problem)
         along = incident_power(problem.H_pairs, beam)
@@ -66,6 +70,7 @@ class LinkBudget(Rows):
             torch.stack([none, full - none - bend, bend], 1),
             affordable_count(problem, full),
             direct_F,
+            direct_sets,
             *direct_slopes(problem, direct_F),
         )
 

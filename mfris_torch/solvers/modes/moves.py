@@ -67,8 +67,9 @@ class Position(Rows):
         return multiple * max(1, round(count * self.width / multiple))
 
     def scouted(self, scouting: Scouting, draws: Draws, parents: Pool | None = None) -> Pool:
-        """The pool of one scouting at this width. Later cycles also vary the tactics."""
-        noise = min(_TACTIC_SPREAD * self.cycle**0.5, _MOST_SPREAD) * draws.normal(len(TACTICS))
+        """One scouting at this width. Beyond unit width, later cycles vary the tactics."""
+        spread = min(_TACTIC_SPREAD * self.cycle**0.5, _MOST_SPREAD) * (self.width > 1)
+        noise = spread * draws.normal(len(TACTICS))
         plan = replace(self.plan, tactics=self.plan.tactics + noise)
         scouting = replace(scouting, starts=self.scaled(scouting.starts, 4))
         return scout(self.problem, self.link, plan, scouting, draws, parents)[0]
@@ -143,12 +144,14 @@ class Move(NamedTuple):
     cycles: int
 
 
-POOL_MOVES = (Move(restart, 0.8, 2), Move(exchange, 1.5, 3), Move(breed, 1.0, 6))
+POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.1, 5), Move(breed, 1.0, 6))
+PROXY_POOL_MOVES = (Move(restart, 1.5, 1), Move(exchange, 4.0, 1), Move(breed, 1.0, 3))
+BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
 DESIGN_MOVES = (
-    Move(runners_up, 0.8, 1),
-    Move(revise, 2.0, 3),
-    Move(rescout, 1.5, 6),
-    Move(plain_starts, 5.0, 1),
+    Move(runners_up, 0.55, 1),
+    Move(revise, 0.6, 3),
+    Move(rescout, 1.0, 4),
+    Move(plain_starts, 2.5, 1),
 )
 # The moves whose gains the critic foresees, in its order.
 FORESEEN = (*POOL_MOVES, DESIGN_MOVES[1])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.draws import Draws
@@ -21,6 +22,8 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
 
+# The factor by which the true harvest may pass its model, when weak elements are the active ones.
+_HARVEST_DOUBT = 1.3
 # The least offspring of each parent.
 _OFFSPRING = 3
 # About the factor by which the multiplier raises the direct design's share in the harvesting beam.
@@ -52,7 +55,8 @@ class Counts:
 
 def possible_count(problem: Problem, shortlist: Shortlist, wanted: Tensor) -> Tensor:
     """The nearest count (B, 1, S) that is listed, and that some beams could power."""
-    most = affordable_count(problem, shortlist.harvest.sum(1, keepdim=True)).floor()
+    harvest = shortlist.harvest_at(constant((0.0, 0.5, 1.0), wanted)).amax(2, keepdim=True)
+    most = affordable_count(problem, _HARVEST_DOUBT * harvest).floor()
     return torch.minimum(whole_count(problem, torch.minimum(wanted, most)), shortlist.length)
 
 
@@ -104,6 +108,16 @@ def first_generation(
         served[..., 1::2] = _likely_users(problem, users_logits, size // 2, draws)
     if not problem.rules.serves_all:
         served[..., 0] = link.direct_snr >= 1e-3 * link.direct_snr.amax(1, keepdim=True)
+    if (
+        link.direct_sets is not None
+        and not problem.rules.serves_all
+        and crowded(*problem.direct.shape[1:])
+    ):
+        # Where the direct link carries most of the signal, it also says whom to serve.
+        sets = link.direct_sets[:, 1 : size // 2].mT
+        leads = (2 * abs2(problem.direct).sum((1, 2)) > snr.sum(1))[:, None, None]
+        places = slice(2, 2 + 2 * sets.shape[2], 2)
+        served[..., places] = torch.where(leads, sets, served[..., places])
     weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
     multiplier = TUNED.multiplier * tactics["multiplier"] + TUNED.multiplier_spread * draws.spread(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mfris_torch.objective import Objective
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, plain_rates
 from mfris_torch.solvers.aims import aim_of
@@ -36,6 +37,16 @@ def is_unlike_rates(problem: Problem) -> bool:
     return original is not None and original.scenario.nominal().general
 
 
+def is_faithful(problem: Problem, power: Tensor) -> Tensor:
+    """Where (B,) the objective trades the scouted rates against power, and nothing else."""
+    return (power < 1) & (not _is_own(problem))
+
+
+def _is_own(problem: Problem) -> bool:
+    original = problem.rules.original
+    return original is not None and isinstance(original.scenario.objective, Objective)
+
+
 def quietened(problem: Problem, swapped: Tensor | None = None) -> Problem:
     """With NOMA and RSMA, which decode interference, an SNR so low that nothing is nulled.
 
@@ -54,23 +65,26 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
 
     Refinement alone cannot find it, since a design's count of elements holds its power up.
     """
-    steps = constant((*_LADDER, 0, *(-x for x in _LADDER)), power)
-    shares = (power[:, None] * steps.exp()).clamp_max(1)
     design = started(problem, *pool.designs(link, slice(1)), 0, power)
-    active, factors = ActiveProblem.of(problem, design.alpha), shares / power[:, None]
-    v, harvest = active.gather(design.v), link.harvest_at(1)
-    combined = active.combined(v)
-    relayed = (1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)).clamp(
-        0, 1
-    )
+    active, steps = ActiveProblem.of(problem, design.alpha), constant(_LADDER, power)
+    steps, v = torch.cat([steps, 0 * steps[:1], -steps]), active.gather(design.v)
+    combined, harvest = active.combined(v), link.harvest_at(1)
+    relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
     harvested = harvest / (harvest + problem.rules.circuit.supply + TINY)
     # What a surface relays on harvested power grows faster than the power.
-    growth = factors ** (1 + _HARVEST_EXPONENT * relayed * harvested)[:, None]
-    # Unrefined, the design falls short of its scouted value, and further moves will add to that.
-    received, weights = abs2(combined.bmm(design.F)), problem.rules.weights
-    rates = plain_rates(received) * math.log(2)
-    shortfall = (pool.value[:, 0] - rates @ weights[: rates.shape[1]]) / weights.sum()
-    growth = growth * (shortfall.clamp(0, 1) + _HEADWAY).exp()[:, None]
+    exponent = (1 + _HARVEST_EXPONENT * relayed.clamp(0, 1) * harvested)[:, None]
+    shares = (power[:, None] * steps.exp()).clamp_max(1)
+    factors, received = shares / power[:, None], abs2(combined.bmm(design.F))
+    if _is_own(problem):
+        # One's own function is promised a true link, so the growth can only shorten the step.
+        growth, shares = factors, power[:, None] * factors ** (1 / exponent)
+    else:
+        growth = factors**exponent
+    if problem.rules.has_floors and not _is_own(problem):
+        # Unrefined, the design falls short of its scouted value, and later moves will add to that.
+        rates, weights = plain_rates(received) * math.log(2), problem.rules.weights
+        shortfall = (pool.value[:, 0] - rates @ weights[: rates.shape[1]]) / weights.sum()
+        growth = growth * (shortfall.clamp(0, 1) + _HEADWAY).exp()[:, None]
     terms, _ = General(active.repeat(len(steps))).terms(
         (received[:, None] * growth[..., None, None]).flatten(0, 1),
         abs2(v).repeat_interleave(len(steps), 0),
@@ -78,21 +92,21 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
         v.repeat_interleave(len(steps), 0),
     )
     # Refinement will share the rates out, so only their total has to pass the floors.
-    met = (terms.floors.sum(1) >= 0) & (terms.constraints >= 0).all(1)
-    met = met.view_as(shares)
+    met = ((terms.floors.sum(1) >= 0) & (terms.constraints >= 0).all(1)).view_as(shares)
     if problem.rules.circuit.has_modes:
         met = met & (affordable_count(problem, harvest[:, None] * shares) > _LEAST_AFFORDABLE)
     values = terms.value.view_as(shares).nan_to_num(-torch.inf).masked_fill(~met, -torch.inf)
+    # Where nothing is met, the first and greatest share is taken.
     return shares.gather(1, values.argmax(1, keepdim=True))[:, 0]
 
 
 def mismatch(problem: Problem, design: Candidates, power: Tensor) -> Tensor:
     """From 0 to 1 (B,), how far a design's power and weights are from those it was scouted for."""
     weights = _like_weights(problem, design) - scouted_weights(problem)
-    if problem.rules.serves_all:  # Scouting finds those weights itself.
-        weights = 0 * weights
+    # Under floors, scouting finds the weights itself.
+    unknown = ~is_faithful(problem, power) & (not problem.rules.serves_all)
     shift = (inner(design.F, design.F) / power + TINY).log()
-    return (weights.abs().mean(1) + shift.abs()).nan_to_num(1.0).clamp_max(1)
+    return (weights.abs().mean(1) * unknown + shift.abs() / 2).nan_to_num(1.0).clamp_max(1)
 
 
 def near(

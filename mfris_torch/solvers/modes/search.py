@@ -1,8 +1,7 @@
 """The one search: scout, refine, and make further moves on each realization while they pay.
 
-Every move has an expected gain on every realization, as a share of what the surface adds. A first
-guess comes from the progress of the first pass, corrected by the network if there is one. Each
-result then updates it.
+Every move has an expected gain on every realization, as a share of what the surface adds. The
+network predicts it, or the first pass's progress suggests it. Each result then updates it.
 """
 
 import math
@@ -14,6 +13,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes import moves, proxy
 from mfris_torch.solvers.modes.draws import Draws
@@ -30,19 +30,25 @@ from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish
 FIRST_PASS = Scouting(20, (10, 6), breadth=3.5)
 # At unit effort: the gain for which a move of unit cost is worth making, and that for which a
 # refinement goes on.
-TOLERANCE, _STEP_TOLERANCE = 3e-3, 1e-3
+TOLERANCE, _STEP_TOLERANCE = 9e-3, 1e-3
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
-_MEMORY, _SURPRISE = 0.55, 0.25
-# The most refinement steps: of the last design, and of a move's result.
-_MOST_STEPS, _TRIAL_STEPS = 18, 6
+_MEMORY, _SURPRISE = 0.7, 0.2
+# The most refinement steps: in all, of a move's result, and of a well scouted design.
+_MOST_STEPS, _TRIAL_STEPS, _FIRST_STEPS = 18, 6, 4
+# The count of elements at which a move has its full cost, and the least part of that cost.
+_USUAL_COUNT, _LEAST_SIZE = 6, 0.45
+# The share of the objective below which the surface adds little.
+_VISIBLE = 0.3
 # Steps by autograd cost so many times those in closed form.
 _AUTOGRAD_COST = 3
 # Each move needs kernels of its own, which a few rows of a chunk do not repay.
 _LEAST_COMPILED = 0.1
 # The most first passes at other powers, and the log of a factor that is worth one.
-_POWER_ROUNDS, _POWER_TOLERANCE, _STEEPNESS = 3, 0.15, 2
+_POWER_ROUNDS, _POWER_TOLERANCE, _STEEPNESS = 3, 0.15, 3.0
 # The expected gain where nothing foretells it, and where the surface has found no gain at all.
-_UNKNOWN, _LOST = 0.025, 0.04
+_UNKNOWN, _LOST = 0.015, 0.05
+# What a critic expects before it is trained: enough for one try of each move.
+_UNTRAINED = 0.01
 
 
 class Advisor(Protocol):
@@ -76,16 +82,14 @@ def search(
     """Each realization's design, with `modes` (B, M) if they are given."""
     at, progress = _scouted(problem, link, advisor, effort, draws, modes)
     expected = expected_gains(advisor, at.plan, progress)
-    # An objective that saves power is steep in the rates.
-    steepness = 1 if at.power is None else 1 + _STEEPNESS * (at.power < 1)[:, None]
-    at = _pursued(at, moves.POOL_MOVES, steepness * expected[:, :-1], effort, draws)
+    at = _pursued(at, *_for_pool(at, expected), effort, draws)
     at = refined(replace(at, problem=problem, link=link), effort)
-    first = at.value
-    at = _pursued(at, moves.DESIGN_MOVES, _expected_of_design(at, expected), effort, draws)
-    if not len(rows := (at.value > first).nonzero()[:, 0]):
-        return at.best
-    part = at.take(rows)
-    return at.best.put(rows, _better(_converged(part, part.best, effort, _MOST_STEPS), part.best))
+    expected = _for_design(at, expected)
+    # A design that moves will start from, or have found, is refined to the end.
+    if at.power is None:
+        at = _finished(at, (expected > _bars(at, moves.DESIGN_MOVES, effort)).any(1), effort)
+    moved = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
+    return _finished(moved, moved.value > at.value, effort).best
 
 
 def first_pass(
@@ -104,17 +108,18 @@ def first_pass(
 
 def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
     """What each of the foreseen moves is expected to add (B, moves)."""
-    guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.2)
     if advisor is None:
+        guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.2)
         return guess.repeat(1, len(moves.FORESEEN))
-    return guess * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
+    return _UNTRAINED * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
 
 
 def refined(at: Position, effort: float) -> Position:
     """The position with the pool's best member as its design."""
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
     at = replace(at, best=design)
-    return replace(at, best=_converged(at, design, effort, _MOST_STEPS))
+    steps = _FIRST_STEPS if at.power is None else _MOST_STEPS
+    return replace(at, best=_converged(at, design, effort, steps))
 
 
 def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Position, Tensor]:
@@ -126,7 +131,7 @@ def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Pos
         after = replace(at, best=_better(found, at.best))
     # A design that misses its constraints has only its shortfall to go by.
     scale = torch.where(after.value > MISSED, _gain(after), -MISSED)
-    return after, ((after.value - at.value) / scale).nan_to_num(0.0).clamp(0, 2 * _LOST)
+    return after, ((after.value - at.value) / scale).nan_to_num(0.0).clamp(0, _LOST + _UNKNOWN)
 
 
 def _scouted(
@@ -142,7 +147,9 @@ def _scouted(
     def passed(rows: Tensor | slice, power: Tensor | None, draws: Draws) -> tuple[Position, Tensor]:
         part, budget = problem.take(rows), link.take(rows)
         if power is not None:
-            budget = LinkBudget.of(part := part.at_power(power), budget.direct_F)
+            budget = LinkBudget.of(
+                part := part.at_power(power), budget.direct_F, budget.direct_sets
+            )
         plan = Plan.default(part) if advisor is None else advisor.plan(part, budget)
         if modes is not None:
             plan = replace(plan, modes=modes[rows], calibrated=False)
@@ -164,16 +171,34 @@ def _scouted(
     return at, progress
 
 
-def _expected_of_design(at: Position, foreseen: Tensor) -> Tensor:
-    """The expected gains (B, moves) of `DESIGN_MOVES`, from those of the foreseen ones."""
-    *_, breeding, revising = foreseen.unbind(1)
-    rescouting, rules = 0 * revising, at.problem.rules
-    if at.power is not None or rules.circuit.quantised:  # Scouting only came near this problem.
-        revising = torch.full_like(revising, _UNKNOWN)
+def _for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
+    """The moves on the pool, and their expected gains (B, moves)."""
+    expected = foreseen[:, :-1]
+    if at.problem.rules.original is None:
+        return moves.POOL_MOVES, expected
+    if at.power is None:  # Under Gaussian errors the refinement is dear, and leaves little time.
+        return moves.BRIEF_POOL_MOVES, expected
+    # An objective that saves power is steep in the rates. Any other gains little from them.
+    return moves.PROXY_POOL_MOVES, expected * torch.where(at.power < 1, _STEEPNESS, 0.1)[:, None]
+
+
+def _for_design(at: Position, foreseen: Tensor) -> Tensor:
+    """The expected gains (B, moves) of `DESIGN_MOVES`."""
+    revising, rules = foreseen[:, -1], at.problem.rules
+    rescouting, runners_up = 0 * revising, (foreseen[:, :-1].amax(1) + revising) / 3
+    if rules.circuit.quantised or at.problem.radii is not None:
+        revising = revising.clamp_min(_UNKNOWN)  # Scouting only came near this problem.
+    if rules.original is not None:
+        revising, runners_up = revising / _AUTOGRAD_COST, runners_up / _AUTOGRAD_COST
     if at.power is not None:
-        rescouting = _UNKNOWN * proxy.mismatch(at.problem, at.best, at.power)
-    expected = torch.stack([(breeding + revising) / 3, revising, rescouting, revising / 10], 1)
-    return expected if rules.original is None else expected / _AUTOGRAD_COST
+        mismatch = proxy.mismatch(at.problem, at.best, at.power)
+        doubt = _UNKNOWN * torch.where(proxy.is_faithful(at.problem, at.power), mismatch, 1)
+        revising, rescouting, runners_up = (
+            revising.maximum(doubt),
+            _UNKNOWN * mismatch,
+            runners_up.maximum(doubt),
+        )
+    return torch.stack([runners_up, revising, rescouting, revising / 10], 1)
 
 
 def _pursued(
@@ -183,9 +208,11 @@ def _pursued(
     # Whatever was expected, a surface that can run and gains nothing has not been found yet.
     expected = expected.masked_fill(_is_lost(at)[:, None], _LOST / min(effort, 1))
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)), draws.fork()
+    if not (expected > (bars := _bars(at, planned, effort))).any():
+        return at
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
-        own, pays = draws.fork(), expected[:, number] > TOLERANCE / effort * move.cost
+        own, pays = draws.fork(), expected[:, number] > bars[:, number]
         if cycle >= at.width * move.cycles or not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at.take(rows), cycle=cycle)
@@ -198,6 +225,26 @@ def _pursued(
             at = replace(at, best=at.best.put(rows, part.best))
         expected[rows, number] = _MEMORY * expected[rows, number] + _SURPRISE * gain
     return at
+
+
+def _bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
+    """The expected gain (B, moves) for which each move is made.
+
+    Moves are cheaper with few active coefficients. A gain counts for less where the surface adds
+    little to the objective.
+    """
+    size = (at.pool.on[..., 0].sum(1) / _USUAL_COUNT).clamp(_LEAST_SIZE, 1)
+    hidden = (_VISIBLE * _magnitude(at) / _gain(at) / effort).nan_to_num(1.0).clamp(1, 3)
+    costs = constant((TOLERANCE / effort * x.cost for x in planned), size)
+    return (size * hidden * at.problem.rules.circuit.sides)[:, None] * costs
+
+
+def _finished(at: Position, chosen: Tensor, effort: float) -> Position:
+    if not len(rows := chosen.nonzero()[:, 0]):
+        return at
+    part = at.take(rows)
+    last = _converged(part, part.best, effort, _MOST_STEPS)
+    return replace(at, best=at.best.put(rows, _better(last, part.best)))
 
 
 def _converged(
@@ -213,11 +260,15 @@ def _better(design: Candidates, other: Candidates) -> Candidates:
     return design.where(design.value > other.value, other)
 
 
+def _magnitude(at: Position) -> Tensor:
+    return at.value.abs() if at.best is None else at.best.magnitude
+
+
 def _gain(at: Position) -> Tensor:
     """About what the surface adds to the objective (B,)."""
     rules = at.problem.rules
     if at.problem.errors is not None or rules.serves_all or rules.original is not None:
-        return (at.value.abs() if at.best is None else at.best.magnitude) / 2 + TINY
+        return _magnitude(at) / 2 + TINY
     return torch.maximum(at.value - at.link.direct_rate, 0.03 * at.value.clamp_min(0)) + TINY
 
 
