@@ -201,7 +201,7 @@ def test_the_policy_loss_teaches_logits_which_elements_pay():
     channels.g[..., 2:] *= 0.01
     logits = torch.full((1, 8), -1.0, requires_grad=True)
     loss = mfris.policy_loss(
-        logits, channels, mfris.Refinement(TINY, 3, "torch"), samples=128, generator=generator
+        logits, channels, mfris.Refinement(TINY, 3, "torch"), samples=512, generator=generator
     )
     loss.backward()
     assert loss < 0

@@ -5,7 +5,7 @@ import torch
 from support import BLOCKED, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes import moves, search
 
 
 @pytest.fixture
@@ -34,8 +34,8 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
 def test_moves_stop_when_they_gain_nothing(moved):
     scenario = TINY.replace(surface="passive", users=1, antennas=1)
     mfris.solve(draw(scenario, 2), scenario, "search")
-    # Four moves could come round twelve times.
-    assert 0 < len(moved) < 24
+    allowed = 4 * sum(x.cycles for x in (*moves.POOL_MOVES, *moves.DESIGN_MOVES))
+    assert 0 < len(moved) < allowed / 2
 
 
 def test_no_move_loses_anything(monkeypatch):

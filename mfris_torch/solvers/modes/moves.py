@@ -24,8 +24,11 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 # Refinement steps: enough to rank candidates that begin near an optimum, and others.
 _SCREENING_STEPS, _STEPS = 2, 4
 _RESTARTING = Scouting(20, (14,), breadth=4)
+_RESCOUTING = Scouting(20, (12, 6, 6), breadth=4)
 _BREEDING = Scouting(20, (6, 6), breadth=4)
 _EXCHANGING = Scouting(8, (3,), breadth=4, least=64, exchanges=6)
+# Effort lengthens the shortlists up to this.
+_LONGEST_LIST = 128
 # The spread of the tactics' logarithms in the second cycle, and in the last ones.
 _TACTIC_SPREAD, _MOST_SPREAD = 0.15, 0.35
 
@@ -71,7 +74,8 @@ class Position(Rows):
         spread = min(_TACTIC_SPREAD * self.cycle**0.5, _MOST_SPREAD) * (self.width > 1)
         noise = spread * draws.normal(len(TACTICS))
         plan = replace(self.plan, tactics=self.plan.tactics + noise)
-        scouting = replace(scouting, starts=self.scaled(scouting.starts, 4))
+        least = min(math.ceil(scouting.least * max(1, self.width)), _LONGEST_LIST)
+        scouting = replace(scouting, starts=self.scaled(scouting.starts, 4), least=least)
         return scout(self.problem, self.link, plan, scouting, draws, parents)[0]
 
 
@@ -91,10 +95,9 @@ def exchange(at: Position, draws: Draws) -> Pool:
     """Exchange single elements for the best of a long list."""
     if not at.chooses_modes:
         return at.pool
-    least = math.ceil(_EXCHANGING.least * max(1, at.width) ** 0.5)
     # So few iterations do not repay kernels of their own.
     at = replace(at, problem=at.problem.ruled(compiled=False))
-    return at.scouted(replace(_EXCHANGING, least=least), draws, at.pool)
+    return at.scouted(_EXCHANGING, draws, at.pool)
 
 
 def runners_up(at: Position, draws: Draws) -> Candidates:
@@ -132,7 +135,7 @@ def rescout(at: Position, draws: Draws) -> Candidates:
         score = rerank(at.problem, at.link, at.best, appraise(at.problem, at.best)).score
         part.plan = replace(part.plan, score=score, calibrated=False)
     parent = Pool.around(problem, link, at.best, weights)
-    pool = part.scouted(_BREEDING, draws, parent) if varies else restart(part, draws)
+    pool = part.scouted(_BREEDING, draws, parent) if varies else part.scouted(_RESCOUTING, draws)
     return started(at.problem, *pool.designs(link, slice(at.scaled(1))), _STEPS, power)
 
 
@@ -145,7 +148,7 @@ class Move(NamedTuple):
 
 
 POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.1, 5), Move(breed, 1.0, 6))
-PROXY_POOL_MOVES = (Move(restart, 1.5, 1), Move(exchange, 4.0, 1), Move(breed, 1.0, 3))
+PROXY_POOL_MOVES = (Move(restart, 1.5, 1), Move(exchange, 3.0, 2), Move(breed, 1.0, 3))
 BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
 DESIGN_MOVES = (
     Move(runners_up, 0.55, 1),

@@ -1,4 +1,4 @@
-"""What scouting raises in place of a general objective: weighted rates, at a suitable power."""
+"""The problem that is scouted in place of the true one, and how far the two are apart."""
 
 import math
 from dataclasses import replace
@@ -35,6 +35,12 @@ def is_unlike_rates(problem: Problem) -> bool:
     """Whether the objective is more than a sum or the least of the rates that scouting knows."""
     original = problem.rules.original
     return original is not None and original.scenario.nominal().general
+
+
+def unpriced_harvest(problem: Problem, link: LinkBudget) -> Tensor:
+    """From 0 to 1 (B,), how well other beams would do than the one that scouting prices."""
+    others = (link.harvest_at(0) / (link.harvest_at(1) + TINY)).clamp(0, 1)
+    return others.square() * (problem.rules.circuit.has_modes and problem.direct.shape[2] > 1)
 
 
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:

@@ -168,7 +168,9 @@ def _shortlist(
 
 def _constants(problem: Problem) -> Constants:
     rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
-    identity = torch.eye(problem.direct.shape[1], dtype=like.dtype, device=like.device)[..., None]
+    users, antennas = problem.direct.shape[1:]
+    listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
+    identity = torch.eye(users, dtype=like.dtype, device=like.device)[..., None]
     numbers = {
         "elements": problem.elements,
         "income": circuit.supply - problem.elements * circuit.harvesting_draw,
@@ -183,6 +185,7 @@ def _constants(problem: Problem) -> Constants:
         loading=1 + 8 * torch.finfo(like.dtype).eps * identity,
         weights=rules.weights[:, None],
         floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
+        listeners=listeners if rules.streams < users <= antennas else None,
         max_min=rules.max_min,
         saves_power=rules.original is not None and rules.original.scenario.objective == "min-power",
         **{

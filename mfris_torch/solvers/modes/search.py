@@ -47,6 +47,8 @@ _LEAST_COMPILED = 0.1
 _POWER_ROUNDS, _POWER_TOLERANCE, _STEEPNESS = 3, 0.15, 3.0
 # The expected gain where nothing foretells it, and where the surface has found no gain at all.
 _UNKNOWN, _LOST = 0.015, 0.05
+# At a high effort, other powers are worth scouting even where the first one fits.
+_LEAST_MISMATCH = 0.25
 # What a critic expects before it is trained: enough for one try of each move.
 _UNTRAINED = 0.01
 
@@ -163,7 +165,11 @@ def _scouted(
     for _ in range(_POWER_ROUNDS):
         assert at.power is not None
         power = proxy.suitable_power(problem, link, at.pool, at.power)
-        if not len(rows := ((power / at.power).log().abs() > _POWER_TOLERANCE).nonzero()[:, 0]):
+        if not len(
+            rows := (
+                (power / at.power).log().abs() > _POWER_TOLERANCE / max(1, at.width)
+            ).nonzero()[:, 0]
+        ):
             break
         part, made = passed(rows, power[rows], again)
         at = at.put(rows, replace(part, power=power[rows]))
@@ -174,6 +180,8 @@ def _scouted(
 def _for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
     """The moves on the pool, and their expected gains (B, moves)."""
     expected = foreseen[:, :-1]
+    if at.problem.rules.circuit.quantised and at.chooses_modes:  # A grid makes many more optima.
+        expected = torch.cat([expected[:, :-1], expected[:, -1:].clamp_min(_UNKNOWN)], 1)
     if at.problem.rules.original is None:
         return moves.POOL_MOVES, expected
     if at.power is None:  # Under Gaussian errors the refinement is dear, and leaves little time.
@@ -183,22 +191,21 @@ def _for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
 
 
 def _for_design(at: Position, foreseen: Tensor) -> Tensor:
-    """The expected gains (B, moves) of `DESIGN_MOVES`."""
-    revising, rules = foreseen[:, -1], at.problem.rules
-    rescouting, runners_up = 0 * revising, (foreseen[:, :-1].amax(1) + revising) / 3
-    if rules.circuit.quantised or at.problem.radii is not None:
-        revising = revising.clamp_min(_UNKNOWN)  # Scouting only came near this problem.
-    if rules.original is not None:
-        revising, runners_up = revising / _AUTOGRAD_COST, runners_up / _AUTOGRAD_COST
+    """The expected gains (B, moves) of `DESIGN_MOVES`: more, where scouting was a rough guide."""
+    problem, revising = at.problem, foreseen[:, -1]
+    runners_up, rescouting = (foreseen[:, :-1].amax(1) + revising) / 3, 0 * revising
+    unpriced = proxy.unpriced_harvest(problem, at.link)
+    rough = problem.rules.circuit.quantised or problem.radii is not None
+    revising = revising.maximum(_UNKNOWN * (unpriced + rough).clamp_max(1))
+    plain = _UNKNOWN * unpriced * 0.8 * (problem.direct.shape[2] - 1)
+    if problem.rules.original is not None:
+        runners_up, revising, plain = (x / _AUTOGRAD_COST for x in (runners_up, revising, plain))
     if at.power is not None:
-        mismatch = proxy.mismatch(at.problem, at.best, at.power)
-        doubt = _UNKNOWN * torch.where(proxy.is_faithful(at.problem, at.power), mismatch, 1)
-        revising, rescouting, runners_up = (
-            revising.maximum(doubt),
-            _UNKNOWN * mismatch,
-            runners_up.maximum(doubt),
-        )
-    return torch.stack([runners_up, revising, rescouting, revising / 10], 1)
+        mismatch = proxy.mismatch(problem, at.best, at.power)
+        doubt = _UNKNOWN * torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
+        runners_up, revising = runners_up.maximum(doubt), revising.maximum(doubt)
+        rescouting = _UNKNOWN * mismatch.clamp_min(_LEAST_MISMATCH)
+    return torch.stack([runners_up, revising, rescouting, plain.maximum(revising / 3)], 1)
 
 
 def _pursued(

@@ -9,6 +9,10 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # Gains of the controller that holds rates at their targets; about half the unstable values.
 _POWER_GAIN, _WEIGHT_GAIN = 0.5, 0.35
+# The weight above which a receiver without a stream is avoided.
+_LEAST_AVOIDED = 0.1
+# The factor on a user's power up to which the others' rates stay as they are.
+_TRUSTED_GROWTH = 2.0
 # The slope of a rate in the log of the power, which keeps a saving on the scale of the rates.
 _USUAL_STEEPNESS = 2.0
 
@@ -17,7 +21,12 @@ def share_power(
     constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
     """Give each user power in proportion to what it earns; under fairness, also to its need."""
-    earned = torch.maximum(earned, 1e-6 * earned.amax(1, keepdim=True)) * starts.served
+    most = earned.amax(1, keepdim=True)
+    earned = torch.maximum(earned, 1e-6 * most) * starts.served
+    if constants.listeners is not None:
+        # Only a receiver with some uplink power is kept clear of the streams.
+        avoided = constants.listeners * (starts.weights > _LEAST_AVOIDED).to(most.dtype)
+        earned = torch.maximum(earned, avoided * starts.weights * most)
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if constants.floors is None:
         return starts._replace(powers=powers)
@@ -49,8 +58,8 @@ def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, 
     effort = starts.powers / (rates.exp() - 1).clamp_min(TINY)
     scale = 1 / starts.weights.sum(1, keepdim=True)
     if constants.max_min:
-        return effort.sum(1, keepdim=True).reciprocal().log1p(), scale
-    power = (effort * (constants.floors.exp() - 1)).sum(1, keepdim=True) + TINY
+        return _needed(starts, effort).reciprocal().log1p(), scale
+    power = _needed(starts, effort * (constants.floors.exp() - 1))
     above = (total - (starts.weights * constants.floors).sum(1, keepdim=True)).clamp_min(0)
     # Starts that cannot reach the floors rank below all that can, and among themselves by power.
     floored = (constants.floors > 0).sum()
@@ -58,6 +67,16 @@ def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, 
     value = torch.where(by_power, -floored * power.log(), above)
     at_floors = (constants.weights * constants.floors).sum()
     return value + at_floors, torch.where(by_power, floored * scale, 1)
+
+
+def _needed(starts: Starts, powers: Tensor) -> Tensor:
+    """The sum of the users' `powers`, with a surcharge for one that is far above its present share.
+
+    The others have not yet had to avoid that user.
+    """
+    total = powers.sum(1, keepdim=True) + TINY
+    growth = (powers / (total * starts.powers + TINY)).amax(1, keepdim=True)
+    return total * (growth / _TRUSTED_GROWTH).clamp_min(1).sqrt()
 
 
 def by_saved_power(

@@ -64,6 +64,7 @@ class Constants:
         identity, loading: (K, K, 1); the factors `loading` keep a Gram matrix regular when users
             are alike or outnumber the antennas.
         weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
+        listeners: (K, 1) 1 for a receiver without a stream, if there are antennas to avoid them.
         saves_power: whether rates above the floors count only for the power that they would save.
     """
 
@@ -76,6 +77,7 @@ class Constants:
     loading: Tensor
     weights: Tensor
     floors: Tensor | None
+    listeners: Tensor | None
     max_min: bool
     saves_power: bool
     amplifies: bool
