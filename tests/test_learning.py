@@ -14,8 +14,8 @@ import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.network.checkpoints import shipped_checkpoint
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.plan import TACTICS
 from mfris_torch.solvers.modes.ranking import appraise
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.training.losses import improvement_losses, refined_rate

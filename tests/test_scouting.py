@@ -15,6 +15,7 @@ from mfris_torch.solvers.modes import direct, population, scouting
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import started, zero_forcing
+from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink import exchange, reception
 from mfris_torch.solvers.modes.uplink.energy import funded
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
@@ -35,9 +36,10 @@ def scouted(scenario, seed=0, rows=2):
 def offspring_of(users, antennas, seed):
     scenario = BLOCKED.replace(users=users, antennas=antennas, elements=24, power_dbm=43)
     problem, link, plan, pool, draws = scouted(scenario, seed)
-    shortlist = scouting._shortlist(problem, link, plan, Scouting(4, (), 3, 24), pool)
+    tuned = Tuning.of(plan.tactics)
+    shortlist = scouting._shortlist(problem, link, plan, tuned, Scouting(4, (), 3, 24), pool)
     constants = scouting._constants(problem)
-    starts = population.offspring(problem, shortlist, pool.on_list(shortlist), 4, draws)
+    starts = population.offspring(problem, shortlist, pool.on_list(shortlist), tuned, 4, draws)
     return shortlist, constants, funded(shortlist, constants, starts)
 
 

@@ -1,114 +1,158 @@
-"""Fit a checkpoint's tuner and critic again, to rollouts of many scenarios at once.
+"""Train a checkpoint further, on stored rollouts of many scenarios at once.
 
     python train/calibrate.py out/run/last.safetensors checkpoints/predictor.safetensors
 
-A training step sees one scenario, and these two parts learn from very noisy results. Mixed
-batches, seen many times, tell the scenarios apart far better.
+A step of `mfris train` sees one scenario, once. Mixed batches, seen many times, tell the scenarios
+apart far better. Each round searches new scenarios with the present weights, and then fits every
+part but the reviser. The same command resumes from the rounds that `--rollouts` holds.
 """
 
 import argparse
 import warnings
-from copy import deepcopy
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from loky import ProcessPoolExecutor
-from torch import Tensor
-from tqdm import tqdm
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 import mfris_torch as mfris
+from mfris_torch.network.features import plan_features, user_features
+from mfris_torch.network.predictor import score_elements, score_users
 from mfris_torch.physics.generation import TRAINING
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.search import expected_gains
 from mfris_torch.training.batches import batch_of, fresh_channels
-from mfris_torch.training.losses import gain_loss
+from mfris_torch.training.losses import gain_loss, mode_loss, served
 from mfris_torch.training.recipe import load_recipe
-from mfris_torch.training.rollouts import MOVED_ROWS, roll_out
+from mfris_torch.training.rollouts import leads, roll_out
 
-_ROWS, _STEPS, _HELD_OUT = 24, 3000, 0.1
+Record = dict[str, Tensor]
+Loss = Callable[[mfris.Predictor, list[Record]], Tensor]
+
+_ROWS, _PAIRS = 24, 3
 # How far the tactics move along their gradient: about the reciprocal of its curvature.
-_STRIDE = 1.3
+_STRIDE = 2.5
+# A design that is behind by this share of the value counts e times less as a label.
+_TEMPERATURE = 0.005
 
 
-def collect(checkpoint: Path, number: int) -> dict[str, Tensor]:
-    """One random scenario's features, better tactics, progress and gains."""
+@torch.no_grad()
+def collect(checkpoint: Path, number: int) -> Record:
+    """One random scenario's features, and what the network should have said."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    rng, predictor = (
-        np.random.default_rng([TRAINING, number, 1, 1, 1]),
-        mfris.load_predictor(checkpoint),
-    )
+    rng = np.random.default_rng([TRAINING, number, 1, 1, 2])
     families = load_recipe(Path(__file__).with_name("recipe.toml")).scenarios
     batch = batch_of(*fresh_channels(families, _ROWS, rng), rng, compile=False)
-    with torch.no_grad():
-        plan = predictor.plan(batch.problem, batch.link)
-    found = roll_out(predictor, batch, plan)
-    assert plan.features is not None
-    tactics = plan.tactics + _STRIDE * found.ascent
-    data = {
-        "features": plan.features,
-        "tactics": tactics,
+    predictor, problem, link = mfris.load_predictor(checkpoint), batch.problem, batch.link
+    plan = predictor.plan(problem, link)
+    found = roll_out(predictor, batch, plan, _PAIRS, _ROWS)
+    designs = found.tried.joined(found.best, _ROWS)
+    weights = (leads(designs, _ROWS) / _TEMPERATURE).softmax(1)[..., None]
+    elements, overall = plan_features(problem, link)
+    record = {
+        "overall": overall,
+        "users": user_features(problem, link, plan.score),
+        "served": (weights * served(designs).unflatten(0, (_ROWS, -1))).sum(1),
+        "tactics": plan.tactics + _STRIDE * found.ascent,
         "progress": found.progress,
         "gains": found.gains,
     }
-    return {name: x.float() for name, x in data.items()}
+    if problem.rules.circuit.has_modes:
+        modes = (weights * designs.alpha.unflatten(0, (_ROWS, -1))).sum(1)
+        record |= {"elements": elements, "modes": modes}
+    return {name: x.float() for name, x in record.items()}
 
 
-def tuner_loss(predictor: mfris.Predictor, data: dict[str, Tensor]) -> Tensor:
-    return (predictor.tactics(data["features"]) - data["tactics"]).square().mean()
+def joined(records: list[Record], name: str) -> Tensor:
+    return torch.cat([x[name] for x in records])
 
 
-def critic_loss(predictor: mfris.Predictor, data: dict[str, Tensor]) -> Tensor:
-    features = data["features"][:, :MOVED_ROWS].flatten(0, 1)
-    plan = Plan(features, features, features=features)
-    expected = expected_gains(predictor, plan, data["progress"].flatten(0, 1))
-    return gain_loss(expected, data["gains"].flatten(0, 1))
+def planner_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
+    logits = (score_elements(predictor.planner, x["elements"], x["overall"]) for x in records)
+    return torch.stack(
+        [mode_loss(x, y["modes"]) for x, y in zip(logits, records, strict=True)]
+    ).mean()
 
 
-def fit(predictor: mfris.Predictor, data: dict[str, Tensor]) -> None:
-    """Keep the weights of each part that do best on held-out scenarios."""
-    held = int(_HELD_OUT * len(data["gains"]))
-    unseen, generator = {x: y[:held] for x, y in data.items()}, torch.Generator().manual_seed(0)
-    for part, loss in ((predictor.tuner, tuner_loss), (predictor.critic, critic_loss)):
-        optimizer = torch.optim.AdamW(part.parameters(), 2e-3, weight_decay=0.3)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
-        tried = []
-        for step in range(_STEPS + 1):
-            if step % 100 == 0:
-                tried.append((loss(predictor, unseen).item(), step, deepcopy(part.state_dict())))
-            rows = torch.randint(held, len(data["gains"]), (96,), generator=generator)
+def scheduler_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
+    logits = [score_users(predictor.scheduler, x["users"], x["overall"]).flatten() for x in records]
+    wanted = [x["served"].flatten() for x in records]
+    return binary_cross_entropy_with_logits(torch.cat(logits), torch.cat(wanted))
+
+
+def tuner_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
+    tactics = predictor.tactics(joined(records, "overall"))
+    return (tactics - joined(records, "tactics")).square().mean()
+
+
+def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
+    overall = joined(records, "overall")
+    plan = Plan(overall, overall, features=overall)
+    expected = expected_gains(predictor, plan, joined(records, "progress"))
+    return gain_loss(expected, joined(records, "gains"))
+
+
+def fit(predictor: mfris.Predictor, records: list[Record], new: int, length: int) -> None:
+    """Fit each part, after reporting its loss on the `new` records, which it has not yet seen."""
+    # Tactics and gains follow the weights that searched, so only the later ones still hold.
+    recent = records[-max(new, len(records) // 2) :]
+    parts: list[tuple[nn.Module, Loss, list[Record], int, int, float]] = [
+        (predictor.planner, planner_loss, [x for x in records if "modes" in x], 6, 600, 0.02),
+        (predictor.scheduler, scheduler_loss, records, 8, 200, 0.05),
+        (predictor.tuner, tuner_loss, recent, 64, 300, 0.3),
+        (predictor.critic, critic_loss, recent, 64, 300, 0.3),
+    ]
+    rng = np.random.default_rng(len(records))
+    for part, loss, data, size, steps, decay in parts:
+        with torch.no_grad():
+            before = loss(predictor, data[-new // 2 :])
+        optimizer = torch.optim.AdamW(part.parameters(), weight_decay=decay)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, 4e-3, length * steps, pct_start=0.1
+        )
+        for rows in rng.integers(len(data), size=(length * steps, size)):
             optimizer.zero_grad()
-            loss(predictor, {x: y[rows] for x, y in data.items()}).backward()
+            loss(predictor, [data[x] for x in rows]).backward()
+            nn.utils.clip_grad_norm_(part.parameters(), 1.0)
             optimizer.step()
             schedule.step()
-        least, step, weights = min(tried, key=lambda x: x[:2])
-        part.load_state_dict(weights)
-        print(f"{loss.__name__}: from {tried[0][0]:.4f} to {least:.4f}, at step {step}")
+        with torch.no_grad():
+            print(f"{loss.__name__}: {before:.4f} to {loss(predictor, data[-new // 2 :]):.4f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--scenarios", type=int, default=800)
+    parser.add_argument("--rounds", type=int, default=12)
+    parser.add_argument("--scenarios", type=int, default=160, help="in each round")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--rollouts", type=Path, help="a file that keeps them for another fit")
-    arguments = parser.parse_args()
-    if arguments.rollouts and arguments.rollouts.exists():
-        data = torch.load(arguments.rollouts)
-    else:
-        with ProcessPoolExecutor(arguments.workers) as pool:
-            parts = pool.map(partial(collect, arguments.checkpoint), range(arguments.scenarios))
-            found = list(tqdm(parts, total=arguments.scenarios))
-        data = {name: torch.stack([x[name] for x in found]) for name in found[0]}
-        if arguments.rollouts:
-            torch.save(data, arguments.rollouts)
-    predictor = mfris.load_predictor(arguments.checkpoint).requires_grad_()
-    fit(predictor, data)
-    predictor.description["calibrated_on"] = len(data["gains"])
-    mfris.save_predictor(predictor, arguments.out)
+    parser.add_argument("--rollouts", type=Path, default=Path("out/rollouts"), help="a folder")
+    arguments, records = parser.parse_args(), []
+    arguments.rollouts.mkdir(parents=True, exist_ok=True)
+    weights, count = arguments.checkpoint, arguments.scenarios
+    torch.set_num_threads(1)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for number in range(arguments.rounds):
+            if not (stored := arguments.rollouts / f"{number}.pt").exists():
+                scenarios = range(number * count, (number + 1) * count)
+                part = stored.with_suffix(".part")
+                torch.save(list(pool.map(partial(collect, weights), scenarios)), part)
+                part.replace(stored)
+            records += torch.load(stored)
+            if not (fitted := stored.with_suffix(".safetensors")).exists():
+                print(f"round {number + 1}", flush=True)
+                predictor = mfris.load_predictor(weights).requires_grad_()
+                fit(predictor, records, count, 5 if number + 1 == arguments.rounds else 1)
+                predictor.description["calibrated_on"] = len(records)
+                mfris.save_predictor(predictor, fitted)
+            weights = fitted
+    mfris.save_predictor(mfris.load_predictor(weights), arguments.out)
 
 
 if __name__ == "__main__":

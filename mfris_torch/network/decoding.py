@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.network.features import leverage
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import top_modes
 

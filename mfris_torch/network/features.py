@@ -12,8 +12,7 @@ from torch import Tensor
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.sides import over_sides
-from mfris_torch.solvers import linalg
-from mfris_torch.solvers.algebra import TINY, incident_power
+from mfris_torch.solvers.algebra import TINY, incident_power, leverage
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import Appraisal
 from mfris_torch.solvers.problem import Problem
@@ -180,14 +179,6 @@ def _error_levels(problem: Problem) -> list[float]:
 def _relative(values: Tensor) -> Tensor:
     """The log of each element's value over the mean of its surface."""
     return (values / (values.mean(1, keepdim=True) + TINY**2) + 1e-3).log()
-
-
-def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
-    """x (gram + shift I)^-1 x^H (B, M) for each row x of `rows` (B, M, n)."""
-    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + noise + TINY
-    identity = torch.eye(gram.shape[1], dtype=trace.dtype, device=trace.device)
-    inverse = linalg.inverse(gram / trace + (floor + noise / trace) * identity)
-    return ((inverse.mT @ rows.mT) * rows.mH).real.sum(1).clamp_min(0)
 
 
 def _stacked(elements: list[Tensor], overall: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """Weights of older format versions, in today's network.
 
-Version 1 lacked the scheduler, the critic and the last features. Versions 1 and 2 lacked the last
+Version 1 lacked the scheduler, the critic and the last features. Versions 1 and 2 had only six
 tactics. New parts are untrained and the rest have no weight, so the network predicts what it did.
 """
 
@@ -11,10 +11,20 @@ from torch import Tensor
 
 from mfris_torch.network.features import KIND_FEATURES
 from mfris_torch.network.predictor import Predictor
+from mfris_torch.solvers.modes.tuning import TACTICS
 
 _ADDED = ("scheduler.", "critic.")
 _MORE_INPUTS = ("planner.context.0.weight", "reviser.context.0.weight", "tuner.0.weight")
-_MORE_OUTPUTS, _ADDED_TACTICS = ("tuner.2.weight", "tuner.2.bias"), 3
+_MORE_OUTPUTS = ("tuner.2.weight", "tuner.2.bias")
+# The constants on which each of the six acts.
+_FORMER_TACTICS = (
+    ("share",),
+    ("multiplier",),
+    ("most_extra",),
+    ("first_step", "later_step", "last_step"),
+    ("first_density", "later_density"),
+    ("power_step",),
+)
 # For each move that the critic foresees, the nearest of those that it foresaw in version 2.
 _CRITIC_OUTPUTS, _FORMER_MOVES = ("critic.2.weight", "critic.2.bias"), [2, 3, 1, 0]
 
@@ -37,7 +47,8 @@ def upgraded(
 
 def as_stored(weights: Mapping[str, Tensor], version: int) -> dict[str, Tensor]:
     """The inverse of `upgraded`."""
-    stored = dict(weights) | {name: weights[name][:-_ADDED_TACTICS] for name in _MORE_OUTPUTS}
+    former = [TACTICS.index(x[0]) for x in _FORMER_TACTICS]
+    stored = dict(weights) | {name: weights[name][former] for name in _MORE_OUTPUTS}
     if version == 2:
         order = [_FORMER_MOVES.index(x) for x in range(len(_FORMER_MOVES))]
         return stored | {name: weights[name][order] for name in _CRITIC_OUTPUTS}
@@ -56,5 +67,6 @@ def reshaped(name: str, values: Tensor, version: int) -> Tensor:
     if name in _MORE_INPUTS and version == 1:
         return torch.nn.functional.pad(values, (0, KIND_FEATURES))
     if name in _MORE_OUTPUTS:
-        return torch.cat([values, values.new_zeros(_ADDED_TACTICS, *values.shape[1:])])
+        rows = {x: row for row, group in zip(values, _FORMER_TACTICS, strict=True) for x in group}
+        return torch.stack([rows.get(x, 0 * values[0]) for x in TACTICS])
     return values[_FORMER_MOVES] if name in _CRITIC_OUTPUTS else values

@@ -18,8 +18,9 @@ from mfris_torch.network.features import (
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import FORESEEN
-from mfris_torch.solvers.modes.plan import TACTICS, Plan
+from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
@@ -89,7 +90,7 @@ class Predictor(nn.Module):
         else:  # Every element is on; the order only says which gets which random phase.
             logits = logits + elements[..., 0].to(logits)
         users = user_features(problem, link, logits.detach()).to(self._like)
-        users = self.scheduler(users, overall, users[..., 2].exp())[..., 0]
+        users = score_users(self.scheduler, users, overall)
         tactics = self.tactics(overall)
         return Plan(
             logits, tactics.to(logits), calibrated=True, users=users.to(logits), features=overall
@@ -126,6 +127,10 @@ class Predictor(nn.Module):
 
 def score_elements(planner: SetNetwork, elements: Tensor, overall: Tensor) -> Tensor:
     return planner(elements, overall, elements[..., 0].exp())[..., 0]
+
+
+def score_users(scheduler: SetNetwork, users: Tensor, overall: Tensor) -> Tensor:
+    return scheduler(users, overall, users[..., 2].exp())[..., 0]
 
 
 _SCORE_ELEMENTS = Fusable(score_elements, {"tuple.1": (1, "elements")})

@@ -97,3 +97,11 @@ def eliminate(matrix: Tensor) -> Tensor:
 def unit_power(F: Tensor) -> Tensor:
     """F scaled to a Frobenius norm of 1."""
     return F * (inner(F, F) + TINY**2).rsqrt()[:, None, None]
+
+
+def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
+    """x (gram + shift I)^-1 x^H (B, M) for each row x of `rows` (B, M, n)."""
+    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + noise + TINY
+    identity = torch.eye(gram.shape[1], dtype=trace.dtype, device=trace.device)
+    inverse = linalg.inverse(gram / trace + (floor + noise / trace) * identity)
+    return ((inverse.mT @ rows.mT) * rows.mH).real.sum(1).clamp_min(0)

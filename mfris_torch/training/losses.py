@@ -11,10 +11,11 @@ from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.modes import search
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.plan import TACTICS, usual_count
+from mfris_torch.solvers.modes.plan import usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.rounds import warm_start
 from mfris_torch.solvers.modes.starts import whole_count
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_modes
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
@@ -49,7 +50,7 @@ def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> di
         share = (alpha.sum(1) / usual_count(problem, link).clamp(1, problem.elements)).log()
     plan = predictor.plan(problem, link)
     return {
-        "plan": _mode_loss(plan.score, alpha),
+        "plan": mode_loss(plan.score, alpha),
         "tactics": (plan.tactics[:, TACTICS.index("share")] - share).square().mean(),
         **_revision_losses(predictor, problem, link, corrupted, label),
     }
@@ -74,12 +75,11 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
         "gains": 0.5 * gain_loss(expected, found.gains),
     }
     if plan.users is not None and problem.rules.streams == plan.users.shape[1]:
-        served = (abs2(best.F).sum(1) > _LEAST_BEAM).to(plan.users)
-        losses["users"] = binary_cross_entropy_with_logits(plan.users, served)
+        losses["users"] = binary_cross_entropy_with_logits(plan.users, served(best).to(plan.users))
     if not problem.rules.circuit.has_modes:
         return losses
     losses |= {
-        "plan": _mode_loss(plan.score, best.alpha),
+        "plan": mode_loss(plan.score, best.alpha),
         **_revision_losses(predictor, at.problem, at.link, first, at.best),
     }
     if layer_rows:
@@ -108,6 +108,11 @@ def refined_rate(
     return value.clamp_min(0) if pieces is None else value / pieces.scales[:, 0].detach()
 
 
+def served(design: Candidates) -> Tensor:
+    """Which streams (B, S) have a beam."""
+    return abs2(design.F).sum(1) > _LEAST_BEAM
+
+
 def gain_loss(expected: Tensor, gains: Tensor) -> Tensor:
     """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much."""
     expected, gains = expected / search.TOLERANCE, gains / search.TOLERANCE
@@ -127,12 +132,12 @@ def _revision_losses(
     wanted = problem.rules.circuit.gains(targets.v).sqrt()
     misfit = (proposal.amplitude - wanted) / (proposal.amplitude.detach() + wanted + 1e-6)
     return {
-        "modes": _mode_loss(proposal.score, targets.alpha),
+        "modes": mode_loss(proposal.score, targets.alpha),
         "amplitudes": (misfit.square() * targets.alpha).sum() / targets.alpha.sum().clamp_min(1),
     }
 
 
-def _mode_loss(logits: Tensor, alpha: Tensor) -> Tensor:
+def mode_loss(logits: Tensor, alpha: Tensor) -> Tensor:
     """Cross-entropy for each active element, so that large surfaces do not dominate."""
     total = binary_cross_entropy_with_logits(logits, alpha.to(logits.dtype), reduction="sum")
     return total / (alpha.sum() + len(alpha))

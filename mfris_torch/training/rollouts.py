@@ -1,6 +1,6 @@
 """What the search finds for a batch under the network's plan: the second stage's training data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,16 +9,21 @@ from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.solvers.modes import search
 from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Position, breed
-from mfris_torch.solvers.modes.plan import TACTICS, Plan
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.ranking import rerank
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.refinement.candidates import Candidates
 
 # The size of the tactics' perturbations: enough for the rate's response to stand out from the luck
 # of the starts.
-_EXPLORATION = 0.25
-# All moves are made on so many rows of a batch. The tactics need more rows, but only one move.
+_EXPLORATION = 0.3
+# All moves are made on so many rows of a batch. The tactics need more rows, but fewer moves.
 MOVED_ROWS = 12
 # The effort of a refinement that only has to rank designs.
 _ROUGH = 0.3
+# Tactics are judged after so many moves, since exploring pays only later.
+_BREEDINGS = 2
+_WORST_LEAD = 0.1
 
 
 @dataclass
@@ -27,12 +32,13 @@ class Rollouts:
 
     Attributes:
         ascent: (B, T) the objective's noisy gradient in the tactics, in units of its spread.
-        best: (B,) designs.
+        tried, best: (B P,) the designs behind it, and (B,) the best of all.
         first, last: (R,) the first pass's design, and the position after all moves.
         progress, gains: (R, 3) of the first pass, and (R, moves).
     """
 
     ascent: Tensor
+    tried: Candidates
     best: Candidates
     first: Candidates
     last: Position
@@ -41,11 +47,13 @@ class Rollouts:
 
 
 @torch.no_grad()
-def roll_out(predictor: Predictor, batch: Task, plan: Plan) -> Rollouts:
-    """Search under `plan`, and under its tactics moved both ways."""
-    problem, link, draws, few = batch.problem, batch.link, batch.draws, slice(MOVED_ROWS)
-    plan, noise = plan.map(torch.detach), draws.normal(len(problem), len(TACTICS)).sign()
-    found = _tried(predictor, batch, plan, noise)
+def roll_out(
+    predictor: Predictor, batch: Task, plan: Plan, pairs: int = 1, rows: int = MOVED_ROWS
+) -> Rollouts:
+    """Search `rows` rows under `plan`, and all with `pairs` opposite shifts on its tactics."""
+    problem, link, draws, few = batch.problem, batch.link, batch.draws, slice(rows)
+    plan, shifts = plan.map(torch.detach), exploring(batch, pairs)
+    found = tried(batch, plan, shifts)
     at, progress = search.first_pass(
         problem.take(few), link.take(few), plan.take(few), predictor.revise, 1.0, draws
     )
@@ -56,23 +64,38 @@ def roll_out(predictor: Predictor, batch: Task, plan: Plan) -> Rollouts:
         gains.append(gain)
     best = found.best(len(problem))
     moved = at.best.joined(best.take(few), len(first)).best(len(first))
-    best = Candidates.cat([moved, best.take(slice(MOVED_ROWS, None))])
-    return Rollouts(noise * _advantage(found), best, first, at, progress, torch.stack(gains, 1))
+    best = Candidates.cat([moved, best.take(slice(rows, None))])
+    return Rollouts(ascent(found, shifts), found, best, first, at, progress, torch.stack(gains, 1))
 
 
-def _tried(predictor: Predictor, batch: Task, plan: Plan, noise: Tensor) -> Candidates:
-    """Two designs for each realization, with its tactics moved along and against `noise` (B, T)."""
-    problem, link, plan = batch.problem.repeat(2), batch.link.repeat(2), plan.repeat(2)
-    plan.tactics = plan.tactics + _EXPLORATION * torch.stack([noise, -noise], 1).flatten(0, 1)
-    at, _ = search.first_pass(problem, link, plan, predictor.revise, 1.0, batch.draws)
-    at, _ = search.improved(at, breed(at, batch.draws), 1.0)
+def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
+    """P designs for each realization, from equal work with `shifts` (B, P, T) on its tactics."""
+    problem, link, plan = (x.repeat(shifts.shape[1]) for x in (batch.problem, batch.link, plan))
+    plan = replace(plan, tactics=plan.tactics + shifts.flatten(0, 1))
+    at, _ = search.first_pass(problem, link, plan, rerank, 1.0, batch.draws)
+    for _ in range(_BREEDINGS):
+        at, _ = search.improved(at, breed(at, batch.draws), 1.0)
     return search.refined(at, _ROUGH).best
 
 
-def _advantage(found: Candidates) -> Tensor:
-    """By how much (B, 1) the first of two designs is the better, in units of the usual spread."""
-    first, second = found.value.view(-1, 2).unbind(1)
-    size = found.best(len(first)).magnitude
-    lead = ((first - second) / size).nan_to_num(0.0).clamp(-0.1, 0.1)
+def leads(found: Candidates, realizations: int) -> Tensor:
+    """Each design's lead (B, P) over its realization's mean, as a share of the best value."""
+    values, best = found.value.view(realizations, -1), found.best(realizations)
+    # One start that fails must not decide the ranking.
+    shares = ((values - best.value[:, None]) / best.magnitude[:, None]).nan_to_num(0.0)
+    shares = shares.clamp(-_WORST_LEAD, 0)
+    return shares - shares.mean(1, keepdim=True)
+
+
+def ascent(found: Candidates, shifts: Tensor) -> Tensor:
+    """The noisy gradient (B, T) that `tried` shows, in units of the leads' usual spread."""
+    lead = leads(found, len(shifts))
     # Scenarios differ a hundredfold in spread; the floor keeps rounding noise from counting.
-    return (lead / (lead.square().mean().sqrt() + 3e-3))[:, None]
+    lead = lead / (lead.square().mean().sqrt() + 2e-3)
+    return (lead[..., None] * shifts).mean(1) / _EXPLORATION
+
+
+def exploring(batch: Task, pairs: int) -> Tensor:
+    """Random `shifts` for `tried`, each with its opposite."""
+    noise = batch.draws.normal(len(batch.problem), pairs, len(TACTICS)).sign()
+    return _EXPLORATION * torch.cat([noise, -noise], 1)

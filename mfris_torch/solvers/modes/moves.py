@@ -11,13 +11,14 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.modes import proxy
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.plan import TACTICS, Plan, worth_beside_direct
+from mfris_torch.solvers.modes.plan import Plan, worth_beside_direct
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import count_ladder, started
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
@@ -81,8 +82,9 @@ class Position(Rows):
 
 def restart(at: Position, draws: Draws) -> Pool:
     """Scout anew, and thin the surface more slowly, which a stiff first hop needs."""
-    if at.cycle % 2 == 0 and not at.plan.calibrated:
-        at = replace(at, plan=replace(at.plan, score=worth_beside_direct(at.problem, at.link)))
+    if at.cycle % 2 == 0 and at.proposer is rerank:
+        score = worth_beside_direct(at.problem, at.link)
+        at = replace(at, plan=replace(at.plan, score=score, calibrated=False))
     return at.scouted(_RESTARTING, draws)
 
 

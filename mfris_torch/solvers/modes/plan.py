@@ -1,27 +1,18 @@
 """How to scout a realization: what the network decides, and the defaults in its place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.algebra import TINY, incident_power
+from mfris_torch.solvers.algebra import TINY, incident_power, leverage
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.starts import element_strength, whole_count
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 
-TACTICS = (
-    "share",
-    "multiplier",
-    "extra",
-    "step",
-    "density",
-    "rebalance",
-    "later_step",
-    "last_step",
-    "dropout",
-)
 # n equal elements with a budget b add an amplitude of sqrt(n b), which peaks when the circuits
 # take half of the income. The added ones are weaker than the mean, so the best share is lower.
 _CIRCUIT_SHARE = 0.46
@@ -31,6 +22,8 @@ _MOST_CIRCUIT_SHARE = 0.95
 _BALL_FACTOR = 1.7
 # Gaussian errors add up in power and signals in amplitude, so more and weaker elements pay.
 _MOST_SPREADING, _LARGE_NMSE = 0.55, 0.03
+# Logits for each unit of an element's log worth, and the noise that sets independent runs apart.
+_SHARPNESS, _SCORE_SPREAD, _TACTIC_SPREAD = 2.0, 1.0, 0.2
 
 
 @dataclass
@@ -39,11 +32,7 @@ class Plan(Rows):
 
     Attributes:
         score: (B, M); only the elements with the highest scores take part.
-        tactics: (B, 9) the logs of factors on the defaults of `TACTICS`: the circuits' share of
-            the income; the first multiplier; the elements added before rounding; the step of the
-            coefficients; how dense the surface starts; the step of the powers; further factors on
-            the coefficients' step in later generations and in the last iteration; and how many
-            elements an offspring drops.
+        tactics: (B, T) the logs of factors on the defaults of scouting's `Tuning`.
         modes: (B, M) binary modes that must be kept, if any.
         calibrated: whether the scores are logits, which then also serve as a prior.
         trims: whether `modes` only says which elements may be on.
@@ -63,14 +52,40 @@ class Plan(Rows):
 
     @classmethod
     def default(cls, problem: Problem, modes: Tensor | None = None) -> "Plan":
-        """The plan without a network: the strongest elements and the default tactics."""
+        """The strongest elements, or the given ones, and the default tactics."""
         score = element_strength(problem)
         return cls(score, score.new_zeros(len(problem), len(TACTICS)), modes)
 
-    def factors(self) -> dict[str, Tensor]:
-        """Each tactic's factor (B, 1, 1), finite whatever a network said."""
-        factors = self.tactics.nan_to_num(0.0).clamp(-3, 3).exp()[..., None]
-        return dict(zip(TACTICS, factors.split(1, 1), strict=True))
+    @classmethod
+    def by_rule(cls, problem: Problem, link: LinkBudget) -> "Plan":
+        """Without a network: elements that add rank to both hops, for the energy that they take."""
+        plan, g, H = cls.default(problem), problem.g.mH, problem.H
+        novelty = leverage(g, g.mH @ g, 1e-3) * leverage(H, H.mH @ H, 1e-3)
+        worth = novelty / (problem.H_pairs.square().sum(1) + TINY)
+        score = _SHARPNESS * (worth + TINY**2).log() + (plan.score + TINY).log() / 2
+        last = whole_count(problem, usual_count(problem, link)).long()[:, None] - 1
+        cut = score.sort(dim=1, descending=True).values.gather(1, last)
+        return replace(plan, score=score - cut - 1, calibrated=True)
+
+    def varied(self, runs: int, draws: Draws) -> "Plan":
+        """For rows that come `runs` at a time: all but the first get other scores and tactics.
+
+        Starts are drawn by rank, so they too differ from run to run.
+        """
+        if runs == 1:
+            return self
+        scores, tactics = (
+            torch.nn.functional.pad(draws.normal(runs - 1, x.shape[1]), (0, 0, 1, 0)).repeat(
+                len(x) // runs, 1
+            )
+            for x in (self.score, self.tactics)
+        )
+        rank = self.score.argsort(dim=1, descending=True, stable=True).argsort(1)
+        return replace(
+            self,
+            score=self.score + _SCORE_SPREAD * scores.gather(1, rank),
+            tactics=self.tactics + _TACTIC_SPREAD * tactics,
+        )
 
 
 def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:

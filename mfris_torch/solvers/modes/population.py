@@ -18,7 +18,7 @@ from mfris_torch.solvers.modes.starts import (
     served_users,
     whole_count,
 )
-from mfris_torch.solvers.modes.tuning import TUNED
+from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
 
@@ -37,14 +37,14 @@ class Counts:
         self,
         problem: Problem,
         link: LinkBudget,
-        tactics: dict[str, Tensor],
+        tuned: Tuning,
         size: int,
         draws: Draws,
     ) -> None:
         share = circuit_share(problem, link)[:, None, None]
-        spread = (TUNED.share_spread * draws.spread(size)).exp()
-        self._problem, self._shares = problem, (share * tactics["share"] * spread).clamp_max(1)
-        self._extra = tactics["extra"] * (1 - share) * (TUNED.most_extra * draws.strata(size)) - 0.5
+        spread = (tuned.share_spread * draws.spread(size)).exp()
+        self._problem, self._shares = problem, (share * tuned.share * spread).clamp_max(1)
+        self._extra = (1 - share) * (tuned.most_extra * draws.strata(size)) - 0.5
 
     def at(self, shortlist: Shortlist, beam_share: Tensor) -> Tensor:
         """(B, 1, S) for the shares (B, 1, S) of the power in the harvesting beam."""
@@ -64,7 +64,7 @@ def first_generation(
     problem: Problem,
     link: LinkBudget,
     shortlist: Shortlist,
-    tactics: dict[str, Tensor],
+    tuned: Tuning,
     weights: Tensor,
     users_logits: Tensor | None,
     size: int,
@@ -120,9 +120,7 @@ def first_generation(
         served[..., places] = torch.where(leads, sets, served[..., places])
     weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
-    multiplier = TUNED.multiplier * tactics["multiplier"] + TUNED.multiplier_spread * draws.spread(
-        size
-    )
+    multiplier = tuned.multiplier + tuned.multiplier_spread * draws.spread(size)
     # Nulling users who lie along the harvesting beam leaves it a few percent of the power, however
     # the beams turn. A count planned for the usual share could then never be powered.
     reachable = _MOST_SHARE_GAIN * link.beam_share(link.direct_F)[:, None, None]
@@ -159,14 +157,14 @@ def _likely_users(problem: Problem, logits: Tensor, size: int, draws: Draws) -> 
 
 
 def offspring(
-    problem: Problem, shortlist: Shortlist, pool: Pool, size: int, draws: Draws
+    problem: Problem, shortlist: Shortlist, pool: Pool, tuned: Tuning, size: int, draws: Draws
 ) -> Starts:
     """Copies of the pool's members, some with another count or other users."""
     chosen = torch.arange(size, device=pool.u.device) % min(pool.size, max(1, size // _OFFSPRING))
     parents = pool.members(chosen.expand(len(problem), -1))
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
-    shift = draws.spread(size) * (TUNED.count_spread + TUNED.relative_count_spread * count)
-    served, powers = _varied_users(problem, parents, draws)
+    shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)
+    served, powers = _varied_users(problem, parents, tuned, draws)
     return Starts(
         u=parents.u,
         velocity=torch.zeros_like(parents.u),
@@ -176,7 +174,7 @@ def offspring(
         served=served.to(powers),
         weights=parents.weights,
         active=possible_count(problem, shortlist, count + shift),
-        multiplier=parents.multiplier + TUNED.multiplier_shift * (shift + draws.spread(size)),
+        multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
         budget=count,
         uplink_power=count,
@@ -184,13 +182,13 @@ def offspring(
 
 
 def shaken(
-    problem: Problem, shortlist: Shortlist, starts: Starts, dropout: Tensor, draws: Draws
+    problem: Problem, shortlist: Shortlist, starts: Starts, tuned: Tuning, thins: bool, draws: Draws
 ) -> Starts:
-    """The starts with noise on every listed element, less a part (B, 1, 1) of their own."""
+    """The starts with noise on every listed element, less a part of their own if it `thins`."""
     size = starts.u.shape[3]
     typical = starts.u.square().sum((1, 2))[:, None] / (starts.u.shape[1] * shortlist.length)
-    spread = typical.sqrt() * (TUNED.noise * (0.5 + draws.strata(size)))
-    kept = lots(problem, shortlist, size, draws) > TUNED.dropout * dropout * draws.strata(size)
+    spread = typical.sqrt() * (tuned.noise * (0.5 + draws.strata(size)))
+    kept = lots(problem, shortlist, size, draws) > thins * tuned.dropout * draws.strata(size)
     return starts._replace(
         u=torch.addcmul(
             starts.u * kept[:, None], _noise(problem, shortlist, size, draws), spread[:, None]
@@ -204,13 +202,15 @@ def lots(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Ten
     return draws.uniform(problem.elements, size)[: shortlist.index.shape[1]]
 
 
-def _varied_users(problem: Problem, parents: Pool, draws: Draws) -> tuple[Tensor, Tensor]:
+def _varied_users(
+    problem: Problem, parents: Pool, tuned: Tuning, draws: Draws
+) -> tuple[Tensor, Tensor]:
     """Who is served (B, K, S), and their powers: at times a user joins, leaves, or both."""
     _, users, size = parents.served.shape
     before, heard = parents.served > 0, parents.heard
     if problem.rules.serves_all:
         return before, parents.powers + 1e-6
-    chance = TUNED.crowded_user_change if is_rugged(problem) else TUNED.user_change
+    chance = tuned.crowded_user_change if is_rugged(problem) else tuned.user_change
     changes, kind = draws.strata(size) < chance, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
     rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)

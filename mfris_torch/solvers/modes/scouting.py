@@ -26,7 +26,7 @@ from mfris_torch.solvers.modes.population import (
 )
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import whole_count
-from mfris_torch.solvers.modes.tuning import TUNED
+from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -88,13 +88,13 @@ def scout(
     parents: Pool | None = None,
 ) -> tuple[Pool, Tensor]:
     """The best of all generations, which descend from any `parents`; and each one's top (B, G)."""
-    tactics, constants, draws = plan.factors(), _constants(problem), draws.fork()
+    tuned, constants, draws = Tuning.of(plan.tactics), _constants(problem), draws.fork()
     thins = (plan.modes is None or plan.trims) and constants.has_modes
-    shortlist = _shortlist(problem, link, plan, scouting, parents)
+    shortlist = _shortlist(problem, link, plan, tuned, scouting, parents)
     compiled, size = problem.rules.compiled, scouting.starts
 
     def generation(starts: Starts, iterations: int, thins: bool, counts: Counts | None) -> Pool:
-        sizes = _step_sizes(problem, tactics, iterations, later=counts is None, thins=thins)
+        sizes = _step_sizes(problem, tuned, iterations, later=counts is None, thins=thins)
         updates = (float((iterations - n) % _MULTIPLIER_EVERY == 1) for n in range(iterations))
         turns = list(zip(sizes, updates, strict=True))
         recounts = range(0, iterations, _COUNT_EVERY) if thins and counts else range(0)
@@ -115,21 +115,21 @@ def scout(
         if pool is None:
             weights = scouted_weights(problem) if plan.weights is None else plan.weights
             starts = first_generation(
-                problem, link, shortlist, tactics, weights, plan.users, size, draws
+                problem, link, shortlist, tuned, weights, plan.users, size, draws
             )
-            found = generation(
-                starts, iterations, thins, Counts(problem, link, tactics, size, draws)
-            )
+            found = generation(starts, iterations, thins, Counts(problem, link, tuned, size, draws))
         elif scouting.exchanges:
-            starts = funded(shortlist, constants, offspring(problem, shortlist, pool, size, draws))
+            starts = funded(
+                shortlist, constants, offspring(problem, shortlist, pool, tuned, size, draws)
+            )
             order = lots(problem, shortlist, size, draws)
             starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
             found = pool.joined(generation(starts, iterations, False, None))
         else:
-            starts = offspring(problem, shortlist, pool, size, draws)
+            starts = offspring(problem, shortlist, pool, tuned, size, draws)
             if not thins:
                 starts = starts._replace(active=shortlist.length.expand_as(starts.active))
-            starts = shaken(problem, shortlist, starts, thins * tactics["dropout"], draws)
+            starts = shaken(problem, shortlist, starts, tuned, thins, draws)
             found = pool.joined(generation(starts, iterations, thins, None))
         pool = found.best(POOL, problem)
         tops.append(pool.value[:, 0])
@@ -146,13 +146,17 @@ def scouted_weights(problem: Problem) -> Tensor:
 
 
 def _shortlist(
-    problem: Problem, link: LinkBudget, plan: Plan, scouting: Scouting, parents: Pool | None
+    problem: Problem,
+    link: LinkBudget,
+    plan: Plan,
+    tuned: Tuning,
+    scouting: Scouting,
+    parents: Pool | None,
 ) -> Shortlist:
     score = plan.score.nan_to_num(0.0)
     # Ranked by a rule, the list has to be longer to hold the right elements.
     breadth = scouting.breadth * (1 if plan.calibrated else _RULE_BREADTH)
-    share = plan.factors()["share"][:, 0, 0]
-    length = breadth * whole_count(problem, usual_count(problem, link) * share)
+    length = breadth * whole_count(problem, usual_count(problem, link) * tuned.share[:, 0, 0])
     if parents is not None:
         # Their elements lead, still in their order: a tie would leave their ranks to rounding.
         (least, top), taken = score.aminmax(dim=1, keepdim=True), parents.on.amax(2)
@@ -163,7 +167,7 @@ def _shortlist(
         score, given = score.masked_fill(plan.modes == 0, -torch.inf), plan.modes.sum(1)
         length = torch.minimum(length, given) if plan.trims else given
     logits = plan.calibrated and plan.modes is None
-    return Shortlist.of(problem, link, score, length.clamp_max(problem.elements), logits)
+    return Shortlist.of(problem, link, score, length.clamp_max(problem.elements), tuned, logits)
 
 
 def _constants(problem: Problem) -> Constants:
@@ -196,22 +200,21 @@ def _constants(problem: Problem) -> Constants:
 
 
 def _step_sizes(
-    problem: Problem, tactics: dict[str, Tensor], iterations: int, later: bool, thins: bool
+    problem: Problem, tuned: Tuning, iterations: int, later: bool, thins: bool
 ) -> list[StepSizes]:
     """Long steps on a dense surface, then short ones on a thin one; the last has fixed modes."""
-    like, tuned = tactics["step"], TUNED
+    like = tuned.last_step
     left = torch.linspace(1, 0, iterations, dtype=like.dtype, device=like.device).view(-1, 1, 1, 1)
-    low = (tuned.later_threshold if later else tuned.first_threshold) / tactics["density"]
+    low = 1 / (tuned.later_density if later else tuned.first_density)
     # Without amplifiers all amplitudes are equal, so the threshold has to reach their mean.
     high, open_ = tuned.later_last_threshold if later else tuned.last_threshold, left.sign()
     high = high if problem.rules.circuit.amplifies else 1.0
-    first = tuned.later_step * tactics["later_step"] if later else tuned.first_step
-    last = tuned.last_step * tactics["last_step"]
+    first, last = tuned.later_step if later else tuned.first_step, tuned.last_step
     columns = StepSizes(
         threshold=(low / high) ** left * (open_ * (high * thins)),
-        step=((last + (first - last) * left) * tactics["step"]).clamp_max(0.9),
+        step=(last + (first - last) * left).clamp_max(0.9),
         momentum=(tuned.later_momentum if later else tuned.momentum) * open_,
-        rebalance=(tuned.power_step * tactics["rebalance"]).clamp_max(0.9),
+        rebalance=tuned.power_step,
         snap=1 - left * (1 - tuned.later_snap * later),
     )
     by_iteration = (x.contiguous().unbind() for x in torch.broadcast_tensors(*columns))

@@ -31,6 +31,8 @@ FIRST_PASS = Scouting(20, (10, 6), breadth=3.5)
 # At unit effort: the gain for which a move of unit cost is worth making, and that for which a
 # refinement goes on.
 TOLERANCE, _STEP_TOLERANCE = 9e-3, 1e-3
+# The least effort of each independent run.
+_RUN_EFFORT = 1.5
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
 _MEMORY, _SURPRISE = 0.7, 0.2
 # The most refinement steps: in all, of a move's result, and of a well scouted design.
@@ -68,9 +70,14 @@ class Advisor(Protocol):
         """The logs (B, moves) of factors on the expected gains of the foreseen moves."""
 
 
+def runs(effort: float) -> int:
+    """Into how many independent runs an effort is split. One long run stays in its first basin."""
+    return max(1, int(effort / _RUN_EFFORT))
+
+
 def width(effort: float) -> float:
     """About the most designs that one realization holds at a time."""
-    return 3 + 3 * math.sqrt(effort)
+    return runs(effort) * (3 + 3 * math.sqrt(effort / runs(effort)))
 
 
 def search(
@@ -82,16 +89,30 @@ def search(
     modes: Tensor | None = None,
 ) -> Candidates:
     """Each realization's design, with `modes` (B, M) if they are given."""
-    at, progress = _scouted(problem, link, advisor, effort, draws, modes)
-    expected = expected_gains(advisor, at.plan, progress)
-    at = _pursued(at, *_for_pool(at, expected), effort, draws)
-    at = refined(replace(at, problem=problem, link=link), effort)
-    expected = _for_design(at, expected)
-    # A design that moves will start from, or have found, is refined to the end.
+    count = runs(effort)
+    problem, link, each = problem.repeat(count), link.repeat(count), effort / count
+    modes = None if modes is None else modes.repeat_interleave(count, 0)
+    at, progress = _scouted(problem, link, advisor, each, draws, modes, count)
+    foreseen = expected_gains(advisor, at.plan, progress)
+    at = _pursued(at, *_for_pool(at, foreseen), each, draws)
+    at = _moved(refined(replace(at, problem=problem, link=link), each), foreseen, each, draws)
+    if count == 1:
+        return at.best
+    # The best run goes on with the whole effort, where scouting was only a rough guide.
+    first = torch.arange(0, len(problem), count, device=foreseen.device)
+    rows = first + at.value.view(-1, count).argmax(1)
+    at = replace(at.take(rows), width=math.sqrt(effort))
+    at = _moved(at, 0 * foreseen[rows], effort, draws)
+    return _better(_converged(at, at.best, effort, _MOST_STEPS), at.best)
+
+
+def _moved(at: Position, foreseen: Tensor, effort: float, draws: Draws) -> Position:
+    """A design that moves will start from, or have found, is refined to the end."""
+    expected = _for_design(at, foreseen)
     if at.power is None:
         at = _finished(at, (expected > _bars(at, moves.DESIGN_MOVES, effort)).any(1), effort)
     moved = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
-    return _finished(moved, moved.value > at.value, effort).best
+    return _finished(moved, moved.value > at.value, effort)
 
 
 def first_pass(
@@ -143,35 +164,33 @@ def _scouted(
     effort: float,
     draws: Draws,
     modes: Tensor | None,
+    count: int,
 ) -> tuple[Position, Tensor]:
-    """The first pass. For an objective unlike the rates, it is repeated at a power that suits."""
+    """The first pass of `count` runs. For an objective unlike the rates, it is repeated at a power
+    that suits.
+    """
 
-    def passed(rows: Tensor | slice, power: Tensor | None, draws: Draws) -> tuple[Position, Tensor]:
-        part, budget = problem.take(rows), link.take(rows)
-        if power is not None:
-            budget = LinkBudget.of(
-                part := part.at_power(power), budget.direct_F, budget.direct_sets
-            )
-        plan = Plan.default(part) if advisor is None else advisor.plan(part, budget)
-        if modes is not None:
-            plan = replace(plan, modes=modes[rows], calibrated=False)
-        proposer = advisor.revise if advisor else rerank
-        return first_pass(proxy.quietened(part), budget, plan, proposer, effort, draws)
+    def planned(problem: Problem, link: LinkBudget) -> Plan:
+        plan = Plan.by_rule(problem, link) if advisor is None else advisor.plan(problem, link)
+        plan = plan if modes is None else replace(plan, modes=modes, calibrated=False)
+        return plan.varied(count, variety.copy())
 
-    at, progress = passed(slice(None), None, draws)
+    variety, proposer = draws.copy().fork().fork(), advisor.revise if advisor else rerank
+    at, progress = first_pass(
+        proxy.quietened(problem), link, planned(problem, link), proposer, effort, draws
+    )
     if not proxy.is_unlike_rates(problem):
         return at, progress
     at.power, again = torch.ones_like(at.value), draws.fork()
     for _ in range(_POWER_ROUNDS):
         assert at.power is not None
         power = proxy.suitable_power(problem, link, at.pool, at.power)
-        if not len(
-            rows := (
-                (power / at.power).log().abs() > _POWER_TOLERANCE / max(1, at.width)
-            ).nonzero()[:, 0]
-        ):
+        if not len(rows := ((power / at.power).log().abs() > _POWER_TOLERANCE).nonzero()[:, 0]):
             break
-        part, made = passed(rows, power[rows], again)
+        scaled = problem.at_power(power)
+        budget = LinkBudget.of(scaled, link.direct_F, link.direct_sets)
+        parts = (x.take(rows) for x in (proxy.quietened(scaled), budget, planned(scaled, budget)))
+        part, made = first_pass(*parts, proposer, effort, again)  # type: ignore[call-arg]
         at = at.put(rows, replace(part, power=power[rows]))
         progress = progress.index_copy(0, rows, made)
     return at, progress

@@ -11,7 +11,7 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.solvers.algebra import TINY, pairs, unit_power
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
-from mfris_torch.solvers.modes.tuning import TUNED
+from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.problem import Problem
 
 
@@ -63,7 +63,13 @@ class Shortlist(Rows):
 
     @classmethod
     def of(
-        cls, problem: Problem, link: LinkBudget, score: Tensor, length: Tensor, logits: bool = False
+        cls,
+        problem: Problem,
+        link: LinkBudget,
+        score: Tensor,
+        length: Tensor,
+        tuned: Tuning,
+        logits: bool,
     ) -> "Shortlist":
         """The `length` (B,) elements of the highest `score` (B, M), which may be `logits`."""
         circuit, (_, users, antennas) = problem.rules.circuit, problem.direct.shape
@@ -96,7 +102,7 @@ class Shortlist(Rows):
         real, imag = paths.real, paths.imag
         cascade = torch.stack([torch.stack(x, 3) for x in ((real, -imag), (imag, real))], 2)
         forwards = circuit.amplifier_noise and circuit.supply
-        wanted = (prior[..., None] ** TUNED.preference_power)[..., 0] / switching
+        wanted = (prior[..., None] ** tuned.preference_power)[..., 0] / switching
         off_beam = mean(across / incident)
         return cls(
             index=index,
@@ -109,7 +115,7 @@ class Shortlist(Rows):
             first_hop=_real_form(H * incident.rsqrt()[..., None]).unflatten(1, (2, -1)),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
-            prior=prior[..., None] ** TUNED.prior_power * listed[..., None],
+            prior=prior[..., None] ** tuned.prior_power * listed[..., None],
             preference=(wanted / (mean(wanted) + TINY))[..., None],
             harvest=link.harvest[..., None],
             draw=torch.stack([off_beam + 1e-4, mean(along / incident) - off_beam], 1),

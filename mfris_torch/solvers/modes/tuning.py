@@ -1,47 +1,68 @@
-"""Every tuned constant of the search. `train/tune.py` sets them, and stores them in tuning.json."""
+"""Every tuned constant of scouting. `train/tune.py` sets their defaults, in tuning.json."""
 
 import json
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.constants import constant
 
 
-@dataclass
-class Tuning:
-    """Values named first and later are for scouting's first generation and for the rest."""
+class Tuning(NamedTuple):
+    """Each is (B, 1, 1). First and later stand for scouting's first generation and the rest."""
 
+    # A factor on the circuits' share of the income, and so on the count.
+    share: Tensor
     # The coefficients' step falls from its first value to the last, as the surface thins out.
-    first_step: float
-    later_step: float
-    last_step: float
-    momentum: float
-    later_momentum: float
-    power_step: float
-    # Elements fade out below this part of the mean draw. It rises until about `count` pass it.
-    first_threshold: float
-    later_threshold: float
-    last_threshold: float
-    later_last_threshold: float
+    first_step: Tensor
+    later_step: Tensor
+    last_step: Tensor
+    momentum: Tensor
+    later_momentum: Tensor
+    power_step: Tensor
+    # Elements fade out below a threshold, which is a part of the mean draw. It begins at one over
+    # the density, and rises until about `count` pass it.
+    first_density: Tensor
+    later_density: Tensor
+    last_threshold: Tensor
+    later_last_threshold: Tensor
     # Powers of an element's probability: on its random start, and on its chance to stay.
-    prior_power: float
-    preference_power: float
+    prior_power: Tensor
+    preference_power: Tensor
     # How far a later generation's phases begin on their grid.
-    later_snap: float
+    later_snap: Tensor
     # The energy's multiplier in the first starts, and its spread.
-    multiplier: float
-    multiplier_spread: float
+    multiplier: Tensor
+    multiplier_spread: Tensor
     # What an offspring adds to it, for each element more and at random.
-    multiplier_shift: float
+    multiplier_shift: Tensor
     # The spread of the circuits' share of the income, and the most elements added to it.
-    share_spread: float
-    most_extra: float
+    share_spread: Tensor
+    most_extra: Tensor
     # Offspring: the noise on u over its norm, and the spread of the count, absolute and relative.
-    noise: float
-    dropout: float
-    count_spread: float
-    relative_count_spread: float
+    noise: Tensor
+    dropout: Tensor
+    count_spread: Tensor
+    relative_count_spread: Tensor
     # The chance that an offspring adds, drops or swaps a user, without and with crowding.
-    user_change: float
-    crowded_user_change: float
+    user_change: Tensor
+    crowded_user_change: Tensor
+
+    @classmethod
+    def of(cls, tactics: Tensor) -> "Tuning":
+        """The defaults times exp(`tactics`) (B, T), and finite whatever a network said."""
+        factors = tactics.nan_to_num(0.0).clamp(-3, 3).exp()
+        values = factors * constant((DEFAULTS[x] for x in TACTICS), factors)
+        most = constant((_MOST.get(x, 1e9) for x in TACTICS), factors)
+        return cls(*torch.minimum(values, most).mT[..., None, None].unbind())
 
 
-TUNED = Tuning(**json.loads(Path(__file__).with_suffix(".json").read_text(encoding="utf-8")))
+TACTICS = Tuning._fields
+DEFAULTS_FILE = Path(__file__).with_suffix(".json")
+DEFAULTS: dict[str, float] = json.loads(DEFAULTS_FILE.read_text(encoding="utf-8"))
+# Beyond these an iteration would overshoot.
+_MOST = dict.fromkeys(("power_step", "later_snap"), 0.95) | dict.fromkeys(
+    ("momentum", "later_momentum"), 0.7
+)
