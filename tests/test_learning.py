@@ -70,7 +70,7 @@ def test_order_and_phase_leave_the_result_unchanged():
 
 
 def test_gradients_flow_through_the_layer_to_the_network():
-    _, problem, design = start(TINY, count=2, steps=1)
+    _, problem, design = start(BLOCKED.replace(elements=24, power_dbm=42), count=2, steps=1)
     predictor = mfris.load_predictor().double()
     link = LinkBudget.of(problem, design.F)
     weight = predictor.reviser.head.weight

@@ -1,4 +1,4 @@
-"""Upper bounds on the built-in objectives without a surface, which spare solving that link."""
+"""Upper bounds on the built-in objectives, which spare solving a fallback that would lose."""
 
 import math
 
@@ -13,7 +13,7 @@ from mfris_torch.solvers import linalg
 
 
 def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
-    """The bound (B,): infinite where none is known, and minus that if the floors are too high."""
+    """Without a surface (B,): infinite if none is known, and minus that if floors are too high."""
     users, snr = scenario.served(channels.h.shape[1]), scenario.power / scenario.noise
     h = channels.h[:, :users]
     gram, errors_snr = h @ h.mH * snr, scenario.nmses[0] * snr * abs2(h).mean(2)
@@ -21,6 +21,8 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     # By Jensen's inequality, errors add no more than their mean power would on every antenna.
     level = 1 + errors_snr.amax(1)
     capacity = _sum_capacity(gram / level[:, None, None]) + h.shape[2] * level.log2()
+    if scenario.estimated and scenario.access == "sdma":  # Nor do they beat separate channels.
+        capacity = torch.fmin(capacity, _sum_capacity(torch.diag_embed(alone).to(gram)))
     floors = constant(scenario.rate_floors(users), alone)
     if scenario.objective == "min-power":
         needed = (torch.expm1(floors * math.log(2)) / alone).nan_to_num(0.0)
@@ -39,6 +41,13 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     else:
         bound = torch.full_like(capacity, torch.inf)
     return bound.masked_fill(capacity < floors.sum(), -torch.inf)
+
+
+def sdma_bound(scenario: Scenario, users: int, antennas: int) -> float:
+    """On any channel: linear beams keep the sum of SINR / (1 + SINR) below the antennas' number."""
+    if scenario.objective != "max-min" or scenario.estimated or users <= antennas:
+        return math.inf
+    return math.log2(users / (users - antennas))
 
 
 def _sum_capacity(gram: Tensor) -> Tensor:

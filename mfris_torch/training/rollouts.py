@@ -21,8 +21,6 @@ _EXPLORATION = 0.3
 MOVED_ROWS = 12
 # The effort of a refinement that only has to rank designs.
 _ROUGH = 0.3
-# Tactics are judged after so many moves, since exploring pays only later.
-_BREEDINGS = 2
 _WORST_LEAD = 0.1
 
 
@@ -73,8 +71,7 @@ def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
     problem, link, plan = (x.repeat(shifts.shape[1]) for x in (batch.problem, batch.link, plan))
     plan = replace(plan, tactics=plan.tactics + shifts.flatten(0, 1))
     at, _ = search.first_pass(problem, link, plan, rerank, 1.0, batch.draws)
-    for _ in range(_BREEDINGS):
-        at, _ = search.improved(at, breed(at, batch.draws), 1.0)
+    at, _ = search.improved(at, breed(at, batch.draws), 1.0)
     return search.refined(at, _ROUGH).best
 
 

@@ -24,10 +24,10 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 
 # Refinement steps: enough to rank candidates that begin near an optimum, and others.
 _SCREENING_STEPS, _STEPS = 2, 4
-_RESTARTING = Scouting(20, (14,), breadth=4)
-_RESCOUTING = Scouting(20, (12, 6, 6), breadth=4)
-_BREEDING = Scouting(20, (6, 6), breadth=4)
-_EXCHANGING = Scouting(8, (3,), breadth=4, least=64, exchanges=6)
+_RESTARTING = Scouting(32, (14,), breadth=3)
+_RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
+_BREEDING = Scouting(32, (6, 6), breadth=3)
+_EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=3)
 # Effort lengthens the shortlists up to this.
 _LONGEST_LIST = 128
 # The spread of the tactics' logarithms in the second cycle, and in the last ones.
@@ -149,8 +149,8 @@ class Move(NamedTuple):
     cycles: int
 
 
-POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.1, 5), Move(breed, 1.0, 6))
-PROXY_POOL_MOVES = (Move(restart, 1.5, 1), Move(exchange, 3.0, 2), Move(breed, 1.0, 3))
+POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.6, 3), Move(breed, 1.1, 4))
+PROXY_POOL_MOVES = (Move(restart, 1.5, 1), Move(exchange, 4.0, 1), Move(breed, 1.1, 2))
 BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
 DESIGN_MOVES = (
     Move(runners_up, 0.55, 1),

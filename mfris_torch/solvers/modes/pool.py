@@ -97,17 +97,14 @@ class Pool(Rows):
     def best(self, keep: int, problem: Problem) -> "Pool":
         """The best first, and last those with the elements and the users of a better one.
 
-        Under bounded errors the value is a rough guide to how many users to serve, so the best for
-        each number leads.
+        Under bounded errors the value is a rough guide to whom to serve, so the best for each set
+        of users leads.
         """
         heard = self.heard.to(self.on)
-        choices = 2 * torch.cat([self.on, heard], 1) - 1
         behind = self.value[:, :, None] < self.value[:, None]
-        alike = choices.mT.bmm(choices) > choices.shape[1] - 0.5
-        place = (alike & behind).any(2).to(self.value)
+        place = (_alike(torch.cat([self.on, heard], 1)) & behind).any(2).to(self.value)
         if problem.radii is not None:
-            count = heard.sum(1, keepdim=True)
-            place = place + ((count == count.mT) & behind).any(2)
+            place = place + (_alike(heard) & behind).any(2)
         order = self.value.argsort(dim=1, descending=True, stable=True)
         order = order.gather(1, place.gather(1, order).argsort(dim=1, stable=True))
         return self.members(order[:, :keep])
@@ -143,3 +140,9 @@ class Pool(Rows):
         F = reflection(link.beam)[:, None] @ torch.complex(*beams.unbind(2)).mT
         v = torch.complex(v[:, :, 0::2], v[:, :, 1::2])
         return F.flatten(0, 1), v.flatten(2).flatten(0, 1), alpha.flatten(0, 1)
+
+
+def _alike(choices: Tensor) -> Tensor:
+    """Which members (B, P, P) make the same binary `choices` (B, n, P)."""
+    signs = 2 * choices - 1
+    return signs.mT.bmm(signs) > signs.shape[1] - 0.5

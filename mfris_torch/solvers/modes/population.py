@@ -24,8 +24,6 @@ from mfris_torch.solvers.problem import Problem
 
 # The factor by which the true harvest may pass its model, when weak elements are the active ones.
 _HARVEST_DOUBT = 1.3
-# The least offspring of each parent.
-_OFFSPRING = 3
 # About the factor by which the multiplier raises the direct design's share in the harvesting beam.
 _MOST_SHARE_GAIN = 2.0
 
@@ -160,7 +158,7 @@ def offspring(
     problem: Problem, shortlist: Shortlist, pool: Pool, tuned: Tuning, size: int, draws: Draws
 ) -> Starts:
     """Copies of the pool's members, some with another count or other users."""
-    chosen = torch.arange(size, device=pool.u.device) % min(pool.size, max(1, size // _OFFSPRING))
+    chosen = torch.arange(size, device=pool.u.device) % pool.size
     parents = pool.members(chosen.expand(len(problem), -1))
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
     shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)

@@ -17,7 +17,7 @@ from mfris_torch.solvers.refinement.retraction import retract
 # The count moves by about so many elements, or steps of this share if those are larger.
 _COUNT_SPREAD, _COUNT_STEP = 1.0, 0.08
 # The most noise on a proposal's scores.
-_TEMPERATURE = 2.5
+_TEMPERATURE = 1.5
 
 
 def revised(

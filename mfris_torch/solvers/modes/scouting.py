@@ -36,7 +36,7 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 from mfris_torch.solvers.problem import Problem
 
 # The members of a pool.
-POOL = 5
+POOL = 16
 # The multiplier and the count move slowly, so their steps need not be paid for in every iteration.
 _MULTIPLIER_EVERY, _COUNT_EVERY = 2, 4
 # Elements on a shortlist beside those of the parents.
@@ -70,6 +70,7 @@ class Scouting:
         iterations: of each generation.
         breadth, least: the shortlist's length over the usual count, and its least length.
         exchanges: how many elements an offspring exchanges. With none it is thinned anew.
+        brood: the least offspring of each parent. Few keep a pool varied, and many converge sooner.
     """
 
     starts: int
@@ -77,6 +78,7 @@ class Scouting:
     breadth: float
     least: int = 20
     exchanges: int = 0
+    brood: int = 2
 
 
 def scout(
@@ -112,6 +114,7 @@ def scout(
 
     pool, tops = parents and parents.on_list(shortlist), []
     for iterations in scouting.iterations:
+        leading: Any = pool and pool.map(lambda x: x[..., : max(1, size // scouting.brood)])
         if pool is None:
             weights = scouted_weights(problem) if plan.weights is None else plan.weights
             starts = first_generation(
@@ -120,13 +123,13 @@ def scout(
             found = generation(starts, iterations, thins, Counts(problem, link, tuned, size, draws))
         elif scouting.exchanges:
             starts = funded(
-                shortlist, constants, offspring(problem, shortlist, pool, tuned, size, draws)
+                shortlist, constants, offspring(problem, shortlist, leading, tuned, size, draws)
             )
             order = lots(problem, shortlist, size, draws)
             starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
             found = pool.joined(generation(starts, iterations, False, None))
         else:
-            starts = offspring(problem, shortlist, pool, tuned, size, draws)
+            starts = offspring(problem, shortlist, leading, tuned, size, draws)
             if not thins:
                 starts = starts._replace(active=shortlist.length.expand_as(starts.active))
             starts = shaken(problem, shortlist, starts, tuned, thins, draws)

@@ -27,7 +27,7 @@ from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
-FIRST_PASS = Scouting(20, (10, 6), breadth=3.5)
+FIRST_PASS = Scouting(20, (10, 6), breadth=3.5, brood=4)
 # At unit effort: the gain for which a move of unit cost is worth making, and that for which a
 # refinement goes on.
 TOLERANCE, _STEP_TOLERANCE = 9e-3, 1e-3
@@ -216,6 +216,7 @@ def _for_design(at: Position, foreseen: Tensor) -> Tensor:
     unpriced = proxy.unpriced_harvest(problem, at.link)
     rough = problem.rules.circuit.quantised or problem.radii is not None
     revising = revising.maximum(_UNKNOWN * (unpriced + rough).clamp_max(1))
+    runners_up = runners_up.clamp_min(_UNKNOWN * rough)
     plain = _UNKNOWN * unpriced * 0.8 * (problem.direct.shape[2] - 1)
     if problem.rules.original is not None:
         runners_up, revising, plain = (x / _AUTOGRAD_COST for x in (runners_up, revising, plain))

@@ -12,7 +12,7 @@ from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 
-_SCOUTING, _STEPS = Scouting(16, (10, 6), breadth=4), 6
+_SCOUTING, _STEPS = Scouting(16, (10, 6), breadth=4, brood=4), 6
 # Modes are in doubt if their circuits take all that is harvested with this share of the power in
 # the harvesting beam. They are then kept unless they reach less than this share of fewer's value.
 _MODEST_BEAM_SHARE, _LEAST_VALUE = 0.5, 0.9
