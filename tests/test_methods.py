@@ -18,7 +18,7 @@ from support import (
 
 import mfris_torch as mfris
 from mfris_torch.methods.registry import REGISTRY
-from mfris_torch.solvers.bounds import direct_bound
+from mfris_torch.solvers.bounds import direct_bound, sdma_bound
 from mfris_torch.solvers.finalize import Design, finalize
 
 PAIRS = [(method, surface) for method, record in REGISTRY.items() for surface in record.surfaces]
@@ -199,6 +199,23 @@ def test_the_bound_that_skips_the_direct_link_is_never_below_it(users, antennas,
     )
     channels = draw(scenario, 8)
     assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
+
+
+@pytest.mark.parametrize(("users", "antennas"), [(1, 1), (1, 4), (3, 4), (4, 2)])
+@pytest.mark.parametrize(("nmse", "loss"), [(1e-3, 0), (0.1, 30), (0.5, 45), (0.5, 0)])
+def test_that_bound_holds_for_expected_rates_too(users, antennas, nmse, loss):
+    scenario = PAPER.replace(
+        users=users, antennas=antennas, elements=1, nmse=nmse, direct_loss_db=loss
+    )
+    channels = draw(scenario, 8)
+    assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
+
+
+@pytest.mark.parametrize(("users", "antennas"), [(2, 1), (3, 2), (5, 2)])
+def test_sdma_comes_near_its_bound_with_more_users_than_antennas(users, antennas):
+    scenario = PAPER.replace(users=users, antennas=antennas, elements=1, objective="max-min")
+    shares = no_surface(draw(scenario, 4), scenario) / sdma_bound(scenario, users, antennas)
+    assert 0.95 < shares.max() <= 1 + 1e-9
 
 
 @pytest.mark.parametrize("users", [3, 5, 8])

@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from safetensors.torch import load_file
 from support import BLOCKED, QUICK_AO, TINY, draw, gain_share
 
 import mfris_torch as mfris
 from mfris_torch.files.atomic import atomic_path
 from mfris_torch.files.tables import write_csv
 from mfris_torch.network.checkpoints import weights_digest
+from mfris_torch.network.migration import upgraded
+from mfris_torch.solvers.modes.tuning import TACTICS
 
 STORED = Path(__file__).parent / "formats"
 
@@ -112,6 +115,18 @@ def test_files_of_format_version_2_open_whole():
     ).feasible.all()
     predictor = mfris.load_predictor(STORED / "v2/predictor.safetensors")
     assert weights_digest(predictor) == predictor.description["sha256"]
+
+
+def test_a_former_tactic_acts_on_the_constants_that_it_stood_for():
+    stored = load_file(STORED / "v2/predictor.safetensors")
+    stored["tuner.2.bias"] = torch.arange(1.0, 7)
+    shape = mfris.load_predictor(STORED / "v2/predictor.safetensors")
+    bias = upgraded(stored, 2, shape.width, shape.depth)["tuner.2.bias"]
+    assert {name: x for name, x in zip(TACTICS, bias.tolist(), strict=True) if x} == {
+        **{"share": 1, "multiplier": 2, "most_extra": 3, "power_step": 6},
+        **dict.fromkeys(["first_step", "later_step", "last_step"], 4),
+        **dict.fromkeys(["first_density", "later_density"], 5),
+    }
 
 
 def test_a_file_is_of_version_1_unless_it_needs_more(tmp_path):

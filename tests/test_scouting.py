@@ -15,7 +15,7 @@ from mfris_torch.solvers.modes import direct, population, scouting
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import started, zero_forcing
-from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
 from mfris_torch.solvers.modes.uplink import exchange, reception
 from mfris_torch.solvers.modes.uplink.energy import funded
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
@@ -83,9 +83,29 @@ def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
 
 
 def test_a_pool_holds_different_designs_best_first():
-    *_, pool, _ = scouted(BLOCKED, rows=4)
-    assert (pool.value.diff(dim=1) <= 0).all()
-    assert all(len(on.mT.unique(dim=0)) == pool.size for on in pool.on)
+    problem, *_, pool, _ = scouted(BLOCKED, rows=4)
+    leading = pool.joined(pool).map(lambda x: x.flip(-1)).best(5, problem)
+    torch.testing.assert_close(leading.value, pool.value[:, :5])
+    assert (leading.value.diff(dim=1) <= 0).all()
+    assert all(len(on.mT.unique(dim=0)) == 5 for on in leading.on)
+
+
+@QUICK
+@given(st.lists(st.floats(), min_size=len(TACTICS), max_size=len(TACTICS)))
+def test_any_tactics_give_constants_with_which_an_iteration_is_stable(tactics):
+    tuned = Tuning.of(torch.tensor([tactics], dtype=torch.float64))
+    assert all(0 < x < 1e4 for x in tuned)
+    assert max(tuned.momentum, tuned.later_momentum, tuned.power_step) < 1
+
+
+def test_the_rule_finds_more_of_the_best_elements_than_their_strength_does():
+    task = Task(draw(BLOCKED, 32), BLOCKED)
+    best = mfris.solve(task.channels, BLOCKED, "learned-fast").alpha
+    rule, strength = (
+        best.gather(1, x.score.topk(20).indices).sum()
+        for x in (Plan.by_rule(task.problem, task.link), Plan.default(task.problem))
+    )
+    assert rule > 1.1 * strength
 
 
 def test_no_start_has_more_elements_than_a_supply_can_run():

@@ -32,10 +32,26 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
 
 
 def test_moves_stop_when_they_gain_nothing(moved):
-    scenario = TINY.replace(surface="passive", users=1, antennas=1)
-    mfris.solve(draw(scenario, 2), scenario, "search")
-    allowed = 4 * sum(x.cycles for x in (*moves.POOL_MOVES, *moves.DESIGN_MOVES))
-    assert 0 < len(moved) < allowed / 2
+    scenario = TINY.replace(elements=3, users=1, antennas=1)
+    mfris.solve(draw(scenario, 2), scenario, "rerank", effort=2.5)
+    assert 0 < len(moved) < sum(x.cycles for x in (*moves.POOL_MOVES, *moves.DESIGN_MOVES))
+
+
+def test_independent_runs_beat_one_long_run_among_many_users(monkeypatch):
+    scenario = BLOCKED.replace(antennas=6, users=6, elements=64, power_dbm=40, noise_dbm=-60)
+    channels, rates = draw(scenario, 12), []
+    for least in (1.0, 100.0):
+        monkeypatch.setattr(search, "_RUN_EFFORT", least)
+        monkeypatch.setattr(search, "TOLERANCE", 1e3)
+        rates.append(mfris.solve(channels, scenario, "learned-fast", effort=8).sum_rate.mean())
+    assert rates[0] > rates[1] + 0.1
+
+
+def test_runs_depend_neither_on_the_batch_nor_on_the_order_of_the_elements():
+    channels, order = draw(scenario := BLOCKED.replace(elements=40), 5), torch.arange(40).flip(0)
+    turned = mfris.Channels(channels.h, channels.H[:, order], channels.g[..., order])
+    whole, part = (mfris.solve(x, scenario, "rerank", effort=3) for x in (channels, turned[2:]))
+    assert (whole.sum_rate[2:] - part.sum_rate).abs().median() < 1e-3
 
 
 def test_no_move_loses_anything(monkeypatch):

@@ -101,11 +101,12 @@ class Pool(Rows):
         of users leads.
         """
         heard = self.heard.to(self.on)
-        behind = self.value[:, :, None] < self.value[:, None]
+        order = self.value.argsort(dim=1, descending=True, stable=True)
+        rank = order.argsort(1)
+        behind = rank[:, :, None] > rank[:, None]
         place = (_alike(torch.cat([self.on, heard], 1)) & behind).any(2).to(self.value)
         if problem.radii is not None:
             place = place + (_alike(heard) & behind).any(2)
-        order = self.value.argsort(dim=1, descending=True, stable=True)
         order = order.gather(1, place.gather(1, order).argsort(dim=1, stable=True))
         return self.members(order[:, :keep])
 

@@ -27,7 +27,7 @@ from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
-FIRST_PASS = Scouting(20, (10, 6), breadth=3.5, brood=4)
+FIRST_PASS = Scouting(32, (9, 5), breadth=3.5, brood=4)
 # At unit effort: the gain for which a move of unit cost is worth making, and that for which a
 # refinement goes on.
 TOLERANCE, _STEP_TOLERANCE = 9e-3, 1e-3
@@ -121,7 +121,7 @@ def first_pass(
     """The first pool, and (B, 3) as shares of its gain: what the last generation added, and how
     far the second and the last member are behind.
     """
-    starts = 4 * max(2, round(FIRST_PASS.starts * min(effort, 2) / 4))
+    starts = 4 * max(2, round(FIRST_PASS.starts * min(effort, 1) / 4))
     scouting = replace(FIRST_PASS, starts=starts)
     pool, tops = scout(problem, link, plan, scouting, draws)
     at = Position(problem, link, plan, pool, proposer, math.sqrt(effort))
