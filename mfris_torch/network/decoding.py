@@ -9,7 +9,7 @@ from mfris_torch.solvers.refinement.candidates import top_modes
 
 # Logits for each unit of log novelty on the second and on the first hop, and the weight of an
 # average element in the Gram matrix. Chosen on validation channels, where the optimum is flat.
-_NOVELTY_WEIGHTS, _BACKGROUND = (3.0, 1.0), 0.3
+_NOVELTY_WEIGHTS, _BACKGROUND = (5.0, 3.0), 0.1
 # After this many elements for each user, the chosen ones span every direction.
 _PICKS_PER_USER = 3
 

@@ -58,7 +58,7 @@ def over_effort(bench: Bench) -> Iterator[Row]:
         "Time for each realization (ms)", "Gain share (%)", "Scenario blocked"
     )
     count = 16 * bench.count
-    labels = {"learned-fast": "the network", "rerank": "the tuned rule"}
+    labels = {"learned-fast": "the network", "rerank": "the rule"}
     fastest = bench.fastest(
         {
             (method, x): partial(bench.run, BLOCKED, method, count, effort=x)

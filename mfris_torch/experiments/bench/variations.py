@@ -84,6 +84,8 @@ PROBLEMS = {
     "secrecy": BLOCKED.replace(objective="secrecy", eavesdroppers=1),
     "NOMA, max-min": _CROWDED.replace(access="noma"),
     "RSMA, max-min": _CROWDED.replace(access="rsma"),
+    "NOMA, max-min, N = 4, K = 3": BLOCKED.replace(objective="max-min", access="noma"),
+    "RSMA, sum-rate, N = 4, K = 3": BLOCKED.replace(access="rsma"),
     "own: sum-rate": BLOCKED.replace(objective=Objective(_total_rate)),
     "own: with a sensing beam": BLOCKED.replace(objective=Objective(_total_rate, _sensing)),
     "two-sided": _TWO_SIDED,
@@ -140,7 +142,7 @@ def other_problems(bench: Bench) -> Iterator[Row]:
         runs: dict[str, Any] = {
             x: partial(bench.run, y, "learned-fast", bench.batch) for x, y in pair.items()
         }
-        own, plain = bench.fastest(runs, tries=1).values()
+        own, plain = bench.fastest(runs).values()
         best = bench.reference(scenario, "search", count).objective
         yield {
             "problem": name,

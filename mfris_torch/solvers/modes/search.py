@@ -132,7 +132,7 @@ def first_pass(
 def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
     """What each of the foreseen moves is expected to add (B, moves)."""
     if advisor is None:
-        guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.2)
+        guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.13)
         return guess.repeat(1, len(moves.FORESEEN))
     return _UNTRAINED * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
 
