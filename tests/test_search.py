@@ -5,7 +5,7 @@ import torch
 from support import BLOCKED, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.solvers.modes import moves, search
+from mfris_torch.solvers.modes import search
 
 
 @pytest.fixture
@@ -31,10 +31,14 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
     assert made[1] >= 8
 
 
-def test_moves_stop_when_they_gain_nothing(moved):
-    scenario = TINY.replace(elements=3, users=1, antennas=1)
-    mfris.solve(draw(scenario, 2), scenario, "rerank", effort=2.5)
-    assert 0 < len(moved) < sum(x.cycles for x in (*moves.POOL_MOVES, *moves.DESIGN_MOVES))
+def test_moves_stop_when_they_gain_nothing(moved, monkeypatch):
+    scenario, made = TINY.replace(elements=3, users=1, antennas=1), []
+    for memory in (search._MEMORY, 1.0):
+        moved.clear()
+        monkeypatch.setattr(search, "_MEMORY", memory)
+        mfris.solve(draw(scenario, 2), scenario, "rerank")
+        made.append(sum(moved))
+    assert 0 < made[0] < made[1]
 
 
 def test_independent_runs_beat_one_long_run_among_many_users(monkeypatch):

@@ -68,7 +68,8 @@ def roll_out(
 
 def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
     """P designs for each realization, from equal work with `shifts` (B, P, T) on its tactics."""
-    problem, link, plan = (x.repeat(shifts.shape[1]) for x in (batch.problem, batch.link, plan))
+    size = shifts.shape[1]
+    problem, link, plan = batch.problem.repeat(size), batch.link.repeat(size), plan.repeat(size)
     plan = replace(plan, tactics=plan.tactics + shifts.flatten(0, 1))
     at, _ = search.first_pass(problem, link, plan, rerank, 1.0, batch.draws)
     at, _ = search.improved(at, breed(at, batch.draws), 1.0)

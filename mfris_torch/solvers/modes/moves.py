@@ -156,7 +156,7 @@ DESIGN_MOVES = (
     Move(runners_up, 0.55, 1),
     Move(revise, 0.6, 3),
     Move(rescout, 1.0, 4),
-    Move(plain_starts, 2.5, 1),
+    Move(plain_starts, 2.5, 2),
 )
 # The moves whose gains the critic foresees, in its order.
 FORESEEN = (*POOL_MOVES, DESIGN_MOVES[1])

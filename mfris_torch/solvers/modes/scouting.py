@@ -211,7 +211,7 @@ def _step_sizes(
     low = 1 / (tuned.later_density if later else tuned.first_density)
     # Without amplifiers all amplitudes are equal, so the threshold has to reach their mean.
     high, open_ = tuned.later_last_threshold if later else tuned.last_threshold, left.sign()
-    high = high if problem.rules.circuit.amplifies else 1.0
+    high = high if problem.rules.circuit.amplifies else torch.ones_like(high)
     first, last = tuned.later_step if later else tuned.first_step, tuned.last_step
     columns = StepSizes(
         threshold=(low / high) ** left * (open_ * (high * thins)),

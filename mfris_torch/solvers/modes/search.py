@@ -189,8 +189,8 @@ def _scouted(
             break
         scaled = problem.at_power(power)
         budget = LinkBudget.of(scaled, link.direct_F, link.direct_sets)
-        parts = (x.take(rows) for x in (proxy.quietened(scaled), budget, planned(scaled, budget)))
-        part, made = first_pass(*parts, proposer, effort, again)  # type: ignore[call-arg]
+        plan, scaled = planned(scaled, budget).take(rows), proxy.quietened(scaled.take(rows))
+        part, made = first_pass(scaled, budget.take(rows), plan, proposer, effort, again)
         at = at.put(rows, replace(part, power=power[rows]))
         progress = progress.index_copy(0, rows, made)
     return at, progress
