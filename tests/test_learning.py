@@ -13,7 +13,7 @@ from test_refinement import start
 import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.network.checkpoints import shipped_checkpoint
-from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes import payoff
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.tuning import TACTICS
@@ -105,7 +105,7 @@ def test_designs_are_sound_whatever_the_network_says(method, value):
 
 
 def test_the_trained_network_beats_an_untrained_one_and_the_rule(monkeypatch):
-    monkeypatch.setattr(search, "TOLERANCE", 1e3)  # The same work for all: no further moves.
+    monkeypatch.setattr(payoff, "TOLERANCE", 1e3)  # The same work for all: no further moves.
     channels = draw(BLOCKED, 128, seed=3)
     torch.manual_seed(0)
     trained = mfris.solve(channels, BLOCKED, "learned-fast").sum_rate.mean()

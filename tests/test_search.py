@@ -5,7 +5,7 @@ import torch
 from support import BLOCKED, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes import payoff, search
 
 
 @pytest.fixture
@@ -33,9 +33,9 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
 
 def test_moves_stop_when_they_gain_nothing(moved, monkeypatch):
     scenario, made = TINY.replace(elements=3, users=1, antennas=1), []
-    for memory in (search._MEMORY, 1.0):
+    for memory in (payoff._MEMORY, 1.0):
         moved.clear()
-        monkeypatch.setattr(search, "_MEMORY", memory)
+        monkeypatch.setattr(payoff, "_MEMORY", memory)
         mfris.solve(draw(scenario, 2), scenario, "rerank")
         made.append(sum(moved))
     assert 0 < made[0] < made[1]
@@ -46,7 +46,7 @@ def test_independent_runs_beat_one_long_run_among_many_users(monkeypatch):
     channels, rates = draw(scenario, 12), []
     for least in (1.0, 100.0):
         monkeypatch.setattr(search, "_RUN_EFFORT", least)
-        monkeypatch.setattr(search, "TOLERANCE", 1e3)
+        monkeypatch.setattr(payoff, "TOLERANCE", 1e3)
         rates.append(mfris.solve(channels, scenario, "learned-fast", effort=8).sum_rate.mean())
     assert rates[0] > rates[1] + 0.1
 
@@ -62,7 +62,7 @@ def test_no_move_loses_anything(monkeypatch):
     channels = draw(scenario := BLOCKED.replace(elements=40), 8)
     rates = []
     for tolerance in (1e3, 1e-4):
-        monkeypatch.setattr(search, "TOLERANCE", tolerance)
+        monkeypatch.setattr(payoff, "TOLERANCE", tolerance)
         rates.append(mfris.solve(channels, scenario, "rerank").sum_rate)
     assert (rates[1] >= rates[0] - 0.01).all()
     assert rates[1].mean() > rates[0].mean() + 0.01

@@ -23,8 +23,8 @@ import mfris_torch as mfris
 from mfris_torch.network.features import plan_features, user_features
 from mfris_torch.network.predictor import score_elements, score_users
 from mfris_torch.physics.generation import TRAINING
+from mfris_torch.solvers.modes.payoff import expected_gains
 from mfris_torch.solvers.modes.plan import Plan
-from mfris_torch.solvers.modes.search import expected_gains
 from mfris_torch.training.batches import batch_of, fresh_channels
 from mfris_torch.training.losses import gain_loss, mode_loss, served
 from mfris_torch.training.recipe import load_recipe

@@ -9,7 +9,7 @@ from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes import payoff
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
@@ -68,7 +68,7 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
     plan = predictor.plan(problem, link)
     found = roll_out(predictor, batch, plan)
     best, first, at = found.best, found.first, found.last
-    expected = search.expected_gains(predictor, plan.take(slice(MOVED_ROWS)), found.progress)
+    expected = payoff.expected_gains(predictor, plan.take(slice(MOVED_ROWS)), found.progress)
     ascent = (plan.tactics * found.ascent).sum(1).mean()
     losses = {
         "tactics": _TACTIC_DECAY * plan.tactics.square().sum(1).mean() - ascent,
@@ -115,7 +115,7 @@ def served(design: Candidates) -> Tensor:
 
 def gain_loss(expected: Tensor, gains: Tensor) -> Tensor:
     """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much."""
-    expected, gains = expected / search.TOLERANCE, gains / search.TOLERANCE
+    expected, gains = expected / payoff.TOLERANCE, gains / payoff.TOLERANCE
     return (expected - gains * expected.log()).mean()
 
 

@@ -20,7 +20,7 @@ from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
 _ALTERNATIONS = 3
 # Which way each phase rounds depends on the last digits of the free optimum.
-_FREE_STEPS, _FREE_TOLERANCE = 30, 1e-5
+_FREE_STEPS, _FREE_TOLERANCE = 90, 1e-6
 
 
 def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidates:

@@ -1,0 +1,128 @@
+"""Whether a move of the search is worth making.
+
+Every move has an expected gain on every realization, as a share of what the surface adds. The
+network predicts it, or the first pass's progress suggests it. Each result then updates it.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.constants import constant
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes import moves, proxy
+from mfris_torch.solvers.modes.advisor import Advisor
+from mfris_torch.solvers.modes.moves import Move, Position
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.refinement.candidates import MISSED
+
+# At unit effort, the gain for which a move of unit cost is worth making.
+TOLERANCE = 9e-3
+# What is expected of a move after it was made: these parts of what was expected, and of its gain.
+_MEMORY, _SURPRISE = 0.7, 0.2
+# The count of elements at which a move has its full cost, and the least part of that cost.
+_USUAL_COUNT, _LEAST_SIZE = 6, 0.45
+# The share of the objective below which the surface adds little.
+_VISIBLE = 0.3
+# Steps by autograd cost so many times those in closed form.
+_AUTOGRAD_COST = 3
+# The expected gain where nothing foretells it, and where the surface has found no gain at all.
+_UNKNOWN, _LOST = 0.015, 0.05
+# At a high effort, other powers are worth scouting even where the first one fits.
+_LEAST_MISMATCH = 0.25
+# What a critic expects before it is trained: enough for one try of each move.
+_UNTRAINED = 0.01
+# How much steeper than the rates an objective is that saves power.
+_STEEPNESS = 3.0
+
+
+def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
+    """What each of the foreseen moves is expected to add (B, moves)."""
+    if advisor is None:
+        guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.13)
+        return guess.repeat(1, len(moves.FORESEEN))
+    return _UNTRAINED * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
+
+
+def for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
+    """The moves on the pool, and their expected gains (B, moves)."""
+    expected = foreseen[:, :-1]
+    if at.problem.rules.circuit.quantised and at.chooses_modes:  # A grid makes many more optima.
+        expected = torch.cat([expected[:, :-1], expected[:, -1:].clamp_min(_UNKNOWN)], 1)
+    if at.problem.rules.original is None:
+        return moves.POOL_MOVES, expected
+    if at.power is None:  # Under Gaussian errors the refinement is dear, and leaves little time.
+        return moves.BRIEF_POOL_MOVES, expected
+    # An objective that saves power is steep in the rates. Any other gains little from them.
+    return moves.PROXY_POOL_MOVES, expected * torch.where(at.power < 1, _STEEPNESS, 0.1)[:, None]
+
+
+def for_design(at: Position, foreseen: Tensor) -> Tensor:
+    """The expected gains (B, moves) of `DESIGN_MOVES`: more, where scouting was a rough guide."""
+    problem, revising = at.problem, foreseen[:, -1]
+    runners_up, rescouting = (foreseen[:, :-1].amax(1) + revising) / 3, 0 * revising
+    unpriced = proxy.unpriced_harvest(problem, at.link)
+    rough = problem.rules.circuit.quantised or problem.radii is not None
+    revising = revising.maximum(_UNKNOWN * (unpriced + rough).clamp_max(1))
+    runners_up = runners_up.clamp_min(_UNKNOWN * rough)
+    plain = _UNKNOWN * unpriced * 0.8 * (problem.direct.shape[2] - 1)
+    if problem.rules.original is not None:
+        runners_up, revising, plain = (x / _AUTOGRAD_COST for x in (runners_up, revising, plain))
+    if at.power is not None:
+        mismatch = proxy.mismatch(problem, at.best, at.power)
+        doubt = _UNKNOWN * torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
+        runners_up, revising = runners_up.maximum(doubt), revising.maximum(doubt)
+        rescouting = _UNKNOWN * mismatch.clamp_min(_LEAST_MISMATCH)
+    return torch.stack([runners_up, revising, rescouting, plain.maximum(revising / 3)], 1)
+
+
+def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
+    """The expected gain (B, moves) for which each move is made.
+
+    Moves are cheaper with few active coefficients. A gain counts for less where the surface adds
+    little to the objective.
+    """
+    size = (at.pool.on[..., 0].sum(1) / _USUAL_COUNT).clamp(_LEAST_SIZE, 1)
+    hidden = (_VISIBLE * _magnitude(at) / surface_gain(at) / effort).nan_to_num(1.0).clamp(1, 3)
+    costs = constant((TOLERANCE / effort * x.cost for x in planned), size)
+    return (size * hidden * at.problem.rules.circuit.sides)[:, None] * costs
+
+
+def measured(before: Position, after: Position) -> Tensor:
+    """The share (B,) of the gain that a move has added."""
+    # A design that misses its constraints has only its shortfall to go by.
+    scale = torch.where(after.value > MISSED, surface_gain(after), -MISSED)
+    return ((after.value - before.value) / scale).nan_to_num(0.0).clamp(0, _LOST + _UNKNOWN)
+
+
+def updated(expected: Tensor, gained: Tensor) -> Tensor:
+    """What is expected of a move after it was made."""
+    return _MEMORY * expected + _SURPRISE * gained
+
+
+def raised_if_lost(at: Position, expected: Tensor, effort: float) -> Tensor:
+    """Whatever was expected, a surface that can run and gains nothing has not been found yet."""
+    return expected.masked_fill(_is_lost(at)[:, None], _LOST / min(effort, 1))
+
+
+def _magnitude(at: Position) -> Tensor:
+    return at.value.abs() if at.best is None else at.best.magnitude
+
+
+def surface_gain(at: Position) -> Tensor:
+    """About what the surface adds to the objective (B,)."""
+    rules = at.problem.rules
+    if at.problem.errors is not None or rules.serves_all or rules.original is not None:
+        return _magnitude(at) / 2 + TINY
+    return torch.maximum(at.value - at.link.direct_rate, 0.03 * at.value.clamp_min(0)) + TINY
+
+
+def _is_lost(at: Position) -> Tensor:
+    """Where an element can be powered, but the design lacks energy, a floor, or any gain."""
+    rules, floor = at.problem.rules, at.link.direct_rate
+    if rules.original is not None and at.best is not None:
+        floor = torch.full_like(floor, MISSED)
+    elif at.problem.errors is not None or rules.serves_all:
+        floor = torch.zeros_like(floor)
+    return ~(at.value > floor) & ((at.link.affordable > 0.7) | (not rules.circuit.has_modes))
