@@ -31,6 +31,8 @@ _AUTOGRAD_COST = 3
 _UNKNOWN, _LOST = 0.015, 0.05
 # At a high effort, other powers are worth scouting even where the first one fits.
 _LEAST_MISMATCH = 0.25
+# The part of that where scouting is only a little off: on a phase grid, and under rate floors.
+_MILD = 0.4
 # What a critic expects before it is trained: enough for one try of each move.
 _UNTRAINED = 0.01
 # How much steeper than the rates an objective is that saves power.
@@ -47,8 +49,9 @@ def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Ten
 
 def for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
     """The moves on the pool, and their expected gains (B, moves)."""
-    expected = foreseen[:, :-1]
-    if at.problem.rules.circuit.quantised and at.chooses_modes:  # A grid makes many more optima.
+    expected, circuit = foreseen[:, :-1], at.problem.rules.circuit
+    # Coefficients that are fixed in size, or on a grid, make many more optima.
+    if at.chooses_modes and (circuit.quantised or not circuit.amplifies):
         expected = torch.cat([expected[:, :-1], expected[:, -1:].clamp_min(_UNKNOWN)], 1)
     if at.problem.rules.original is None:
         return moves.POOL_MOVES, expected
@@ -63,7 +66,11 @@ def for_design(at: Position, foreseen: Tensor) -> Tensor:
     problem, revising = at.problem, foreseen[:, -1]
     runners_up, rescouting = (foreseen[:, :-1].amax(1) + revising) / 3, 0 * revising
     unpriced = proxy.unpriced_harvest(problem, at.link)
-    rough = problem.rules.circuit.quantised or problem.radii is not None
+    circuit = problem.rules.circuit
+    floored = problem.rules.has_floors and problem.rules.original is None
+    rough = _MILD * (circuit.quantised or floored)
+    if problem.radii is not None or (circuit.quantised and not circuit.has_modes):
+        rough = 1
     revising = revising.maximum(_UNKNOWN * (unpriced + rough).clamp_max(1))
     runners_up = runners_up.clamp_min(_UNKNOWN * rough)
     plain = _UNKNOWN * unpriced * 0.8 * (problem.direct.shape[2] - 1)

@@ -19,8 +19,9 @@ from mfris_torch.solvers.refinement.model import element_slopes
 from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
 _ALTERNATIONS = 3
-# Which way each phase rounds depends on the last digits of the free optimum.
-_FREE_STEPS, _FREE_TOLERANCE = 90, 1e-6
+# Which way each phase rounds depends on the last digits of the free optimum. One user can gain
+# from that; with several, the nulls decide. For each: the most steps, and the least gain to go on.
+_ONE_USER, _SEVERAL = (90, 1e-6), (9, 1e-4)
 
 
 def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidates:
@@ -31,10 +32,11 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
     active = ActiveProblem.of(problem, design.alpha)
     free = replace(active, rules=replace(active.rules, circuit=replace(circuit, quantised=False)))
     point = aim_of(free).evaluate(design.F, active.gather(design.v))
-    least = _FREE_TOLERANCE * design.magnitude
-    state = refine(free, Iterate.at(free, point, design.prices), _FREE_STEPS, least_gain=least)
+    most, tolerance = _ONE_USER if problem.direct.shape[1] == 1 else _SEVERAL
+    least = tolerance * design.magnitude
+    state = refine(free, Iterate.at(free, point, design.prices), most, least_gain=least)
     wanted = state.point.v
-    for _ in range(_ALTERNATIONS):
+    for _ in range(_ALTERNATIONS if problem.direct.shape[1] == 1 else 1):
         v = limit_amplitudes(active, _swept(active, state.point, wanted))
         state = refine(
             active, Iterate.at(active, settle(active, state.point.F, v), state.prices), steps
