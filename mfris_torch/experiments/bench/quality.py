@@ -7,7 +7,13 @@ from functools import partial
 
 from mfris_torch.api.modes import predict_modes
 from mfris_torch.experiments.bench.setting import BLOCKED, Bench, Row
-from mfris_torch.experiments.plotting import RATE_UNIT, new_figure, save_figure, style_of
+from mfris_torch.experiments.plotting import (
+    RATE_UNIT,
+    add_legend,
+    new_figure,
+    save_figure,
+    style_of,
+)
 from mfris_torch.experiments.statistics import gain_share, interval
 from mfris_torch.experiments.timing import seconds_each
 from mfris_torch.scenario import ONE_SIDED, Scenario
@@ -31,12 +37,6 @@ HARDWARE = {
     ),
 }
 _PLAIN, _COMPILED = "predict, then refine", "learned-fast, compiled"
-# Labels that would meet a neighbour above their point: the offset in points, and the alignment.
-_LABEL_PLACES = {
-    "learned-fast": ((0, -8), "center", "top"),
-    _PLAIN: ((8, -2), "left", "center"),
-    "random": ((0, -8), "center", "top"),
-}
 
 
 def against_ao(bench: Bench) -> Iterator[Row]:
@@ -124,32 +124,16 @@ def _draw(bench: Bench, name: str, rows: list[Row], scenario: Scenario) -> None:
     figure, axes = new_figure(
         "Time for each realization (ms)", f"Mean sum-rate ({RATE_UNIT})", title
     )
-    figure.set_size_inches(5.0, 2.9)
     for row in rows:
         style = style_of(
             {_COMPILED: "learned-fast", _PLAIN: "learned"}.get(row["method"], str(row["method"]))
         )
         style |= {"markerfacecolor": style["color"]} if row["method"] in (_COMPILED, _PLAIN) else {}
-        axes.plot(row["ms"], row["rate"], markersize=6, **style)
-        label = row["method"].replace(", compiled", ",\ncompiled")
-        offset, across, up = _LABEL_PLACES.get(row["method"], ((0, 8), "center", "bottom"))
-        place: Row = {"ha": across, "va": up}
-        axes.annotate(
-            label,
-            (row["ms"], row["rate"]),
-            offset,
-            textcoords="offset points",
-            **place,
+        axes.plot(
+            row["ms"], row["rate"], markersize=6, label=row["method"], **style | {"linestyle": ""}
         )
     floor = float(bench.no_surface(scenario, bench.count).objective.mean())
-    axes.axhline(floor, **style_of("none") | {"marker": ""})
-    axes.annotate(
-        "no surface",
-        (0.01, floor),
-        (0, 4),
-        xycoords=("axes fraction", "data"),
-        textcoords="offset points",
-    )
+    axes.axhline(floor, label="no surface", **style_of("none") | {"marker": ""})
     axes.set_xscale("log")
-    axes.margins(0.1, 0.2)
+    add_legend(figure)
     save_figure(figure, bench.out / f"rate-against-time-{name}")
