@@ -47,7 +47,9 @@ def test_ones_own_file_needs_no_recipe_and_no_labels(cli, monkeypatch):
     assert "cannot resume with different settings: channels" in cli(f"{line} --limit 9")[2]
 
 
-def test_weights_that_validate_worse_than_the_start_are_not_exported(tmp_path):
+def test_weights_that_validate_worse_than_the_start_are_not_exported(tmp_path, monkeypatch):
+    # A spoiled critic could otherwise buy a better rate with more moves.
+    monkeypatch.setattr("mfris_torch.solvers.modes.payoff.TOLERANCE", 1e3)
     recipe = replace(fine_tuning_recipe(), learning_rate=0.99, improvement_steps=3, batch_size=2)
     path = mfris.train(recipe, tmp_path, channels=draw(BLOCKED, 40), scenario="blocked")
     assert mfris.load_predictor(path).description["steps"] == 0

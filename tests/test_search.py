@@ -59,7 +59,7 @@ def test_runs_depend_neither_on_the_batch_nor_on_the_order_of_the_elements():
 
 
 def test_no_move_loses_anything(monkeypatch):
-    channels = draw(scenario := BLOCKED.replace(elements=40), 8)
+    channels = draw(scenario := BLOCKED.replace(elements=40), 32)
     rates = []
     for tolerance in (1e3, 1e-4):
         monkeypatch.setattr(payoff, "TOLERANCE", tolerance)

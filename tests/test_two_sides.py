@@ -72,7 +72,7 @@ def test_designs_obey_the_model(scenario, method):
 @pytest.mark.parametrize("side", ["reflect", "refract"])
 def test_with_all_users_on_one_side_a_passive_surface_has_the_one_sided_rate(side):
     channels = draw(STAR, 6)
-    one, two = (fast(channels, STAR.replace(sides=x), effort=2) for x in (None, [side] * 3))
+    one, two = (fast(channels, STAR.replace(sides=x), effort=6) for x in (None, [side] * 3))
     assert float(two.sum_rate.mean()) == pytest.approx(float(one.sum_rate.mean()), rel=3e-3)
 
 

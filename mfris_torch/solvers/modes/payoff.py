@@ -71,8 +71,8 @@ def for_design(at: Position, foreseen: Tensor) -> Tensor:
     rough = _MILD * (circuit.quantised or floored)
     if problem.radii is not None or (circuit.quantised and not circuit.has_modes):
         rough = 1
-    revising = revising.maximum(_UNKNOWN * (unpriced + rough).clamp_max(1))
-    runners_up = runners_up.clamp_min(_UNKNOWN * rough)
+    least = _UNKNOWN * (unpriced + rough).clamp_max(1)
+    runners_up, revising = runners_up.maximum(least), revising.maximum(least)
     plain = _UNKNOWN * unpriced * 0.8 * (problem.direct.shape[2] - 1)
     if problem.rules.original is not None:
         runners_up, revising, plain = (x / _AUTOGRAD_COST for x in (runners_up, revising, plain))
