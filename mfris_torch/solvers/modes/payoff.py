@@ -31,7 +31,7 @@ _AUTOGRAD_COST = 3
 _UNKNOWN, _LOST = 0.015, 0.05
 # At a high effort, other powers are worth scouting even where the first one fits.
 _LEAST_MISMATCH = 0.25
-# The part of that where scouting is only a little off: on a phase grid, and under rate floors.
+# The part of `_UNKNOWN` where scouting is a little off: on a phase grid, and under rate floors.
 _MILD = 0.4
 # What a critic expects before it is trained: enough for one try of each move.
 _UNTRAINED = 0.01

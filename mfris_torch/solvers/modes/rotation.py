@@ -18,10 +18,10 @@ from mfris_torch.solvers.refinement.iteration import Iterate, refine
 from mfris_torch.solvers.refinement.model import element_slopes
 from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
-_ALTERNATIONS = 3
 # Which way each phase rounds depends on the last digits of the free optimum. One user can gain
-# from that; with several, the nulls decide. For each: the most steps, and the least gain to go on.
-_ONE_USER, _SEVERAL = (90, 1e-6), (9, 1e-4)
+# from that; with several, the nulls decide. For each: the most free steps, the least gain to go on
+# for, and the alternations between phases and beamformers.
+_ONE_USER, _SEVERAL = (90, 1e-6, 3), (9, 1e-4, 1)
 
 
 def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidates:
@@ -32,11 +32,11 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
     active = ActiveProblem.of(problem, design.alpha)
     free = replace(active, rules=replace(active.rules, circuit=replace(circuit, quantised=False)))
     point = aim_of(free).evaluate(design.F, active.gather(design.v))
-    most, tolerance = _ONE_USER if problem.direct.shape[1] == 1 else _SEVERAL
+    most, tolerance, alternations = _ONE_USER if problem.direct.shape[1] == 1 else _SEVERAL
     least = tolerance * design.magnitude
     state = refine(free, Iterate.at(free, point, design.prices), most, least_gain=least)
     wanted = state.point.v
-    for _ in range(_ALTERNATIONS if problem.direct.shape[1] == 1 else 1):
+    for _ in range(alternations):
         v = limit_amplitudes(active, _swept(active, state.point, wanted))
         state = refine(
             active, Iterate.at(active, settle(active, state.point.F, v), state.prices), steps
