@@ -4,20 +4,23 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.bounds import sdma_bound
 from mfris_torch.solvers.finalize import Design
-from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes import proxy, search
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 
-# The part of the effort for RSMA's own search: with antennas for all users, SDMA's starts it well.
-_RSMA_SHARE, _OVERLOADED_SHARE = 0.25, 0.7
-_COMMON_STEPS = 18
+# The amplitude of a common stream that is added to SDMA's beams, and the steps that refine it.
+_COMMON_AMPLITUDE, _COMMON_STEPS = 0.6, 18
+# RSMA gets a search of its own, with this part of the effort, where that stream adds this share,
+# or where all users together get less than so many times what one could get alone.
+_RSMA_EFFORT, _COMMON_GAIN, _LITTLE_MULTIPLEXING = 0.7, 0.015, 1.25
 
 
 def width(scenario: Scenario, effort: float) -> float:
@@ -27,26 +30,17 @@ def width(scenario: Scenario, effort: float) -> float:
 
 def best_design(task: Task, predictor: Predictor | None, effort: float) -> Candidates:
     """Each realization's design."""
-    problem, link, modes = task.problem, task.link, task.fixed_modes
-    advisor = predictor and predictor.on(link.beam.device)
-    if modes is not None:
-        modes = trimmed(problem, link, modes)
     if task.scenario.access != "rsma":
-        return search.search(problem, link, advisor, effort, task.draws, modes)
-    users, antennas = problem.direct.shape[1:]
-    share = _OVERLOADED_SHARE if users > antennas else _RSMA_SHARE
-    best = search.search(problem, link, advisor, share * effort, task.draws, modes)
-    # Without its common stream RSMA is SDMA, so the design for that is a candidate and a start.
-    plain_task = replace(task, scenario=task.scenario.replace(access="sdma"))
-    if not (open_ := ~(best.value > sdma_bound(plain_task.scenario, users, antennas))).any():
+        return _searched(task, slice(None), predictor, effort)
+    bound = sdma_bound(task.scenario.replace(access="sdma"), *task.problem.direct.shape[1:])
+    if bound < math.inf:
+        best = _searched(task, slice(None), predictor, _RSMA_EFFORT * effort)
+        if len(rows := (~(best.value > bound)).nonzero()[:, 0]):
+            best = best.bettered(rows, _from_sdma(task, rows, predictor, effort)[0])
         return best
-    plain = best_design(plain_task, predictor, effort)
-    for common, steps in ((0.0, 0), (0.3, math.ceil(_COMMON_STEPS * effort**0.5))):
-        F = torch.cat([plain.F, common * plain.F.sum(2, keepdim=True)], 2)
-        found = started(problem, F, plain.v, plain.alpha, 0)
-        if steps:
-            found = restore(problem, polish(problem, found, steps, 1e-4 / effort, rival=best.value))
-        best = found.where(open_ & (found.value > best.value), best)
+    best, promising = _from_sdma(task, slice(None), predictor, effort)
+    if len(rows := promising.nonzero()[:, 0]):
+        best = best.bettered(rows, _searched(task, rows, predictor, _RSMA_EFFORT * effort))
     return best
 
 
@@ -58,3 +52,34 @@ def as_design(task: Task, best: Candidates) -> Design:
         if task.modes is None
         else design.flagged((best.alpha != task.modes).any(1), "repaired")
     )
+
+
+def _searched(
+    task: Task, rows: Tensor | slice, predictor: Predictor | None, effort: float
+) -> Candidates:
+    problem, link, modes = task.problem.take(rows), task.link.take(rows), task.fixed_modes
+    modes = None if modes is None else trimmed(problem, link, modes[rows])
+    advisor = predictor and predictor.on(link.beam.device)
+    return search.search(problem, link, advisor, effort, task.draws, modes)
+
+
+def _from_sdma(
+    task: Task, rows: Tensor | slice, predictor: Predictor | None, effort: float
+) -> tuple[Candidates, Tensor]:
+    """RSMA from the design for SDMA, which it never falls below; and where it may gain more."""
+    sdma = replace(task, scenario=task.scenario.replace(access="sdma"))
+    plain, problem = _searched(sdma, rows, predictor, effort), task.problem.take(rows)
+    private, split = (
+        started(problem, F, plain.v, plain.alpha, 0)
+        for share in (0.0, _COMMON_AMPLITUDE)
+        for F in [torch.cat([plain.F, share * plain.F.sum(2, keepdim=True)], 2)]
+    )
+    private = restore(problem, private, steps=0)
+    steps = math.ceil(_COMMON_STEPS * effort**0.5)
+    split = restore(problem, polish(problem, split, steps, 3e-4 / effort, rival=private.value))
+    best = split.better(private)
+    promising = ~(best.value < (1 + _COMMON_GAIN / effort) * private.value)
+    if problem.rules.serves_all:
+        multiplexing = proxy.multiplexing(problem, task.link.take(rows), private)
+        promising = promising | (multiplexing < _LITTLE_MULTIPLEXING)
+    return best, promising

@@ -71,6 +71,17 @@ class Rules:
         return self.floors is not None
 
     @property
+    def saves_power(self) -> bool:
+        """Whether the objective is the least power that meets the floors."""
+        objective = self.original and self.original.scenario.objective
+        return self.has_floors and objective == "min-power"
+
+    @property
+    def access(self) -> str:
+        """The scenario's."""
+        return "sdma" if self.original is None else self.original.scenario.access
+
+    @property
     def first_weights(self) -> Tensor:
         """The weights (K,) of a first design. From a tiny one, a floor would be heard late."""
         if not self.serves_all:

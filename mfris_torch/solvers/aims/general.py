@@ -81,7 +81,8 @@ class General(SumRate):
 
     def merit(self, point: Point, prices: Prices) -> Tensor:
         assert prices.pieces is not None
-        penalty = (prices.pieces.penalties * violations(point, prices.pieces)).sum(1)
+        # By the margin that a step aims at, or the last short step to it would seem a loss.
+        penalty = (prices.pieces.penalties * violations(point, prices.pieces, AIMED)).sum(1)
         return self._less(point, prices.pieces, penalty, prices.pieces.multipliers.sum(1))
 
     def standing(self, point: Point, prices: Prices) -> Tensor:
@@ -149,7 +150,7 @@ class General(SumRate):
             ]
             terms = self.terms(*inputs)[0]
             gaps, groups = _gaps(terms, point)
-            index = _heeded(gaps.detach(), groups, before)
+            index = _heeded(gaps.detach(), groups, before, point.F.shape[2])
             received, gain, F, v = _gradients(
                 _joined(terms).gather(1, index).sum(0), inputs, nested
             )
@@ -209,15 +210,17 @@ def _gaps(terms: Terms, point: Point) -> tuple[Tensor, Tensor]:
     return gaps, torch.stack(groups).to(gaps.dtype)
 
 
-def _heeded(gaps: Tensor, groups: Tensor, before: PiecePrices | None) -> Tensor:
+def _heeded(gaps: Tensor, groups: Tensor, before: PiecePrices | None, streams: int) -> Tensor:
     """The places (B, R) of the terms and of the constraints that are nearest to binding."""
     places = torch.arange(gaps.shape[1], device=gaps.device).expand_as(gaps)
-    if gaps.shape[1] <= _MOST_HEEDED:
+    # With NOMA, all of each stream's decoders can be close to binding.
+    limit = max(_MOST_HEEDED, min(streams * (streams + 1) // 2, 3 * _MOST_HEEDED))
+    if gaps.shape[1] <= limit:
         return places
     if before is not None:
         gaps = gaps / before.scales - before.multipliers.clamp_max(1e-2)
     terms = int(groups.sum())
-    most = (max(_MOST_HEEDED, 2 * len(groups)), _MOST_HEEDED)
+    most = (max(limit, 2 * len(groups)), limit)
     kinds = zip(gaps.tensor_split([terms], 1), most, (0, terms), strict=True)
     return torch.cat(
         [x.topk(min(n, x.shape[1]), largest=False).indices + first for x, n, first in kinds], 1

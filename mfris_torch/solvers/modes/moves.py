@@ -131,13 +131,15 @@ def plain_starts(at: Position, draws: Draws) -> Candidates:
 def rescout(at: Position, draws: Draws) -> Candidates:
     """Scout the rates that agree with a general objective at the design: from it, or anew."""
     varies = at.cycle % 2 == 1
-    problem, link, weights, power = proxy.near(at.problem, at.link, at.best, at.cycle)
-    part = replace(at, problem=problem, link=link, plan=replace(at.plan, weights=weights))
+    problem, link, plan, power = proxy.near(at.problem, at.link, at.plan, at.best, at.cycle)
     if varies and at.chooses_modes:
         score = rerank(at.problem, at.link, at.best, appraise(at.problem, at.best)).score
-        part.plan = replace(part.plan, score=score, calibrated=False)
-    parent = Pool.around(problem, link, at.best, weights)
-    pool = part.scouted(_BREEDING, draws, parent) if varies else part.scouted(_RESCOUTING, draws)
+        plan = replace(plan, score=score, calibrated=False)
+    part = replace(at, problem=problem, link=link, plan=plan)
+    if varies and plan.weights is not None:
+        pool = part.scouted(_BREEDING, draws, Pool.around(problem, link, at.best, plan.weights))
+    else:
+        pool = part.scouted(_RESCOUTING, draws)
     return started(at.problem, *pool.designs(link, slice(at.scaled(1))), _STEPS, power)
 
 

@@ -67,17 +67,19 @@ class Plan(Rows):
         cut = score.sort(dim=1, descending=True).values.gather(1, last)
         return replace(plan, score=score - cut - 1, calibrated=True)
 
-    def varied(self, runs: int, draws: Draws) -> "Plan":
-        """For rows that come `runs` at a time: all but the first get other scores and tactics.
+    def with_modes(self, modes: Tensor | None) -> "Plan":
+        """The plan for `modes` (B, M), if they are given."""
+        return self if modes is None else replace(self, modes=modes, calibrated=False)
+
+    def varied(self, run: Tensor, runs: int, draws: Draws) -> "Plan":
+        """For each row's `run` (B,) of so many: all but the first get other scores and tactics.
 
         Starts are drawn by rank, so they too differ from run to run.
         """
         if runs == 1:
             return self
         scores, tactics = (
-            torch.nn.functional.pad(draws.normal(runs - 1, x.shape[1]), (0, 0, 1, 0)).repeat(
-                len(x) // runs, 1
-            )
+            torch.nn.functional.pad(draws.normal(runs - 1, x.shape[1]), (0, 0, 1, 0))[run]
             for x in (self.score, self.tactics)
         )
         rank = self.score.argsort(dim=1, descending=True, stable=True).argsort(1)

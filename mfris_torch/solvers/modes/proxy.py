@@ -13,14 +13,19 @@ from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
+from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.scouting import scouted_weights
 from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
 # The factor on the channels' amplitudes in quiet scouting, and those on a design's power.
 _QUIET, _POWER_FACTORS = 0.1, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
+# Scouting for NOMA: the SNR, the least share of the power for a user, and the factor on the SNR of
+# one who is to be decoded later.
+_SUPERPOSED_SNR, _LEAST_SHARE, _FAVOUR = 1e-3, 3e-3, 2.0
 # The logs of the factors on the power that are tried, upward and downward.
 _LADDER = (4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
 # Twice the power feeds twice the elements, each a little weaker, with twice the energy.
@@ -44,8 +49,14 @@ def unpriced_harvest(problem: Problem, link: LinkBudget) -> Tensor:
 
 
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:
-    """Where (B,) the objective trades the scouted rates against power, and nothing else."""
-    return (power < 1) & (not _is_own(problem))
+    """Where (B,) the objective is the scouted one, or trades that against power alone."""
+    return ((power < 1) & (not _is_own(problem))) | (problem.rules.access == "noma")
+
+
+def may_spare_power(problem: Problem) -> bool:
+    """Whether less than the whole budget can be best."""
+    original = problem.rules.original
+    return original is not None and original.scenario.objective not in ("sum-rate", "max-min")
 
 
 def _is_own(problem: Problem) -> bool:
@@ -53,16 +64,64 @@ def _is_own(problem: Problem) -> bool:
     return original is not None and isinstance(original.scenario.objective, Objective)
 
 
-def quietened(problem: Problem, swapped: Tensor | None = None) -> Problem:
-    """With NOMA and RSMA, which decode interference, an SNR so low that nothing is nulled.
+def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tuple[Problem, Plan]:
+    """The rates to scout. Each `turn` (B,) after the first, which is 0, makes another guess.
 
-    Rows that are `swapped` (B,) get the other treatment.
+    RSMA decodes interference, so it is scouted at an SNR so low that nothing is nulled.
     """
-    if (original := problem.rules.original) is None:
-        return problem
-    factor = torch.ones_like(problem.H_pairs[:, 0, 0])
-    quiet = (factor == 0 if swapped is None else swapped) ^ (original.scenario.access != "sdma")
-    factor = factor.masked_fill(quiet, _QUIET)[:, None, None]
+    if not is_unlike_rates(problem):
+        return problem, plan
+    if problem.rules.access == "noma":
+        return _for_superposition(problem, link, plan, turn)
+    quiet = (turn % 4 == 3) ^ (problem.rules.access == "rsma")
+    return _scaled(problem, torch.where(quiet, _QUIET, 1).to(link.along)[:, None]), plan
+
+
+def _for_superposition(
+    problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor
+) -> tuple[Problem, Plan]:
+    """The least of very low rates, with each user's channel scaled by the SNR that it needs.
+
+    That minimises the sum of the degraded channel's uplink powers, for one decoding order.
+    """
+    snr, users = _snr_alone(problem, link) + TINY, problem.direct.shape[1]
+    place = snr.argsort(dim=1, descending=True, stable=True).argsort(1)
+    favour = torch.where((place == turn[:, None] % users) & (place > 0), _FAVOUR, 1)
+    order, rates = degraded_rates(problem.rules, snr * favour)
+    shares = torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
+    shares = (shares / shares.sum(1, keepdim=True)).clamp_min(_LEAST_SHARE)
+    score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
+    quiet = _scaled(problem, (_SUPERPOSED_SNR / (shares * snr)).sqrt()).ruled(
+        floors=(0.0,) * users, has_floors=False, max_min=True, weights=torch.ones_like(snr[0])
+    )
+    return quiet, replace(plan, score=score, calibrated=False, weights=shares)
+
+
+def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
+    """About each user's SNR (B, K) with all the power, and the surface to itself."""
+    circuit, incident = problem.rules.circuit, link.along.mean(1, keepdim=True) + TINY
+    count = usual_count(problem, link).clamp(1, problem.elements)[:, None]
+    taken = torch.arange(problem.elements, device=count.device) < count[..., None]
+    strength = (abs2(problem.g).sort(2, descending=True).values * taken).sum(2)
+    gain = torch.full_like(count, circuit.max_amplitude**2)
+    if circuit.amplifies:
+        budget = (link.harvest_at(1)[:, None] + circuit.supply) / 2
+        gain = gain.minimum(budget / (circuit.inefficiency * count * incident))
+    relayed, along = strength * gain * count * incident, abs2(problem.direct @ link.beam)[..., 0]
+    signal = abs2(problem.direct).sum(2) + relayed + 2 * (along * relayed).sqrt()
+    return signal / (1 + circuit.amplifier_noise * strength * gain)
+
+
+def multiplexing(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
+    """The sum (B,) of a design's rates, over what the best user could get alone at its power."""
+    active = ActiveProblem.of(problem, design.alpha)
+    sinr = aim_of(active).evaluate(design.F, active.gather(design.v)).sinr
+    alone = _snr_alone(problem, link).amax(1) * inner(design.F, design.F)
+    return sinr.log1p().sum(1) / (alone.log1p() + TINY)
+
+
+def _scaled(problem: Problem, amplitudes: Tensor) -> Problem:
+    factor = amplitudes[..., None]
     return replace(problem, direct=problem.direct * factor, g=problem.g * factor)
 
 
@@ -116,19 +175,20 @@ def mismatch(problem: Problem, design: Candidates, power: Tensor) -> Tensor:
 
 
 def near(
-    problem: Problem, link: LinkBudget, design: Candidates, cycle: int
-) -> tuple[Problem, LinkBudget, Tensor, Tensor]:
-    """The problem to scout, its link budget, the rates' weights (B, K), and the power (B,).
+    problem: Problem, link: LinkBudget, plan: Plan, design: Candidates, cycle: int
+) -> tuple[Problem, LinkBudget, Plan, Tensor]:
+    """What to scout where a design is known: the problem, its budget, its plan, and the power (B,).
 
     A design's power is held up by its own count of elements, so others are tried around it.
     """
     power = inner(design.F, design.F).nan_to_num(1.0).clamp(TINY, 1)
-    swapped = (power >= 0.99) & (cycle % 4 == 2)
     factor = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
+    turn = (cycle + 1) * ((power >= 0.99) | (problem.rules.access == "noma"))
     power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
-    scaled = problem.at_power(power)
-    weights = _like_weights(problem, design)
-    return quietened(scaled, swapped), LinkBudget.of(scaled, link.direct_F), weights, power
+    scaled, plan = problem.at_power(power), replace(plan, weights=_like_weights(problem, design))
+    link = LinkBudget.of(scaled, link.direct_F)
+    scaled, plan = stand_in(scaled, link, plan, turn)
+    return scaled, link, plan, power
 
 
 def _like_weights(problem: Problem, design: Candidates) -> Tensor:

@@ -194,7 +194,7 @@ def _constants(problem: Problem) -> Constants:
         floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
         listeners=listeners if rules.streams < users <= antennas else None,
         max_min=rules.max_min,
-        saves_power=rules.original is not None and rules.original.scenario.objective == "min-power",
+        saves_power=rules.saves_power,
         **{
             x: getattr(circuit, x)
             for x in ("amplifies", "has_modes", "quantised", "switches", "coupled")

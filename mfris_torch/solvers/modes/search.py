@@ -54,9 +54,8 @@ def search(
 ) -> Candidates:
     """Each realization's design, with `modes` (B, M) if they are given."""
     count = runs(effort)
-    problem, link, each = problem.repeat(count), link.repeat(count), effort / count
-    modes = None if modes is None else modes.repeat_interleave(count, 0)
-    at, progress = _scouted(problem, link, advisor, each, draws, modes, count)
+    at, progress = _scouted(problem, link, advisor, each := effort / count, draws, modes, count)
+    problem, link = problem.repeat(count), link.repeat(count)
     foreseen = payoff.expected_gains(advisor, at.plan, progress)
     at = _pursued(at, *payoff.for_pool(at, foreseen), each, draws)
     at = _moved(refined(replace(at, problem=problem, link=link), each), foreseen, each, draws)
@@ -67,7 +66,7 @@ def search(
     rows = first + at.value.view(-1, count).argmax(1)
     at = replace(at.take(rows), width=math.sqrt(effort))
     at = _moved(at, 0 * foreseen[rows], effort, draws)
-    return _better(_converged(at, at.best, effort, _MOST_STEPS), at.best)
+    return _converged(at, at.best, effort, _MOST_STEPS).better(at.best)
 
 
 def _moved(at: Position, foreseen: Tensor, effort: float, draws: Draws) -> Position:
@@ -107,7 +106,7 @@ def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Pos
         after = replace(at, pool=at.pool.joined(found).best(POOL, at.problem))
     else:
         found = _converged(at, found.best(len(at.problem)), effort, _TRIAL_STEPS, at.value)
-        after = replace(at, best=_better(found, at.best))
+        after = replace(at, best=found.better(at.best))
     return after, payoff.measured(at, after)
 
 
@@ -124,28 +123,35 @@ def _scouted(
     that suits.
     """
 
-    def planned(problem: Problem, link: LinkBudget) -> Plan:
-        plan = Plan.by_rule(problem, link) if advisor is None else advisor.plan(problem, link)
-        plan = plan if modes is None else replace(plan, modes=modes, calibrated=False)
-        return plan.varied(count, variety.copy())
-
     # From a copy, so that a single run draws the same numbers as the first of several.
     variety, proposer = draws.copy().fork().fork(), advisor.revise if advisor else rerank
-    at, progress = first_pass(
-        proxy.quietened(problem), link, planned(problem, link), proposer, effort, draws
-    )
+    run = torch.arange(count, device=link.beam.device).repeat(len(problem))
+
+    def planned(problem: Problem, link: LinkBudget) -> Plan:
+        return Plan.by_rule(problem, link) if advisor is None else advisor.plan(problem, link)
+
+    def passed(
+        problem: Problem, link: LinkBudget, plan: Plan, run: Tensor, draws: Draws
+    ) -> tuple[Position, Tensor]:
+        problem, plan = proxy.stand_in(problem, link, plan, run)
+        plan = plan.varied(run, count, variety.copy())
+        return first_pass(problem, link, plan, proposer, effort, draws)
+
+    plan = planned(problem, link).with_modes(modes).repeat(count)
+    problem, link = problem.repeat(count), link.repeat(count)
+    at, progress = passed(problem, link, plan, run, draws)
     if not proxy.is_unlike_rates(problem):
         return at, progress
     at.power, again = torch.ones_like(at.value), draws.fork()
-    for _ in range(_POWER_ROUNDS):
+    for _ in range(_POWER_ROUNDS * proxy.may_spare_power(problem)):
         assert at.power is not None
         power = proxy.suitable_power(problem, link, at.pool, at.power)
         if not len(rows := ((power / at.power).log().abs() > _POWER_TOLERANCE).nonzero()[:, 0]):
             break
-        scaled = problem.at_power(power)
-        budget = LinkBudget.of(scaled, link.direct_F, link.direct_sets)
-        plan, scaled = planned(scaled, budget).take(rows), proxy.quietened(scaled.take(rows))
-        part, made = first_pass(scaled, budget.take(rows), plan, proposer, effort, again)
+        scaled, direct = problem.take(rows).at_power(power[rows]), link.take(rows)
+        budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
+        renewed = planned(scaled, budget).with_modes(plan.take(rows).modes)
+        part, made = passed(scaled, budget, renewed, run[rows], again)
         at = at.put(rows, replace(part, power=power[rows]))
         progress = progress.index_copy(0, rows, made)
     return at, progress
@@ -181,7 +187,7 @@ def _finished(at: Position, chosen: Tensor, effort: float) -> Position:
         return at
     part = at.take(rows)
     last = _converged(part, part.best, effort, _MOST_STEPS)
-    return replace(at, best=at.best.put(rows, _better(last, part.best)))
+    return replace(at, best=at.best.bettered(rows, last))
 
 
 def _converged(
@@ -191,7 +197,3 @@ def _converged(
     steps = math.ceil(steps * at.width)
     design = polish(at.problem, design, steps, least, rival=rival)
     return restore(at.problem, design, rival, math.ceil(steps / 2))
-
-
-def _better(design: Candidates, other: Candidates) -> Candidates:
-    return design.where(design.value > other.value, other)

@@ -11,6 +11,7 @@ from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.superposition import superposed
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 from mfris_torch.solvers.refinement.iteration import Iterate, refine
@@ -91,6 +92,9 @@ def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor
     """
     if active.rules.original is None:
         return F
+    if active.rules.access == "noma":
+        noise = knowledge_of(active).noise(abs2(v), F)[0]
+        return superposed(active.rules, active.combined(v), noise, F)
     streams, (_, _, receivers) = active.rules.streams, F.shape
     matched = active.combined(v).mH
     matched = matched * (abs2(matched).sum(1, keepdim=True) + TINY**2).rsqrt()

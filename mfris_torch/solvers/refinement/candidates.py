@@ -61,6 +61,14 @@ class Candidates(Rows):
         first = torch.arange(0, len(self), values.shape[1], device=order.device)
         return self.take((order + first[:, None]).flatten())
 
+    def better(self, other: "Candidates") -> "Candidates":
+        """The better of the two in each row; `other` in a tie."""
+        return self.where(self.value > other.value, other)
+
+    def bettered(self, rows: Tensor, found: "Candidates") -> "Candidates":
+        """These designs, with those `found` for some `rows` where they are better."""
+        return self.put(rows, found.better(self.take(rows)))
+
     def joined(self, other: "Candidates", realizations: int) -> "Candidates":
         """One population with the members of both."""
         return self.map(
