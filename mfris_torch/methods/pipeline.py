@@ -20,7 +20,7 @@ from mfris_torch.solvers.refinement.candidates import Candidates, polish, restor
 _COMMON_AMPLITUDE, _COMMON_STEPS = 0.6, 18
 # RSMA gets a search of its own, with this part of the effort, where that stream adds this share,
 # or where all users together get less than so many times what one could get alone.
-_RSMA_EFFORT, _COMMON_GAIN, _LITTLE_MULTIPLEXING = 0.7, 0.015, 1.25
+_RSMA_EFFORT, _COMMON_GAIN, _LITTLE_MULTIPLEXING = 0.7, 0.08, 1.25
 
 
 def width(scenario: Scenario, effort: float) -> float:
@@ -35,7 +35,7 @@ def best_design(task: Task, predictor: Predictor | None, effort: float) -> Candi
     bound = sdma_bound(task.scenario.replace(access="sdma"), *task.problem.direct.shape[1:])
     if bound < math.inf:
         best = _searched(task, slice(None), predictor, _RSMA_EFFORT * effort)
-        if len(rows := (~(best.value > bound)).nonzero()[:, 0]):
+        if len(rows := (best.value < bound).nonzero()[:, 0]):
             best = best.bettered(rows, _from_sdma(task, rows, predictor, effort)[0])
         return best
     best, promising = _from_sdma(task, slice(None), predictor, effort)
@@ -76,7 +76,7 @@ def _from_sdma(
     )
     private = restore(problem, private, steps=0)
     steps = math.ceil(_COMMON_STEPS * effort**0.5)
-    split = restore(problem, polish(problem, split, steps, 3e-4 / effort, rival=private.value))
+    split = restore(problem, polish(problem, split, steps, 5e-4 / effort, rival=private.value))
     best = split.better(private)
     promising = ~(best.value < (1 + _COMMON_GAIN / effort) * private.value)
     if problem.rules.serves_all:

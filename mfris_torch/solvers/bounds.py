@@ -44,10 +44,17 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
 
 
 def sdma_bound(scenario: Scenario, users: int, antennas: int) -> float:
-    """On any channel: linear beams keep the sum of SINR / (1 + SINR) below the antennas' number."""
-    if scenario.objective != "max-min" or scenario.estimated or users <= antennas:
+    """On any channel: linear beams keep the sum of SINR / (1 + SINR) below the antennas' number.
+
+    It is infinite if that says nothing, and minus that if it rules out the floors.
+    """
+    if scenario.estimated or users <= antennas:
         return math.inf
-    return math.log2(users / (users - antennas))
+    if sum(1 - 2**-x for x in scenario.rate_floors(scenario.served(users))) >= antennas:
+        return -math.inf
+    served = scenario.served(users)
+    bounded = scenario.objective == "max-min" and served > antennas
+    return math.log2(served / (served - antennas)) if bounded else math.inf
 
 
 def _sum_capacity(gram: Tensor) -> Tensor:

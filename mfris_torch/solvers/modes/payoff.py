@@ -58,7 +58,8 @@ def for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
     if at.power is None:  # Under Gaussian errors the refinement is dear, and leaves little time.
         return moves.BRIEF_POOL_MOVES, expected
     # An objective that saves power is steep in the rates. Any other gains little from them.
-    return moves.PROXY_POOL_MOVES, expected * torch.where(at.power < 1, _STEEPNESS, 0.1)[:, None]
+    steep = (at.power < 1) & (at.problem.rules.access != "noma")  # Its stand-in is steep itself.
+    return moves.PROXY_POOL_MOVES, expected * torch.where(steep, _STEEPNESS, 0.1)[:, None]
 
 
 def for_design(at: Position, foreseen: Tensor) -> Tensor:

@@ -67,13 +67,17 @@ def _is_own(problem: Problem) -> bool:
 def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tuple[Problem, Plan]:
     """The rates to scout. Each `turn` (B,) after the first, which is 0, makes another guess.
 
-    RSMA decodes interference, so it is scouted at an SNR so low that nothing is nulled.
+    With RSMA the common stream can meet the floors of a sum-rate. Where it carries most of the
+    rates, interference is decoded, so scouting runs at an SNR so low that nothing is nulled.
     """
     if not is_unlike_rates(problem):
         return problem, plan
     if problem.rules.access == "noma":
         return _for_superposition(problem, link, plan, turn)
-    quiet = (turn % 4 == 3) ^ (problem.rules.access == "rsma")
+    rules = problem.rules
+    if rules.access == "rsma" and not (rules.max_min or rules.saves_power):
+        problem = problem.ruled(floors=None, has_floors=False)
+    quiet = (turn % 4 == 3) ^ (rules.access == "rsma" and problem.rules.serves_all)
     return _scaled(problem, torch.where(quiet, _QUIET, 1).to(link.along)[:, None]), plan
 
 
@@ -145,7 +149,7 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
         growth, shares = factors, power[:, None] * factors ** (1 / exponent)
     else:
         growth = factors**exponent
-    if problem.rules.has_floors and not _is_own(problem):
+    if problem.rules.has_floors and not _is_own(problem) and problem.rules.access != "noma":
         # Unrefined, the design falls short of its scouted value, and later moves will add to that.
         rates, weights = plain_rates(received) * math.log(2), problem.rules.weights
         shortfall = (pool.value[:, 0] - rates @ weights[: rates.shape[1]]) / weights.sum()

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers import linalg
 
 # Pieces can be alike, as when users share a stream. This pull toward the last multipliers, relative
 # to each one's own effect, keeps the program regular and vanishes as they converge.
 _PROXIMITY = 1e-3
 _MOST_ROUNDS = 8
+_UNCAPPED = 1e100
 
 
 @dataclass
@@ -38,33 +40,51 @@ class Dual:
         own = self.effects.diagonal(dim1=1, dim2=2).clamp_min(0)
         pull = 2 * _PROXIMITY * (own + 1e-6 * own.mean(1, keepdim=True)) + 1e-12
         hessian = self.effects + self.effects.mT + torch.diag_embed(pull)
-        size, count = values.shape[1], self.groups.shape[1]
+        count = self.groups.shape[1]
         corner = hessian.new_zeros(len(values), count, count)
         system = torch.cat(
             [torch.cat([hessian, -self.groups.mT], 2), torch.cat([self.groups, corner], 2)], 1
         )
         sides = torch.cat([pull * self.last - values, torch.ones_like(corner[:, 0])], 1)
-        identity = torch.eye(size + count, dtype=values.dtype, device=values.device)
         # Every group needs a term, and the least is a safe one.
-        capped = self.groups.sum(1) == 0
-        low, high = (guess <= 0) & (values > 0), (guess >= self.caps) & capped
-        for number in range(rounds):
-            held = torch.nn.functional.pad(low | high, (0, count))
-            bounds = torch.nn.functional.pad(self.caps * high, (0, count))
-            solution = linalg.solve(
-                torch.where(held[..., None], identity, system),
-                torch.where(held, bounds, sides)[..., None],
-            )
-            x, slack = solution[:, :size, 0], (system.bmm(solution)[..., 0] - sides)[:, :size]
-            wrong = torch.where(low, -slack, slack) * (low | high) / (own + pull).sqrt()
-            # Releasing all at once can cycle, so later rounds release only the worst.
-            released = wrong > (
-                1e-9 if number < 2 else (wrong.amax(1, keepdim=True) - 1e-12).clamp_min(1e-9)
-            )
-            below, above = ~(low | high) & (x < 0), ~(low | high) & (x > self.caps) & capped
-            if not (released | below | above).any():
-                break
-            low, high = (low & ~released) | below, (high & ~released) | above
+        caps = self.caps.masked_fill(self.groups.sum(1) > 0, _UNCAPPED)
+        program = _Program(system, sides, caps, (own + pull).rsqrt())
+        x = program.solved((guess <= 0) & (values > 0), guess >= caps, range(rounds))
         x = torch.minimum(x.nan_to_num(0.0).clamp_min(0), self.caps)
         totals = (self.groups * x[:, None]).sum(2, keepdim=True)
         return x / ((totals * self.groups).sum(1) + 1 - self.groups.sum(1)).clamp_min(1e-9)
+
+
+@dataclass
+class _Program(Rows):
+    """The optimality conditions (B, R + G, R + G) and their sides; `caps` and `scales` (B, R)."""
+
+    system: Tensor
+    sides: Tensor
+    caps: Tensor
+    scales: Tensor
+
+    def solved(self, low: Tensor, high: Tensor, rounds: range) -> Tensor:
+        """x with these bounds held. Rows that hold the wrong ones go on to the next round."""
+        size, bound = low.shape[1], low | high
+        held, bounds = (
+            torch.nn.functional.pad(x, (0, self.sides.shape[1] - size))
+            for x in (bound, self.caps * high)
+        )
+        identity = torch.eye(held.shape[1], dtype=bounds.dtype, device=bounds.device)
+        solution = linalg.solve(
+            torch.where(held[..., None], identity, self.system),
+            torch.where(held, bounds, self.sides)[..., None],
+        )
+        x = solution[:, :size, 0]
+        if len(rounds) == 1:
+            return x
+        slack = (self.system.bmm(solution)[..., 0] - self.sides)[:, :size]
+        wrong = torch.where(low, -slack, slack) * bound * self.scales
+        # Releasing all at once can cycle, so later rounds release only the worst.
+        worst = (wrong.amax(1, keepdim=True) - 1e-12).clamp_min(1e-9) if rounds[0] > 1 else 1e-9
+        released, below, above = wrong > worst, ~bound & (x < 0), ~bound & (x > self.caps)
+        if not len(rows := (released | below | above).any(1).nonzero()[:, 0]):
+            return x
+        low, high = (low & ~released) | below, (high & ~released) | above
+        return x.index_copy(0, rows, self.take(rows).solved(low[rows], high[rows], rounds[1:]))
