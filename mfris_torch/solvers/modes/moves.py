@@ -16,7 +16,7 @@ from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
-from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
 from mfris_torch.solvers.modes.starts import count_ladder, started
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
@@ -85,7 +85,7 @@ def restart(at: Position, draws: Draws) -> Pool:
     if at.cycle % 2 == 0 and at.proposer is rerank:
         score = worth_beside_direct(at.problem, at.link)
         at = replace(at, plan=replace(at.plan, score=score, calibrated=False))
-    return at.scouted(_RESTARTING, draws)
+    return at.pool.joined(at.scouted(_RESTARTING, draws)).best(POOL)
 
 
 def breed(at: Position, draws: Draws) -> Pool:

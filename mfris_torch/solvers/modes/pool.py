@@ -1,6 +1,7 @@
 """The best distinct designs that scouting has found, with all that their offspring inherit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.shortlist import Shortlist, reflection
+from mfris_torch.solvers.modes.uplink.seats import by_user
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
@@ -36,10 +38,16 @@ class Pool(Rows):
     beam_share: Tensor
 
     @classmethod
-    def of(cls, starts: Starts, beams: Tensor, value: Tensor) -> "Pool":
-        """The members that `downlink` gives."""
+    def of(cls, starts: Starts, beams: Tensor, value: Tensor, weights: Tensor) -> "Pool":
+        """The members that `downlink` gives, among users with these `weights` (B, K) or (K,)."""
         inherited = {x: y for x, y in starts._asdict().items() if x in cls.__dataclass_fields__}
-        return cls(value.nan_to_num(WORTHLESS, WORTHLESS, WORTHLESS), beams, **inherited)
+        pool = cls(value.nan_to_num(WORTHLESS, WORTHLESS, WORTHLESS), beams, **inherited)
+        if starts.users is None:
+            return pool
+        spread = partial(by_user, users=starts.users, count=weights.shape[-1])
+        pool.beams = torch.stack([spread(x) for x in beams.unbind(1)], 1)
+        pool.powers, pool.served = spread(pool.powers), spread(pool.served)
+        return replace(pool, weights=weights[..., None].expand_as(pool.powers))
 
     @classmethod
     def around(
@@ -94,21 +102,14 @@ class Pool(Rows):
         """The members of both."""
         return self.map(lambda *x: torch.cat(x, -1), other)
 
-    def best(self, keep: int, problem: Problem) -> "Pool":
-        """The best first, and last those with the elements and the users of a better one.
-
-        Under bounded errors the value is a rough guide to whom to serve, so the best for each set
-        of users leads.
-        """
-        heard = self.heard.to(self.on)
+    def best(self, keep: int) -> "Pool":
+        """The best first, and last those with the elements and the users of a better one."""
+        signs = 2 * torch.cat([self.on, self.heard.to(self.on)], 1) - 1
+        alike = (signs.mT.bmm(signs) - (signs.shape[1] - 1)).relu()
         order = self.value.argsort(dim=1, descending=True, stable=True)
-        rank = order.argsort(1)
-        behind = rank[:, :, None] > rank[:, None]
-        place = (_alike(torch.cat([self.on, heard], 1)) & behind).any(2).to(self.value)
-        if problem.radii is not None:
-            place = place + (_alike(heard) & behind).any(2)
-        order = order.gather(1, place.gather(1, order).argsort(dim=1, stable=True))
-        return self.members(order[:, :keep])
+        rank = order.argsort(1).to(alike)
+        repeated = (alike * (rank[:, :, None] - rank[:, None])).amax(2).sign()
+        return self.members((rank + self.size * repeated).argsort(1)[:, :keep])
 
     def on_list(self, shortlist: Shortlist) -> "Pool":
         """From all elements to a shortlist that holds the active ones."""
@@ -141,9 +142,3 @@ class Pool(Rows):
         F = reflection(link.beam)[:, None] @ torch.complex(*beams.unbind(2)).mT
         v = torch.complex(v[:, :, 0::2], v[:, :, 1::2])
         return F.flatten(0, 1), v.flatten(2).flatten(0, 1), alpha.flatten(0, 1)
-
-
-def _alike(choices: Tensor) -> Tensor:
-    """Which members (B, P, P) make the same binary `choices` (B, n, P)."""
-    signs = 2 * choices - 1
-    return signs.mT.bmm(signs) > signs.shape[1] - 0.5

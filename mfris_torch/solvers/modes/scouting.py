@@ -32,6 +32,7 @@ from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
 from mfris_torch.solvers.modes.uplink.exchange import exchanged
 from mfris_torch.solvers.modes.uplink.iteration import iterate
+from mfris_torch.solvers.modes.uplink.seats import seated
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 from mfris_torch.solvers.problem import Problem
 
@@ -93,7 +94,8 @@ def scout(
     tuned, constants, draws = Tuning.of(plan.tactics), _constants(problem), draws.fork()
     thins = (plan.modes is None or plan.trims) and constants.has_modes
     shortlist = _shortlist(problem, link, plan, tuned, scouting, parents)
-    compiled, size = problem.rules.compiled, scouting.starts
+    compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
+    weights = scouted_weights(problem) if plan.weights is None else plan.weights
 
     def generation(starts: Starts, iterations: int, thins: bool, counts: Counts | None) -> Pool:
         sizes = _step_sizes(problem, tuned, iterations, later=counts is None, thins=thins)
@@ -110,31 +112,30 @@ def scout(
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
-        return Pool.of(*_DOWNLINK(compiled, shortlist, constants, starts))
+        return Pool.of(*_DOWNLINK(compiled, shortlist, constants, starts), weights)
 
     pool, tops = parents and parents.on_list(shortlist), []
     for iterations in scouting.iterations:
         leading: Any = pool and pool.map(lambda x: x[..., : max(1, size // scouting.brood)])
         if pool is None:
-            weights = scouted_weights(problem) if plan.weights is None else plan.weights
             starts = first_generation(
                 problem, link, shortlist, tuned, weights, plan.users, size, draws
             )
-            found = generation(starts, iterations, thins, Counts(problem, link, tuned, size, draws))
+            counts = Counts(problem, link, tuned, size, draws)
+            found = generation(seated(starts, seats), iterations, thins, counts)
         elif scouting.exchanges:
-            starts = funded(
-                shortlist, constants, offspring(problem, shortlist, leading, tuned, size, draws)
-            )
+            starts = offspring(problem, shortlist, leading, tuned, size, draws)
+            starts = funded(shortlist, constants, seated(starts, seats))
             order = lots(problem, shortlist, size, draws)
             starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
             found = pool.joined(generation(starts, iterations, False, None))
         else:
-            starts = offspring(problem, shortlist, leading, tuned, size, draws)
+            starts = seated(offspring(problem, shortlist, leading, tuned, size, draws), seats)
             if not thins:
                 starts = starts._replace(active=shortlist.length.expand_as(starts.active))
             starts = shaken(problem, shortlist, starts, tuned, thins, draws)
             found = pool.joined(generation(starts, iterations, thins, None))
-        pool = found.best(POOL, problem)
+        pool = found.best(POOL)
         tops.append(pool.value[:, 0])
     assert pool is not None
     return pool.on_surface(shortlist, problem.elements), torch.stack(tops, 1)
@@ -177,7 +178,9 @@ def _constants(problem: Problem) -> Constants:
     rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
     users, antennas = problem.direct.shape[1:]
     listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
-    identity = torch.eye(users, dtype=like.dtype, device=like.device)[..., None]
+    # Linear beams gain nothing from more streams than antennas.
+    seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
+    identity = torch.eye(seats, dtype=like.dtype, device=like.device)[..., None]
     numbers = {
         "elements": problem.elements,
         "income": circuit.supply - problem.elements * circuit.harvesting_draw,

@@ -16,7 +16,7 @@ from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
-from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
+from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
@@ -103,7 +103,7 @@ def refined(at: Position, effort: float) -> Position:
 def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Position, Tensor]:
     """The position with what a move has found, and the share (B,) of the gain that this adds."""
     if isinstance(found, Pool):
-        after = replace(at, pool=at.pool.joined(found).best(POOL, at.problem))
+        after = replace(at, pool=found)
     else:
         found = _converged(at, found.best(len(at.problem)), effort, _TRIAL_STEPS, at.value)
         after = replace(at, best=found.better(at.best))

@@ -126,6 +126,11 @@ class Shortlist(Rows):
             gaussian=isinstance(problem.errors, Variances),
         )
 
+    @property
+    def users(self) -> int:
+        """K."""
+        return self.g.shape[1]
+
     def harvest_at(self, share: Tensor) -> Tensor:
         """The mW (B, 1, S) that all M elements harvest at these shares of the power in the beam."""
         constant, linear, square = self.harvest.split(1, 1)

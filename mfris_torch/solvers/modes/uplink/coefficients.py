@@ -9,6 +9,7 @@ from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
+from mfris_torch.solvers.modes.uplink.seats import by_user
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # Elements that faded further would underflow, and a processor is slow on such numbers.
@@ -73,6 +74,7 @@ def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
 
 def net_slope(
     shortlist: Shortlist,
+    starts: Starts,
     slope: Tensor,
     u: Tensor,
     energy: Tensor,
@@ -80,9 +82,13 @@ def net_slope(
     leak: Tensor | None,
 ) -> Tensor:
     """The slope in u, less the harm of the errors and of the noise that an element forwards."""
-    harm = None if shortlist.forwarding is None else shortlist.forwarding.mT @ noise_price
+
+    def by_element(paths: Tensor, prices: Tensor) -> Tensor:
+        return paths.mT @ by_user(prices, starts.users, shortlist.users)
+
+    harm = None if shortlist.forwarding is None else by_element(shortlist.forwarding, noise_price)
     if leak is not None and shortlist.exposure is not None:
-        exposed = shortlist.exposure.mT @ (noise_price * leak)
+        exposed = by_element(shortlist.exposure, noise_price * leak)
         if shortlist.gaussian:
             harm = exposed if harm is None else harm + exposed
         else:

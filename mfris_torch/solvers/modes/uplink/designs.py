@@ -16,6 +16,7 @@ from mfris_torch.solvers.modes.uplink.reception import (
     receive,
     slopes,
 )
+from mfris_torch.solvers.modes.uplink.seats import by_seat
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # Nats lost for each element's worth of deficit. Refinement can often close a small one.
@@ -36,7 +37,7 @@ def downlink(
     u = toward_grid(constants, starts.u, 1.0)
     u = thin_and_fit(shortlist, starts, u, None)
     energy = squared(u)
-    forwarded, radius = disturbance(shortlist, energy)
+    forwarded, radius = disturbance(shortlist, starts, energy)
     noise = effective_noise(shortlist, starts, forwarded, radius)[0]
     uplink = receive(shortlist, constants, starts, u, noise)
     mix = uplink.covariance * uplink.amplitude[:, None]
@@ -56,7 +57,8 @@ def downlink(
         if shortlist.gaussian:
             interference = interference + _EFFECTIVE_LEAK * leaked.square()
         else:
-            signal = (signal.sqrt() - shortlist.radius * own.sqrt()).clamp_min(0).square()
+            lost = by_seat(shortlist.radius, starts.users) * own.sqrt()
+            signal = (signal.sqrt() - lost).clamp_min(0).square()
             interference = (interference.sqrt() + leaked).square()
     rates = torch.log1p(signal / (interference + (1 if forwarded is None else 1 + forwarded)))
     if constants.floors is not None:

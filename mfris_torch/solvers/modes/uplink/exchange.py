@@ -56,7 +56,7 @@ def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
 def _with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
     """The weighted sum-rate (B, L, S) if one element is added along its slope, and its u."""
     energy = squared(starts.u)
-    forwarded, radius = disturbance(shortlist, energy)
+    forwarded, radius = disturbance(shortlist, starts, energy)
     noise, leak = effective_noise(shortlist, starts, forwarded, radius)
     uplink = receive(shortlist, constants, starts, starts.u, noise)
     missing = (starts.active - starts.on.sum(1, keepdim=True)).clamp_min(1)
@@ -67,27 +67,27 @@ def _with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tu
     u = toward_grid(constants, u + 1e-12, 1.0)
     u = u * (size * (squared(u) + TINY**2).rsqrt())[:, None]
 
-    sinr = _sinr_with(shortlist, uplink, u)
+    sinr = _sinr_with(shortlist, starts, uplink, u)
     if noise is not None:
         size, more = size.mT[:, :, None], torch.zeros_like(sinr[:1, :1, :1, :1])
         if shortlist.forwarding is not None:
-            more = shortlist.forwarding[:, None] * size.square()
+            more = _by_start(shortlist.forwarding, starts) * size.square()
         if shortlist.exposure is not None and leak is not None and radius is not None:
-            added = shortlist.exposure[:, None] * size
+            added = _by_start(shortlist.exposure, starts) * size
             growth = size if shortlist.gaussian else 2 + added / (radius.mT[..., None] + TINY)
             more = more + leak.mT[..., None] * added * growth
         sinr = sinr / (1 + more / noise.mT[..., None])
     return (starts.weights.mT[:, :, None] @ sinr.log1p())[:, :, 0].mT, u
 
 
-def _sinr_with(shortlist: Shortlist, uplink: Reception, u: Tensor) -> Tensor:
+def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tensor) -> Tensor:
     """Each user's SINR (B, S, K, L) once one element adds x y to the channel U.
 
     The Gram matrix then gains a term of rank two, in x and z = U Q^-1 y^H.
     """
     amplitude, covariance = uplink.amplitude.mT[..., None], uplink.covariance.movedim(3, 1)
     by_side = torch.complex(u[:, 0::2], u[:, 1::2]).movedim(3, 1)[:, :, None]
-    x = reduce(torch.add, (shortlist.g[:, None] * by_side).unbind(3)) * amplitude
+    x = reduce(torch.add, (_by_start(shortlist.g, starts) * by_side).unbind(3)) * amplitude
     antennas = shortlist.H.shape[2]
     ease = torch.nn.functional.pad(1 / (1 - uplink.multiplier.mT), (0, antennas - 1), value=1.0)
     eased = (uplink.combined.movedim(3, 1) * (amplitude * ease[:, :, None])).flatten(1, 2)
@@ -102,3 +102,10 @@ def _sinr_with(shortlist: Shortlist, uplink: Reception, u: Tensor) -> Tensor:
     lessened = overlap(p * unseen + r * (2 * cross), p) - own * (r * conjugate).real
     errors = uplink.errors.mT[..., None] - lessened / (abs2(cross) + own * unseen)
     return (errors.clamp_min(1e-9).reciprocal() - 1).clamp_min(0)
+
+
+def _by_start(values: Tensor, starts: Starts) -> Tensor:
+    """Each user's values (B, K, ...) for each start's seats (B, S, n, ...), or to broadcast."""
+    if starts.users is None:
+        return values[:, None]
+    return values[torch.arange(len(values), device=values.device)[:, None, None], starts.users.mT]

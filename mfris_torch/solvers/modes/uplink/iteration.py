@@ -30,12 +30,12 @@ def iterate(
     u = toward_grid(constants, starts.u, sizes.snap)
     u = thin_and_fit(shortlist, starts, u, sizes.threshold)
     energy = squared(u)
-    forwarded, radius = disturbance(shortlist, energy)
+    forwarded, radius = disturbance(shortlist, starts, energy)
     noise, leak = effective_noise(shortlist, starts, forwarded, radius)
     uplink = receive(shortlist, constants, starts, u, noise)
     slope, earned = slopes(shortlist, starts, uplink)
     if noise is not None:
-        slope = net_slope(shortlist, slope, u, energy, earned / noise, leak)
+        slope = net_slope(shortlist, starts, slope, u, energy, earned / noise, leak)
 
     def repriced() -> Starts:
         surface_gain = (slope * u).sum((1, 2))[:, None]

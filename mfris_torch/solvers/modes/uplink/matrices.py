@@ -8,6 +8,7 @@ from torch import Tensor
 from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import eliminate
 from mfris_torch.solvers.compiling.tracing import is_tracing
+from mfris_torch.solvers.modes.uplink.seats import by_seat, by_user
 
 # Up to this size, a CPU's matrix library spends more on packing than a fused loop takes.
 _MOST_UNROLLED = 32
@@ -24,20 +25,26 @@ def is_by_start(users: int, antennas: int) -> bool:
     return not is_tracing() and users * users * antennas > _MOST_IN_LANES
 
 
-def from_shared(shared: Tensor, own: Tensor, offset: Tensor, users: int) -> Tensor:
-    """The K x N matrices whose real pairs are `shared` (B, 2KN, n) `own` (B, n, S) + `offset`."""
-    shape = (users, shared.shape[1] // (2 * users), 2)
-    if is_by_start(*shape[:2]):
+def from_shared(
+    shared: Tensor, own: Tensor, offset: Tensor, count: int, users: Tensor | None
+) -> Tensor:
+    """The matrices whose real pairs are `shared` (B, 2KN, n) `own` (B, n, S) + `offset`.
+
+    Of their K = `count` rows, only those of any seated `users` are kept.
+    """
+    shape = (count, shared.shape[1] // (2 * count), 2)
+    if users is None and is_by_start(*shape[:2]):
         flat = torch.baddbmm(offset.mT, own.mT, shared.mT)
         return torch.view_as_complex(flat.unflatten(2, shape)).movedim(1, 3)
-    return torch.complex(*(shared_product(shared, own) + offset).unflatten(1, shape).unbind(3))
+    pairs = by_seat((shared_product(shared, own) + offset).unflatten(1, (count, -1)), users)
+    return torch.complex(*pairs.unflatten(2, shape[1:]).unbind(3))
 
 
-def to_pairs(x: Tensor) -> Tensor:
-    """K x N matrices as real pairs (B, 2KN, S)."""
-    if is_by_start(*x.shape[1:3]):
+def to_pairs(x: Tensor, count: int, users: Tensor | None) -> Tensor:
+    """The inverse: real pairs (B, 2KN, S) of all K = `count` rows."""
+    if users is None and is_by_start(*x.shape[1:3]):
         return torch.view_as_real(x).movedim(4, 3).flatten(1, 3)
-    return torch.stack([x.real, x.imag], 3).flatten(1, 3)
+    return by_user(torch.stack([x.real, x.imag], 3).flatten(2, 3), users, count).flatten(1, 2)
 
 
 def overlap(a: Tensor, b: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
+from mfris_torch.solvers.modes.uplink.seats import by_seat
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # How near the multiplier may come to the pole at which one user would take all the power.
@@ -42,21 +43,18 @@ class Reception(NamedTuple):
     stiffness: Any = None
 
 
-def combined_channel(shortlist: Shortlist, u: Tensor, users: int) -> Tensor:
-    """C (B, K, N, S)."""
-    cascade = shortlist.cascade.flatten(2)
-    return matrices.from_shared(cascade, u.flatten(1, 2), shortlist.direct, users)
-
-
-def disturbance(shortlist: Shortlist, energy: Tensor) -> tuple[Tensor | None, Tensor | None]:
+def disturbance(
+    shortlist: Shortlist, starts: Starts, energy: Tensor
+) -> tuple[Tensor | None, Tensor | None]:
     """Each user's forwarded noise and error radius (B, K, S), where there is any."""
-    forwarded = None if shortlist.forwarding is None else shortlist.forwarding @ energy
+    forwarded = None
+    if shortlist.forwarding is not None:
+        forwarded = by_seat(shortlist.forwarding @ energy, starts.users)
     if shortlist.radius is None or shortlist.exposure is None:
         return forwarded, None
-    if shortlist.gaussian:
-        leaked = torch.baddbmm(shortlist.radius, shortlist.exposure, energy)
-        return forwarded, (leaked / LEAK_SHARE + TINY).sqrt()
-    return forwarded, torch.baddbmm(shortlist.radius, shortlist.exposure, energy.sqrt())
+    size = energy if shortlist.gaussian else energy.sqrt()
+    radius = by_seat(torch.baddbmm(shortlist.radius, shortlist.exposure, size), starts.users)
+    return forwarded, (radius / LEAK_SHARE + TINY).sqrt() if shortlist.gaussian else radius
 
 
 def effective_noise(
@@ -81,7 +79,13 @@ def receive(
 
     rho may pass 1, so that covariance is applied as a rank-one update of the one for rho = 0.
     """
-    combined = combined_channel(shortlist, u, starts.powers.shape[1])
+    combined = matrices.from_shared(
+        shortlist.cascade.flatten(2),
+        u.flatten(1, 2),
+        shortlist.direct,
+        shortlist.users,
+        starts.users,
+    )
     powers = starts.powers * starts.uplink_power
     amplitude = (powers if noise is None else powers / noise).sqrt()
     scaling = amplitude[:, :, None] * amplitude[:, None] * constants.loading
@@ -123,6 +127,7 @@ def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Ten
     mix, first = matrices.product(weighted, uplink.covariance), None
     if uplink.turn is not None:
         first = (weighted * uplink.turn[:, None]).sum(2) * uplink.amplitude
-    by_channel = matrices.to_pairs(matrices.mixed(mix * uplink.scaling, uplink.combined, first))
+    by_channel = matrices.mixed(mix * uplink.scaling, uplink.combined, first)
+    by_channel = matrices.to_pairs(by_channel, shortlist.users, starts.users)
     slope = matrices.shared_product(shortlist.cascade.flatten(2).mT, by_channel)
     return slope.view_as(starts.u), (starts.weights - matrices.diagonal(mix.real)).clamp_min(TINY)

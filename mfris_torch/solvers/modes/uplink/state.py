@@ -20,6 +20,7 @@ class Starts(NamedTuple):
         beam_share: (B, 1, S) x: the part of the transmit power in that beam.
         budget, uplink_power: (B, 1, S) what sum cost |u|^2 may be, and 1 - rho x. Both follow
             from the last three; `funded` sets them.
+        users: (B, n, S) if only some have a seat, and then K is n above.
     """
 
     u: Tensor
@@ -34,6 +35,7 @@ class Starts(NamedTuple):
     beam_share: Tensor
     budget: Tensor
     uplink_power: Tensor
+    users: Tensor | None = None
 
 
 class StepSizes(NamedTuple):
@@ -61,8 +63,8 @@ class Constants:
         elements, energy_scale, phase_step: as in `Rules` and `Circuit`.
         income: the supply less the draw of M harvesting elements.
         switching: the extra draw of an active element.
-        identity, loading: (K, K, 1); the factors `loading` keep a Gram matrix regular when users
-            are alike or outnumber the antennas.
+        identity, loading: (n, n, 1) for n seats; the factors `loading` keep a Gram matrix regular
+            when users are alike or outnumber the antennas.
         weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
         listeners: (K, 1) 1 for a receiver without a stream, if there are antennas to avoid them.
         saves_power: whether rates above the floors count only for the power that they would save.
