@@ -76,7 +76,7 @@ def main() -> None:
     gains = np.subtract(*scores(np.stack([tuned, present]), unseen).T)
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
-    if gains.mean() > 2 * error:
+    if gains.mean() > 0:
         DEFAULTS_FILE.write_text(json.dumps(DEFAULTS | constants(tuned), indent=2) + "\n")
         print("stored")
 

@@ -1,7 +1,8 @@
 """Weights of older format versions, in today's network.
 
 Version 1 lacked the scheduler, the critic and the last features. Versions 1 and 2 had only six
-tactics. New parts are untrained and the rest have no weight, so the network predicts what it did.
+tactics, and the critics of 2 and 3 fewer moves. New parts are untrained and the rest have no
+weight, so the network predicts what it did.
 """
 
 from collections.abc import Mapping
@@ -25,8 +26,9 @@ _FORMER_TACTICS = (
     ("first_density", "later_density"),
     ("power_step",),
 )
-# For each move that the critic foresees, the nearest of those that it foresaw in version 2.
-_CRITIC_OUTPUTS, _FORMER_MOVES = ("critic.2.weight", "critic.2.bias"), [2, 3, 1, 0]
+# For each move that the critic foresees, the nearest of those that it foresaw in each version.
+_CRITIC_OUTPUTS = ("critic.2.weight", "critic.2.bias")
+_FORMER_MOVES = {2: [2, 3, 1, 0, 0, 0], 3: [0, 1, 2, 3, 3, 3]}
 
 
 def upgraded(
@@ -47,10 +49,11 @@ def upgraded(
 
 def as_stored(weights: Mapping[str, Tensor], version: int) -> dict[str, Tensor]:
     """The inverse of `upgraded`."""
-    former = [TACTICS.index(x[0]) for x in _FORMER_TACTICS]
-    stored = dict(weights) | {name: weights[name][former] for name in _MORE_OUTPUTS}
-    if version == 2:
-        order = [_FORMER_MOVES.index(x) for x in range(len(_FORMER_MOVES))]
+    stored, former = dict(weights), [TACTICS.index(x[0]) for x in _FORMER_TACTICS]
+    if version < 3:
+        stored |= {name: weights[name][former] for name in _MORE_OUTPUTS}
+    if moves := _FORMER_MOVES.get(version):
+        order = [moves.index(x) for x in sorted(set(moves))]
         return stored | {name: weights[name][order] for name in _CRITIC_OUTPUTS}
     stored |= {name: weights[name][:, :-KIND_FEATURES].contiguous() for name in _MORE_INPUTS}
     return {
@@ -66,7 +69,7 @@ def reshaped(name: str, values: Tensor, version: int) -> Tensor:
         return values
     if name in _MORE_INPUTS and version == 1:
         return torch.nn.functional.pad(values, (0, KIND_FEATURES))
-    if name in _MORE_OUTPUTS:
+    if name in _MORE_OUTPUTS and version < 3:
         rows = {x: row for row, group in zip(values, _FORMER_TACTICS, strict=True) for x in group}
         return torch.stack([rows.get(x, 0 * values[0]) for x in TACTICS])
-    return values[_FORMER_MOVES] if name in _CRITIC_OUTPUTS else values
+    return values[_FORMER_MOVES[version]] if name in _CRITIC_OUTPUTS else values

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
-from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes import payoff, search
 from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Position, breed
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import rerank
@@ -31,7 +31,7 @@ class Rollouts:
     Attributes:
         ascent: (B, T) the objective's noisy gradient in the tactics, in units of its spread.
         tried, best: (B P,) the designs behind it, and (B,) the best of all.
-        first, last: (R,) the first pass's design, and the position after all moves.
+        first, last: (R,) the first pass's design, and a position with the best that any move found.
         progress, gains: (R, 3) of the first pass, and (R, moves).
     """
 
@@ -55,15 +55,23 @@ def roll_out(
     at, progress = search.first_pass(
         problem.take(few), link.take(few), plan.take(few), predictor.revise, 1.0, draws
     )
-    first, gains = search.refined(at, _ROUGH).best, []
-    for move in FORESEEN:
-        at = at if move in POOL_MOVES else search.refined(at, _ROUGH)
-        at, gain = search.improved(at, move.make(at, draws), 1.0)
-        gains.append(gain)
+    at, _ = search.refined(at, _ROUGH)
+    first, moved, gains = at.best, at.best, []
+    expected = payoff.expected_gains(predictor, plan.take(few), progress)
+    for move, hope in zip(FORESEEN, expected.unbind(1), strict=True):
+        after, _ = search.improved(at, move.make(at, draws), 1.0)
+        # Scouting's own values can mislead, so a move on the pool is judged by its refined design.
+        after = search.refined(after, _ROUGH)[0] if move in POOL_MOVES else after
+        gains.append(payoff.measured(at, after))
+        moved = after.best.better(moved)
+        # The next move begins where the search would have stood.
+        at = after.where(hope > payoff.bars(at, [move], 1.0)[:, 0], at)
     best = found.best(len(problem))
-    moved = at.best.joined(best.take(few), len(first)).best(len(first))
-    best = Candidates.cat([moved, best.take(slice(rows, None))])
-    return Rollouts(ascent(found, shifts), found, best, first, at, progress, torch.stack(gains, 1))
+    best = Candidates.cat([moved.better(best.take(few)), best.take(slice(rows, None))])
+    last = replace(at, best=moved)
+    return Rollouts(
+        ascent(found, shifts), found, best, first, last, progress, torch.stack(gains, 1)
+    )
 
 
 def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
@@ -73,7 +81,7 @@ def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
     plan = replace(plan, tactics=plan.tactics + shifts.flatten(0, 1))
     at, _ = search.first_pass(problem, link, plan, rerank, 1.0, batch.draws)
     at, _ = search.improved(at, breed(at, batch.draws), 1.0)
-    return search.refined(at, _ROUGH).best
+    return search.refined(at, _ROUGH)[0].best
 
 
 def leads(found: Candidates, realizations: int) -> Tensor:

@@ -15,6 +15,7 @@ from mfris_torch.solvers.modes import moves, proxy
 from mfris_torch.solvers.modes.advisor import Advisor
 from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.refinement.candidates import MISSED
 
 # At unit effort, the gain for which a move of unit cost is worth making.
@@ -29,60 +30,49 @@ _VISIBLE = 0.3
 _AUTOGRAD_COST = 3
 # The expected gain where nothing foretells it, and where the surface has found no gain at all.
 _UNKNOWN, _LOST = 0.015, 0.05
+# Without a network, the part of what one stage of the search added that the next is to add.
+_SEQUEL = 0.15
 # At a high effort, other powers are worth scouting even where the first one fits.
 _LEAST_MISMATCH = 0.25
-# The part of `_UNKNOWN` where scouting is a little off: on a phase grid, and under rate floors.
-_MILD = 0.4
-# What a critic expects before it is trained: enough for one try of each move.
+# What a critic expects before it is trained: enough for one try of most moves.
 _UNTRAINED = 0.01
-# How much steeper than the rates an objective is that saves power.
-_STEEPNESS = 3.0
+# How much steeper than the rates an objective is that saves power, and how flat any other is.
+_STEEP, _FLAT = 3.0, 0.1
 
 
 def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
     """What each of the foreseen moves is expected to add (B, moves)."""
     if advisor is None:
-        guess = 0.15 * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.13)
+        guess = _SEQUEL * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.13)
         return guess.repeat(1, len(moves.FORESEEN))
     return _UNTRAINED * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
 
 
 def for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
     """The moves on the pool, and their expected gains (B, moves)."""
-    expected, circuit = foreseen[:, :-1], at.problem.rules.circuit
-    # Coefficients that are fixed in size, or on a grid, make many more optima.
-    if at.chooses_modes and (circuit.quantised or not circuit.amplifies):
-        expected = torch.cat([expected[:, :-1], expected[:, -1:].clamp_min(_UNKNOWN)], 1)
-    if at.problem.rules.original is None:
+    expected, rules = foreseen[:, : len(moves.POOL_MOVES)], at.problem.rules
+    if rules.original is None:
         return moves.POOL_MOVES, expected
     if at.power is None:  # Under Gaussian errors the refinement is dear, and leaves little time.
         return moves.BRIEF_POOL_MOVES, expected
-    # An objective that saves power is steep in the rates. Any other gains little from them.
-    steep = (at.power < 1) & (at.problem.rules.access != "noma")  # Its stand-in is steep itself.
-    return moves.PROXY_POOL_MOVES, expected * torch.where(steep, _STEEPNESS, 0.1)[:, None]
+    steep = (at.power < 1) & (rules.access != "noma")  # NOMA's stand-in is steep itself.
+    return moves.PROXY_POOL_MOVES, expected * torch.where(steep, _STEEP, _FLAT)[:, None]
 
 
-def for_design(at: Position, foreseen: Tensor) -> Tensor:
-    """The expected gains (B, moves) of `DESIGN_MOVES`: more, where scouting was a rough guide."""
-    problem, revising = at.problem, foreseen[:, -1]
-    runners_up, rescouting = (foreseen[:, :-1].amax(1) + revising) / 3, 0 * revising
-    unpriced = proxy.unpriced_harvest(problem, at.link)
-    circuit = problem.rules.circuit
-    floored = problem.rules.has_floors and problem.rules.original is None
-    rough = _MILD * (circuit.quantised or floored)
-    if problem.radii is not None or (circuit.quantised and not circuit.has_modes):
-        rough = 1
-    least = _UNKNOWN * (unpriced + rough).clamp_max(1)
-    runners_up, revising = runners_up.maximum(least), revising.maximum(least)
-    plain = _UNKNOWN * unpriced * 0.8 * (problem.direct.shape[2] - 1)
+def for_design(at: Position, foreseen: Tensor, refining: Tensor) -> Tensor:
+    """The expected gains (B, moves) of `DESIGN_MOVES`, after refinement added `refining` (B,)."""
+    problem, expected = at.problem, foreseen[:, len(moves.POOL_MOVES) :]
+    if at.proposer is rerank:  # The more refinement adds, the rougher a guide scouting was.
+        expected = expected.maximum(2 * _SEQUEL * refining[:, None])
     if problem.rules.original is not None:
-        runners_up, revising, plain = (x / _AUTOGRAD_COST for x in (runners_up, revising, plain))
+        expected = expected / _AUTOGRAD_COST
+    rescouting = torch.zeros_like(refining)
     if at.power is not None:
         mismatch = proxy.mismatch(problem, at.best, at.power)
         doubt = _UNKNOWN * torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
-        runners_up, revising = runners_up.maximum(doubt), revising.maximum(doubt)
+        expected = expected.maximum(torch.stack([doubt, doubt, doubt / 3], 1))
         rescouting = _UNKNOWN * mismatch.clamp_min(_LEAST_MISMATCH)
-    return torch.stack([runners_up, revising, rescouting, plain.maximum(revising / 3)], 1)
+    return torch.cat([expected, rescouting[:, None]], 1)
 
 
 def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
@@ -101,7 +91,7 @@ def measured(before: Position, after: Position) -> Tensor:
     """The share (B,) of the gain that a move has added."""
     # A design that misses its constraints has only its shortfall to go by.
     scale = torch.where(after.value > MISSED, surface_gain(after), -MISSED)
-    return ((after.value - before.value) / scale).nan_to_num(0.0).clamp(0, _LOST + _UNKNOWN)
+    return ((after.value - before.value) / scale).nan_to_num(0.0).clamp(-_LOST, _LOST + _UNKNOWN)
 
 
 def updated(expected: Tensor, gained: Tensor) -> Tensor:

@@ -42,12 +42,6 @@ def is_unlike_rates(problem: Problem) -> bool:
     return original is not None and original.scenario.nominal().general
 
 
-def unpriced_harvest(problem: Problem, link: LinkBudget) -> Tensor:
-    """From 0 to 1 (B,), how well other beams would do than the one that scouting prices."""
-    others = (link.harvest_at(0) / (link.harvest_at(1) + TINY)).clamp(0, 1)
-    return others.square() * (problem.rules.circuit.has_modes and problem.direct.shape[2] > 1)
-
-
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:
     """Where (B,) the objective is the scouted one, or trades that against power alone."""
     return ((power < 1) & (not _is_own(problem))) | (problem.rules.access == "noma")

@@ -57,25 +57,23 @@ def search(
     at, progress = _scouted(problem, link, advisor, each := effort / count, draws, modes, count)
     problem, link = problem.repeat(count), link.repeat(count)
     foreseen = payoff.expected_gains(advisor, at.plan, progress)
-    at = _pursued(at, *payoff.for_pool(at, foreseen), each, draws)
-    at = _moved(refined(replace(at, problem=problem, link=link), each), foreseen, each, draws)
+    at, _ = _pursued(at, *payoff.for_pool(at, foreseen), each, draws)
+    at, refining = refined(replace(at, problem=problem, link=link), each)
+    at, expected = _moved(at, payoff.for_design(at, foreseen, refining), each, draws)
     if count == 1:
         return at.best
-    # The best run goes on with the whole effort, where scouting was only a rough guide.
-    first = torch.arange(0, len(problem), count, device=foreseen.device)
-    rows = first + at.value.view(-1, count).argmax(1)
-    at = replace(at.take(rows), width=math.sqrt(effort))
-    at = _moved(at, 0 * foreseen[rows], effort, draws)
+    # The best run goes on with the whole effort.
+    rows = at.best.leaders(len(problem) // count)
+    at, _ = _moved(replace(at.take(rows), width=math.sqrt(effort)), expected[rows], effort, draws)
     return _converged(at, at.best, effort, _MOST_STEPS).better(at.best)
 
 
-def _moved(at: Position, foreseen: Tensor, effort: float, draws: Draws) -> Position:
-    """A design that moves will start from, or have found, is refined to the end."""
-    expected = payoff.for_design(at, foreseen)
+def _moved(at: Position, expected: Tensor, effort: float, draws: Draws) -> tuple[Position, Tensor]:
+    """`_pursued` for the design. One that moves start from, or find, is refined to the end."""
     if at.power is None:
         at = _finished(at, (expected > payoff.bars(at, moves.DESIGN_MOVES, effort)).any(1), effort)
-    moved = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
-    return _finished(moved, moved.value > at.value, effort)
+    moved, expected = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
+    return _finished(moved, moved.value > at.value, effort), expected
 
 
 def first_pass(
@@ -92,12 +90,12 @@ def first_pass(
     return at, (behind / payoff.surface_gain(at)[:, None]).nan_to_num(1.0).clamp(0, 1)
 
 
-def refined(at: Position, effort: float) -> Position:
-    """The position with the pool's best member as its design."""
+def refined(at: Position, effort: float) -> tuple[Position, Tensor]:
+    """The position with the pool's best member as its design, and the share (B,) refining adds."""
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
-    at = replace(at, best=design)
-    steps = _FIRST_STEPS if at.power is None else _MOST_STEPS
-    return replace(at, best=_converged(at, design, effort, steps))
+    at, steps = replace(at, best=design), _FIRST_STEPS if at.power is None else _MOST_STEPS
+    after = replace(at, best=_converged(at, design, effort, steps))
+    return after, payoff.measured(at, after)
 
 
 def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Position, Tensor]:
@@ -159,18 +157,21 @@ def _scouted(
 
 def _pursued(
     at: Position, planned: Sequence[Move], expected: Tensor, effort: float, draws: Draws
-) -> Position:
-    """Make each move in turn, on the rows where its expected gain (B, moves) is worth its cost."""
+) -> tuple[Position, Tensor]:
+    """Make each move in turn, on the rows where its expected gain (B, moves) is worth its cost.
+
+    Also returns what is then still expected.
+    """
     expected = payoff.raised_if_lost(at, expected, effort)
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)), draws.fork()
     if not (expected > (bars := payoff.bars(at, planned, effort))).any():
-        return at
+        return at, expected
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own, pays = draws.fork(), expected[:, number] > bars[:, number]
         if cycle >= at.width * move.cycles or not len(rows := pays.nonzero()[:, 0]):
             continue
-        part = replace(at.take(rows), cycle=cycle)
+        part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)
         if len(rows) < _LEAST_COMPILED * len(pays):
             part.problem = part.problem.ruled(compiled=False)
         part, gain = improved(part, move.make(part, own), effort)
@@ -179,7 +180,7 @@ def _pursued(
         else:
             at = replace(at, best=at.best.put(rows, part.best))
         expected[rows, number] = payoff.updated(expected[rows, number], gain)
-    return at
+    return at, expected
 
 
 def _finished(at: Position, chosen: Tensor, effort: float) -> Position:

@@ -54,12 +54,14 @@ class Candidates(Rows):
 
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""
-        if len(self) == realizations:
-            return self
+        return self if len(self) == realizations else self.take(self.leaders(realizations, keep))
+
+    def leaders(self, realizations: int, keep: int = 1) -> Tensor:
+        """The rows of `best`."""
         values = self.value.view(realizations, -1)
         order = values.sort(dim=1, descending=True, stable=True).indices[:, :keep]
         first = torch.arange(0, len(self), values.shape[1], device=order.device)
-        return self.take((order + first[:, None]).flatten())
+        return (order + first[:, None]).flatten()
 
     def better(self, other: "Candidates") -> "Candidates":
         """The better of the two in each row; `other` in a tie."""
