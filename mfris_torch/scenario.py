@@ -96,6 +96,11 @@ _RANGES = {
     "pa_efficiency": (1e-3, 1),
     "circuit_power_dbm": (-100, 120),
 }
+# The keys that say what is maximised.
+_OBJECTIVE_KEYS = (
+    *("objective", "access", "eavesdroppers", "min_rate", "weights"),
+    *("pa_efficiency", "circuit_power_dbm"),
+)
 
 
 def dbm_to_watts(dbm: float) -> float:
@@ -284,9 +289,7 @@ class Scenario:
 
     def plain(self) -> "Scenario":
         """The same hardware and channel knowledge, with the sum of all rates as the objective."""
-        return self.replace(
-            objective="sum-rate", access="sdma", eavesdroppers=0, min_rate=None, weights=None
-        )
+        return self.replace(**{key: getattr(Scenario, key) for key in _OBJECTIVE_KEYS})
 
     def replace(self, /, **changes: Any) -> "Scenario":
         """A copy with some keys changed, in any letter case. `sides` also sets `users`."""

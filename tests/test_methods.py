@@ -219,6 +219,13 @@ def test_sdma_comes_near_its_bound_with_more_users_than_antennas(users, antennas
     assert 0.95 < shares.max() <= 1 + 1e-9
 
 
+@pytest.mark.parametrize(("floor", "reachable"), [(0.95, True), (1.05, False)])
+def test_the_bound_rules_out_the_floors_that_sdma_misses(floor, reachable):
+    scenario = PAPER.replace(users=4, antennas=2, surface="none", min_rate=floor)
+    assert (sdma_bound(scenario, 4, 2) > 0) == reachable
+    assert mfris.solve(draw(scenario, 8), scenario, "search").feasible.any() == reachable
+
+
 @pytest.mark.parametrize("users", [3, 5, 8])
 def test_no_surface_is_as_good_as_a_long_search_with_a_dead_surface(users):
     scenario = PAPER.replace(users=users, elements=1, direct_loss_db=25)

@@ -117,6 +117,21 @@ def test_files_of_format_version_2_open_whole():
     assert weights_digest(predictor) == predictor.description["sha256"]
 
 
+def test_a_checkpoint_of_format_version_3_predicts_what_it_did():
+    stored = load_file(path := STORED / "v3/predictor.safetensors")
+    predictor = mfris.load_predictor(path)
+    assert weights_digest(predictor) == predictor.description["sha256"]
+    features, progress = torch.randn(5, 32), torch.randn(5, 3)
+    former = torch.cat([features[:, :30], progress], 1)
+    former = torch.nn.functional.silu(
+        former @ stored["critic.0.weight"].T + stored["critic.0.bias"]
+    )
+    former = former @ stored["critic.2.weight"].T + stored["critic.2.bias"]
+    gains = predictor.critic(torch.cat([features, progress], 1))
+    torch.testing.assert_close(gains[:, [0, 1, 2, 4]], former)
+    assert mfris.solve(draw(TINY, 1), TINY, checkpoint=predictor).feasible.all()
+
+
 def test_a_former_tactic_acts_on_the_constants_that_it_stood_for():
     stored = load_file(STORED / "v2/predictor.safetensors")
     stored["tuner.2.bias"] = torch.arange(1.0, 7)

@@ -18,6 +18,7 @@ from mfris_torch.solvers.modes.starts import started, zero_forcing
 from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
 from mfris_torch.solvers.modes.uplink import exchange, reception
 from mfris_torch.solvers.modes.uplink.energy import funded
+from mfris_torch.solvers.modes.uplink.seats import seated
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
 
 SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8)])
@@ -40,14 +41,16 @@ def offspring_of(users, antennas, seed):
     shortlist = scouting._shortlist(problem, link, plan, tuned, Scouting(4, (), 3, 24), pool)
     constants = scouting._constants(problem)
     starts = population.offspring(problem, shortlist, pool.on_list(shortlist), tuned, 4, draws)
-    return shortlist, constants, funded(shortlist, constants, starts)
+    return shortlist, constants, funded(shortlist, constants, seated(starts, min(users, antennas)))
 
 
 def plain_errors(shortlist, starts, u, multiplier):
     """The diagonal (B, S, K) of (I + U Q^-1 U^H)^-1."""
     users, v = starts.powers.shape[1], torch.complex(u[:, 0], u[:, 1]).mT
-    bypass = torch.view_as_complex(shortlist.direct.view(len(u), 1, users, -1, 2))
+    bypass = torch.view_as_complex(shortlist.direct.view(len(u), 1, shortlist.users, -1, 2))
     channel = bypass + (shortlist.g[:, None, :, 0] * v[:, :, None]) @ shortlist.H[:, None]
+    if starts.users is not None:
+        channel = channel.take_along_dim(starts.users.mT[..., None], 2)
     channel = channel * (starts.powers * starts.uplink_power).sqrt().mT[..., None]
     first = torch.arange(channel.shape[3]) == 0
     gram = channel / (1 - multiplier.mT[..., None] * first) @ channel.mH
@@ -74,7 +77,7 @@ def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
     added = (
         0.2 * torch.randn(starts.u.shape, generator=torch.Generator().manual_seed(seed)).double()
     )
-    sinr = exchange._sinr_with(shortlist, uplink, added)[..., element]
+    sinr = exchange._sinr_with(shortlist, starts, uplink, added)[..., element]
     u = starts.u + added * (torch.arange(24) == element)[:, None]
     errors = plain_errors(shortlist, starts, u, uplink.multiplier)
     # Beyond the multiplier's pole there is no design.
@@ -83,8 +86,8 @@ def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
 
 
 def test_a_pool_holds_different_designs_best_first():
-    problem, *_, pool, _ = scouted(BLOCKED, rows=4)
-    leading = pool.joined(pool).map(lambda x: x.flip(-1)).best(5, problem)
+    *_, pool, _ = scouted(BLOCKED, rows=4)
+    leading = pool.joined(pool).map(lambda x: x.flip(-1)).best(5)
     torch.testing.assert_close(leading.value, pool.value[:, :5])
     assert (leading.value.diff(dim=1) <= 0).all()
     assert all(len(on.mT.unique(dim=0)) == 5 for on in leading.on)

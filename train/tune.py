@@ -3,8 +3,8 @@
     python train/tune.py --generations 60
 
 The defaults serve the search without a network; the tuner's factors apply to them. It begins at the
-present values, and rewrites mfris_torch/solvers/modes/tuning.json only if the result also does
-better on further channels that the tuning has not seen.
+present values, and rewrites mfris_torch/solvers/modes/tuning.json unless the result does
+worse, by more than the standard error, on further channels that the tuning has not seen.
 """
 
 import argparse
@@ -76,7 +76,7 @@ def main() -> None:
     gains = np.subtract(*scores(np.stack([tuned, present]), unseen).T)
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
-    if gains.mean() > 0:
+    if gains.mean() > -error:
         DEFAULTS_FILE.write_text(json.dumps(DEFAULTS | constants(tuned), indent=2) + "\n")
         print("stored")
 

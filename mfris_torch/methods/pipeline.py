@@ -14,7 +14,7 @@ from mfris_torch.solvers.finalize import Design
 from mfris_torch.solvers.modes import proxy, search
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
-from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
+from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
 # The amplitude of a common stream that is added to SDMA's beams, and the steps that refine it.
 _COMMON_AMPLITUDE, _COMMON_STEPS = 0.6, 18
@@ -69,12 +69,13 @@ def _from_sdma(
     """RSMA from the design for SDMA, which it never falls below; and where it may gain more."""
     sdma = replace(task, scenario=task.scenario.replace(access="sdma"))
     plain, problem = _searched(sdma, rows, predictor, effort), task.problem.take(rows)
+    common = _COMMON_AMPLITUDE * plain.F.sum(2, keepdim=True)
     private, split = (
-        started(problem, F, plain.v, plain.alpha, 0)
-        for share in (0.0, _COMMON_AMPLITUDE)
-        for F in [torch.cat([plain.F, share * plain.F.sum(2, keepdim=True)], 2)]
+        started(problem, torch.cat([plain.F, x], 2), plain.v, plain.alpha, 0)
+        for x in (0 * common, common)
     )
-    private = restore(problem, private, steps=0)
+    # These objectives are negative only where the floors are missed.
+    private.value = private.value.masked_fill(plain.value < 0, 1e6 * MISSED)
     steps = math.ceil(_COMMON_STEPS * effort**0.5)
     split = restore(problem, polish(problem, split, steps, 5e-4 / effort, rival=private.value))
     best = split.better(private)

@@ -13,14 +13,14 @@ from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.sides import over_sides
 from mfris_torch.solvers.algebra import TINY, incident_power, leverage
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count, total_harvest
 from mfris_torch.solvers.modes.ranking import Appraisal
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
 # Of each element or user, and of the whole realization. The last `KIND_FEATURES` of those tell
-# the kind of problem.
-KIND_FEATURES = 8
+# the kind of problem, and how much energy it has.
+KIND_FEATURES = 10
 PLAN_FEATURES = (11, 22 + KIND_FEATURES)
 REVISION_FEATURES = (18, 29 + KIND_FEATURES)
 USER_FEATURES = (8, PLAN_FEATURES[1])
@@ -28,7 +28,7 @@ _LIMIT = 6.0
 
 
 def plan_features(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
-    """Element (B, M, 11) and global (B, 30) features before any element is on."""
+    """Element (B, M, 11) and global (B, 32) features before any element is on."""
     slope = problem.rules.circuit.gains(link.direct_slope)
     elements, overall = _common(
         problem, link, problem.direct, link.direct_F, slope, link.direct_snr
@@ -73,13 +73,20 @@ def _kind(problem: Problem, link: LinkBudget) -> list[Tensor]:
         math.log1p(1e3 * max(errors)) / 4,
     ]
     values = constant(map(float, kinds), link.affordable).expand(len(problem), -1)
-    return [*values.unbind(1), (link.affordable / problem.elements + 1e-3).log() / 2 + 1]
+    # Beams that null users who lie along the harvesting beam deliver little, and hardly turn.
+    unturned = affordable_count(problem, total_harvest(problem, link.direct_F))
+    shares = (
+        link.affordable / problem.elements,
+        unturned / (link.affordable + TINY),
+        link.beam_share(link.direct_F),
+    )
+    return [*values.unbind(1), *((torch.stack(shares) + 1e-3).log() / 2 + 1).unbind()]
 
 
 def revision_features(
     problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
 ) -> tuple[Tensor, Tensor]:
-    """Element (B, M, 18) and global (B, 37) features at a design."""
+    """Element (B, M, 18) and global (B, 39) features at a design."""
     point, rules = appraisal.point, problem.rules
     elements, overall = _common(
         problem, link, point.combined, design.F, appraisal.size.square(), point.sinr

@@ -1,8 +1,8 @@
 """Weights of older format versions, in today's network.
 
-Version 1 lacked the scheduler, the critic and the last features. Versions 1 and 2 had only six
-tactics, and the critics of 2 and 3 fewer moves. New parts are untrained and the rest have no
-weight, so the network predicts what it did.
+Each lacked some of the last features, and version 1 the scheduler and the critic. Versions 1 and 2
+had only six tactics, and the critics of 2 and 3 fewer moves. New parts are untrained and new inputs
+have no weight, so the network predicts what it did.
 """
 
 from collections.abc import Mapping
@@ -10,12 +10,18 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from mfris_torch.network.features import KIND_FEATURES
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.solvers.modes.tuning import TACTICS
 
 _ADDED = ("scheduler.", "critic.")
-_MORE_INPUTS = ("planner.context.0.weight", "reviser.context.0.weight", "tuner.0.weight")
+# The layers that read a realization's features, with the number of inputs that follow those; and
+# how many features each version lacked.
+_MORE_INPUTS = {
+    **{f"{x}.context.0.weight": 0 for x in ("planner", "reviser", "scheduler")},
+    "tuner.0.weight": 0,
+    "critic.0.weight": 3,
+}
+_LACKED = {1: 10, 2: 2, 3: 2}
 _MORE_OUTPUTS = ("tuner.2.weight", "tuner.2.bias")
 # The constants on which each of the six acts.
 _FORMER_TACTICS = (
@@ -50,12 +56,14 @@ def upgraded(
 def as_stored(weights: Mapping[str, Tensor], version: int) -> dict[str, Tensor]:
     """The inverse of `upgraded`."""
     stored, former = dict(weights), [TACTICS.index(x[0]) for x in _FORMER_TACTICS]
+    for name, following in _MORE_INPUTS.items():
+        features, rest = weights[name].tensor_split([weights[name].shape[1] - following], 1)
+        stored[name] = torch.cat([features[:, : -_LACKED[version]], rest], 1)
     if version < 3:
         stored |= {name: weights[name][former] for name in _MORE_OUTPUTS}
     if moves := _FORMER_MOVES.get(version):
         order = [moves.index(x) for x in sorted(set(moves))]
         return stored | {name: weights[name][order] for name in _CRITIC_OUTPUTS}
-    stored |= {name: weights[name][:, :-KIND_FEATURES].contiguous() for name in _MORE_INPUTS}
     return {
         name.replace("tuner.", "tactician."): x
         for name, x in stored.items()
@@ -67,8 +75,9 @@ def reshaped(name: str, values: Tensor, version: int) -> Tensor:
     """A stored parameter, or a moment of its optimizer, in today's layout."""
     if not values.dim():
         return values
-    if name in _MORE_INPUTS and version == 1:
-        return torch.nn.functional.pad(values, (0, KIND_FEATURES))
+    if name in _MORE_INPUTS:
+        features, rest = values.tensor_split([values.shape[1] - _MORE_INPUTS[name]], 1)
+        return torch.cat([torch.nn.functional.pad(features, (0, _LACKED[version])), rest], 1)
     if name in _MORE_OUTPUTS and version < 3:
         rows = {x: row for row, group in zip(values, _FORMER_TACTICS, strict=True) for x in group}
         return torch.stack([rows.get(x, 0 * values[0]) for x in TACTICS])

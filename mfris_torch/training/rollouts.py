@@ -97,7 +97,7 @@ def ascent(found: Candidates, shifts: Tensor) -> Tensor:
     """The noisy gradient (B, T) that `tried` shows, in units of the leads' usual spread."""
     lead = leads(found, len(shifts))
     # Scenarios differ a hundredfold in spread; the floor keeps rounding noise from counting.
-    lead = lead / (lead.square().mean().sqrt() + 2e-3)
+    lead = lead / (lead.square().mean().sqrt() + 5e-4)
     return (lead[..., None] * shifts).mean(1) / _EXPLORATION
 
 

@@ -81,7 +81,6 @@ def run_bench(
     }
     with locked(out), styled(), warnings.catch_warnings():
         warnings.simplefilter("ignore", RangeWarning)
-        warnings.filterwarnings("ignore", "pa_efficiency has no effect")
         warnings.filterwarnings("ignore", "some users lie behind")
         for name in only:
             # On the CPU, the comparison with the CPU has no rows.

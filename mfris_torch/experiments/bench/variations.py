@@ -85,6 +85,8 @@ PROBLEMS = {
     "NOMA, max-min": _CROWDED.replace(access="noma"),
     "RSMA, max-min": _CROWDED.replace(access="rsma"),
     "NOMA, max-min, N = 4, K = 3": BLOCKED.replace(objective="max-min", access="noma"),
+    "NOMA, floors, N = 4, K = 3": BLOCKED.replace(min_rate=1, access="noma"),
+    "RSMA, max-min, N = 4, K = 3": BLOCKED.replace(objective="max-min", access="rsma"),
     "RSMA, sum-rate, N = 4, K = 3": BLOCKED.replace(access="rsma"),
     "own: sum-rate": BLOCKED.replace(objective=Objective(_total_rate)),
     "own: with a sensing beam": BLOCKED.replace(objective=Objective(_total_rate, _sensing)),

@@ -39,7 +39,7 @@ from mfris_torch.solvers.problem import Problem
 # The members of a pool.
 POOL = 16
 # The multiplier and the count move slowly, so their steps need not be paid for in every iteration.
-_MULTIPLIER_EVERY, _COUNT_EVERY = 2, 4
+_MULTIPLIER_EVERY, _COUNT_EVERY = 3, 4
 # Elements on a shortlist beside those of the parents.
 _LEAST_UNTRIED = 6
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.

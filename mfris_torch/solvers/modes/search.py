@@ -21,7 +21,7 @@ from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 
-FIRST_PASS = Scouting(24, (9, 5), breadth=3.5, brood=4)
+FIRST_PASS = Scouting(16, (11, 7), breadth=3.5, brood=4)
 # At unit effort, the share of the gain for which a refinement goes on.
 _STEP_TOLERANCE = 1e-3
 # The least effort of each independent run.

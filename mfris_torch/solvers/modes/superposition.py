@@ -9,7 +9,7 @@ from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.problem import Rules
 
 # Each round of the search for the rates' level narrows it to one of so many parts.
-_LEVELS, _ROUNDS = 32, 2
+_LEVELS, _ROUNDS = 16, 3
 # In nats. A stream without power would have no slope.
 _LEAST_RATE = 1e-3
 
