@@ -14,6 +14,7 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.sides import over_sides
 from mfris_torch.solvers.algebra import TINY, incident_power, leverage
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count, total_harvest
+from mfris_torch.solvers.modes.plan import novelties
 from mfris_torch.solvers.modes.ranking import Appraisal
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
@@ -133,8 +134,7 @@ def _common(
         _relative(incident),
         _relative(pull_size) / 2,
         # Elements that point where few others do, or where the channel is weak, add rank.
-        _relative(leverage(g, g.mH @ g, 1e-3)),
-        _relative(leverage(H, H.mH @ H, 1e-3)),
+        *map(_relative, novelties(problem)),
         _relative(leverage(g, combined @ combined.mH, 1e-5, noise=users)),
         _relative(leverage(H, combined.mH @ combined, 1e-5, noise=users)),
     ]

@@ -59,9 +59,8 @@ class Plan(Rows):
     @classmethod
     def by_rule(cls, problem: Problem, link: LinkBudget) -> "Plan":
         """Without a network: elements that add rank to both hops, for the energy that they take."""
-        plan, g, H = cls.default(problem), problem.g.mH, problem.H
-        novelty = leverage(g, g.mH @ g, 1e-3) * leverage(H, H.mH @ H, 1e-3)
-        worth = novelty / (problem.H_pairs.square().sum(1) + TINY)
+        plan, (second, first) = cls.default(problem), novelties(problem)
+        worth = second * first / (problem.H_pairs.square().sum(1) + TINY)
         score = _SHARPNESS * (worth + TINY**2).log() + (plan.score + TINY).log() / 2
         last = whole_count(problem, usual_count(problem, link)).long()[:, None] - 1
         cut = score.sort(dim=1, descending=True).values.gather(1, last)
@@ -88,6 +87,11 @@ class Plan(Rows):
             score=self.score + _SCORE_SPREAD * scores.gather(1, rank),
             tactics=self.tactics + _TACTIC_SPREAD * tactics,
         )
+
+
+def novelties(problem: Problem) -> list[Tensor]:
+    """How far (B, M) each element points where few others do, on the second and the first hop."""
+    return [leverage(x, x.mH @ x, 1e-3) for x in (problem.g.mH, problem.H)]
 
 
 def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
