@@ -100,12 +100,12 @@ def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
 def fit(predictor: mfris.Predictor, records: list[Record], new: int, length: int) -> None:
     """Fit each part, after reporting its loss on the `new` records, which it has not yet seen."""
     # Tactics and gains follow the weights that searched, so only the later ones still hold.
-    recent, latest = (records[-max(new, len(records) // x) :] for x in (2, 4))
+    recent, most = (records[-max(new, int(x * len(records))) :] for x in (0.5, 0.85))
     parts: list[tuple[nn.Module, Loss, list[Record], int, int, float]] = [
         (predictor.planner, planner_loss, [x for x in records if "modes" in x], 6, 600, 0.02),
         (predictor.scheduler, scheduler_loss, records, 8, 200, 0.05),
         (predictor.tuner, tuner_loss, recent, 64, 300, 0.3),
-        (predictor.critic, critic_loss, latest, 64, 300, 0.3),
+        (predictor.critic, critic_loss, most, 64, 1000, 0.05),
     ]
     rng = np.random.default_rng(len(records))
     for part, loss, data, size, steps, decay in parts:
@@ -129,7 +129,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--rounds", type=int, default=16)
+    parser.add_argument("--rounds", type=int, default=26)
     parser.add_argument("--scenarios", type=int, default=160, help="in each round")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rollouts", type=Path, default=Path("out/rollouts"), help="a folder")
