@@ -118,3 +118,12 @@ def test_evaluate_switches_the_surface_off_where_it_cannot_run(cli):
     assert cli("evaluate s.mat true.npz --limit 1 --out e.csv")[0] == 0
     with pytest.raises(mfris.InputError, match="the design is for"):
         mfris.evaluate(solution, draw(BLOCKED, 2))
+
+
+@pytest.mark.parametrize("changes", [{"nmse": 0.5}, {"nmse": 0.1, "outage": 0.4}], ids=str)
+def test_a_design_does_not_count_on_the_errors_for_its_energy(changes):
+    channels = draw(scenario := SMALL.replace(**changes), 8)
+    solution = fast(channels, scenario)
+    assert set(solution.status) == {"ok"}
+    design = (solution.F, solution.v, solution.alpha)
+    assert mfris.check_feasibility(channels, *design, scenario.nominal()).ok.all()

@@ -42,30 +42,42 @@ class EnergyBalance:
 
 @dataclass
 class RiskyBalance(EnergyBalance):
-    """Means under Gaussian errors, and how far (B,) each strays with the chance `outage`."""
+    """Means under Gaussian errors, and how far (B,) each strays with the chance `outage`.
+
+    `windfall` is what the errors add to the mean harvest.
+    """
 
     harvest_risk: Tensor
     draw_risk: Tensor
+    windfall: Tensor
 
     @property
     def consumed(self) -> Tensor:
-        """The mean draw, with the reserve for both risks."""
-        return self.static + self.amplifier + reserve(self.harvest_risk, self.draw_risk)
+        """The mean draw, with the reserve."""
+        return self.static + self.amplifier + reserve(*self._risks)
 
     def affordable_gain(self, income: Tensor) -> Tensor:
-        return risky_gain(income - self.static, self.amplifier, self.harvest_risk, self.draw_risk)
+        return risky_gain(income - self.static, self.amplifier, *self._risks)
+
+    @property
+    def _risks(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.harvest_risk, self.draw_risk, self.windfall
 
 
-def reserve(harvest_risk: Tensor, draw_risk: Tensor) -> Tensor:
-    """What covers both risks, which are independent."""
-    return (harvest_risk.square() + draw_risk.square() + torch.finfo(draw_risk.dtype).tiny).sqrt()
+def reserve(harvest_risk: Tensor, draw_risk: Tensor, windfall: Tensor) -> Tensor:
+    """What covers both risks, which are independent; and powers the surface without any error."""
+    variance = harvest_risk.square() + draw_risk.square() + torch.finfo(draw_risk.dtype).tiny
+    return torch.maximum(variance.sqrt(), windfall)
 
 
-def risky_gain(spare: Tensor, draw: Tensor, harvest_risk: Tensor, draw_risk: Tensor) -> Tensor:
-    """The t for which t draw + reserve(harvest_risk, t draw_risk) = spare; negative if none is."""
+def risky_gain(
+    spare: Tensor, draw: Tensor, harvest_risk: Tensor, draw_risk: Tensor, windfall: Tensor
+) -> Tensor:
+    """The t for which t draw + the reserve at t draw_risk = spare; negative if none is."""
     tiny, room = torch.finfo(spare.dtype).tiny, spare.square() - harvest_risk.square()
     root = ((draw * harvest_risk).square() + draw_risk.square() * room).clamp_min(tiny).sqrt()
-    return torch.where(spare >= harvest_risk, room / (spare.abs() * draw + root), -1)
+    gain = torch.where(spare >= harvest_risk, room / (spare.abs() * draw + root), -1)
+    return torch.minimum(gain, (spare - windfall) / draw.clamp_min(tiny**0.4))
 
 
 def energy_balance(
@@ -96,11 +108,12 @@ def risky_balance(
     """As `energy_balance`, under the scenario's Gaussian errors."""
     circuit, errors = Circuit.of(scenario), estimation.Variances.of(channels, scenario)
     relayed = channels.H @ F
-    mean, variance = estimation.incident_moments(
-        errors, abs2(relayed).sum(-1) + circuit.thermal_noise, abs2(relayed @ F.mH).sum(-1), F
-    )
+    nominal = abs2(relayed).sum(-1) + circuit.thermal_noise
+    mean, variance = estimation.incident_moments(errors, nominal, abs2(relayed @ F.mH).sum(-1), F)
     alpha = alpha.to(mean.dtype)
-    harvested, harvest_risk = estimation.harvest_at_risk(errors, circuit, mean, variance, 1 - alpha)
+    harvested, harvest_risk, windfall = estimation.harvest_at_risk(
+        errors, circuit, nominal, mean, variance, 1 - alpha
+    )
     draw, draw_risk = estimation.draw_at_risk(errors, circuit, mean, variance, circuit.gains(v))
     static = circuit.static_draw(alpha)
-    return RiskyBalance(harvested + circuit.supply, static, draw, harvest_risk, draw_risk)
+    return RiskyBalance(harvested + circuit.supply, static, draw, harvest_risk, draw_risk, windfall)

@@ -123,22 +123,32 @@ def incident_moments(
 
 
 def harvest_at_risk(
-    errors: Variances, circuit: Circuit, mean: Tensor, variance: Tensor, harvesting: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The mean harvest (B,), and how far it falls below that with the chance `outage`."""
+    errors: Variances,
+    circuit: Circuit,
+    nominal: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    harvesting: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean harvest, how far it falls below that with the chance `outage`, and the windfall:
+    what the errors add to the harvest on the estimate. Each is (B,).
+    """
     harvester, z = circuit.harvester, errors.quantile
+    on_estimate = circuit.harvest(nominal, harvesting)
     if circuit.pooled:
         total = (harvesting * mean).sum(-1)
         low = (
             total - _reach(harvesting * variance, variance / (mean + _tiny(mean)), -z)
         ).clamp_min(0)
-        return harvester.output(total), harvester.output(total) - harvester.output(low)
+        harvest = harvester.output(total)
+        return harvest, harvest - harvester.output(low), harvest - on_estimate
     # The harvester one deviation to each side gives its slope and its bend.
     deviation = (variance + _tiny(mean) ** 2).sqrt()
     low, high = harvester.output(torch.stack([(mean - deviation).clamp_min(0), mean + deviation]))
     swing = harvesting * (high - low) / 2
     risk = _reach(swing.square(), swing * deviation / (mean + _tiny(mean)), -z)
-    return (harvesting * (high + low)).sum(-1) / 2, risk
+    harvest = (harvesting * (high + low)).sum(-1) / 2
+    return harvest, risk, harvest - on_estimate
 
 
 def draw_at_risk(

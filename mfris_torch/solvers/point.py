@@ -15,7 +15,8 @@ class Supply(Rows):
         incident: (B, M) ||H_m F||^2.
         spare: (B,) harvest minus static draw: what the amplifiers may use.
         reach: (B,) under bounded errors, a bound on ||F||_2.
-        variance, risk: under Gaussian errors, (B, M) of `incident`, and (B,) the harvest's risk.
+        variance: under Gaussian errors, (B, M) of `incident`.
+        risk, windfall: under those, (B,) the harvest's, and what the errors add to its mean.
     """
 
     incident: Tensor
@@ -23,6 +24,7 @@ class Supply(Rows):
     reach: Tensor | None = None
     variance: Tensor | None = None
     risk: Tensor | None = None
+    windfall: Tensor | None = None
 
 
 @dataclass

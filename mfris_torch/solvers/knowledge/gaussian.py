@@ -34,15 +34,16 @@ class Gaussian(Exact):
         active, circuit = self.active, self.active.rules.circuit
         nominal, coherent = (incident_power(active.H_pairs, x) for x in (F, F.bmm(F.mH)))
         mean, variance = estimation.incident_moments(self._errors, nominal, coherent, F)
-        harvested, risk = estimation.harvest_at_risk(
-            self._errors, circuit, mean + circuit.thermal_noise, variance, active.harvesting
+        noise = circuit.thermal_noise
+        harvested, risk, windfall = estimation.harvest_at_risk(
+            self._errors, circuit, nominal + noise, mean + noise, variance, active.harvesting
         )
-        return Supply(mean, self._spare(harvested), variance=variance, risk=risk)
+        return Supply(mean, self._spare(harvested), None, variance, risk, windfall)
 
     def harvest(self, F: Tensor) -> Tensor:
         supply = self.supply(F)
-        assert supply.risk is not None
-        return supply.spare - self._spare(supply.risk)
+        assert supply.risk is not None and supply.windfall is not None
+        return supply.spare - self._spare(supply.risk.maximum(supply.windfall))
 
     def draw(self, supply: Supply, gain: Tensor) -> Tensor:
         draw, *risks = self._draw_and_risks(supply, gain)
@@ -55,8 +56,11 @@ class Gaussian(Exact):
     def energy_slopes(self, point: Point, supply: Supply) -> tuple[Tensor, Tensor]:
         """Each risk is taken to grow in proportion to the incident powers behind it."""
         active, circuit, gain = self.active, self.active.rules.circuit, abs2(point.v)
-        _, harvest_risk, draw_risk = self._draw_and_risks(supply, gain)
-        both, incident = reserve(harvest_risk, draw_risk), supply.incident + circuit.thermal_noise
+        _, harvest_risk, draw_risk, windfall = self._draw_and_risks(supply, gain)
+        both, incident = (
+            reserve(harvest_risk, draw_risk, windfall),
+            supply.incident + circuit.thermal_noise,
+        )
         assert supply.variance is not None
         whole = on_each_side(circuit.gains(point.v), circuit.sides)
         exposed = whole * active.gather(supply.variance)
@@ -71,10 +75,10 @@ class Gaussian(Exact):
         scattered = (self._errors.H * yields.sum(1))[:, None, None] * point.F
         return gain_cost, weighted_gram_times(active.H_pairs, yields, point.F) + scattered
 
-    def _draw_and_risks(self, supply: Supply, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The amplifiers' mean draw, the harvest's risk and the draw's."""
+    def _draw_and_risks(self, supply: Supply, gain: Tensor) -> tuple[Tensor, ...]:
+        """The amplifiers' mean draw, the harvest's risk, the draw's, and the windfall."""
         active, circuit = self.active, self.active.rules.circuit
-        assert supply.variance is not None and supply.risk is not None
+        assert not (supply.variance is None or supply.risk is None or supply.windfall is None)
         mean, variance = (
             active.gather(x).chunk(circuit.sides, 1)[0] for x in (supply.incident, supply.variance)
         )
@@ -85,4 +89,4 @@ class Gaussian(Exact):
             variance,
             over_sides(gain, circuit.sides),
         )
-        return draw, supply.risk, risk
+        return draw, supply.risk, risk, supply.windfall

@@ -26,7 +26,7 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 _SCREENING_STEPS, _STEPS = 2, 4
 _RESTARTING = Scouting(32, (14,), breadth=3)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
-_BREEDING = Scouting(32, (6, 6), breadth=3, brood=3)
+_BREEDING = Scouting(32, (6, 6), breadth=3)
 _EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=3)
 # Effort lengthens the shortlists up to this.
 _LONGEST_LIST = 128
@@ -104,7 +104,7 @@ def exchange(at: Position, draws: Draws) -> Pool:
 
 def runners_up(at: Position, draws: Draws) -> Candidates:
     """Refine the pool's next members, since scouting's values are not exact."""
-    members = slice(1, 1 + at.scaled(3))
+    members = slice(1, 1 + at.scaled(4))
     return started(at.problem, *at.pool.designs(at.link, members), _SCREENING_STEPS, at.power)
 
 
@@ -151,7 +151,7 @@ class Move(NamedTuple):
     cycles: int
 
 
-POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 3), Move(breed, 1.1, 4))
+POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 3), Move(breed, 1.1, 5))
 PROXY_POOL_MOVES = (Move(restart, 1.5, 1), Move(exchange, 4.0, 1), Move(breed, 1.1, 2))
 BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
 DESIGN_MOVES = (

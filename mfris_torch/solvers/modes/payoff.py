@@ -27,7 +27,7 @@ _USUAL_COUNT, _LEAST_SIZE = 6, 0.45
 # The share of the objective below which the surface adds little.
 _VISIBLE = 0.3
 # Steps by autograd cost so many times those in closed form.
-_AUTOGRAD_COST = 3
+_AUTOGRAD_COST = 5
 # The expected gain where nothing foretells it, and where the surface has found no gain at all.
 _UNKNOWN, _LOST = 0.015, 0.05
 # Without a network, the part of what one stage of the search added that the next is to add.
