@@ -58,14 +58,15 @@ def roll_out(
     at, _ = search.refined(at, _ROUGH)
     first, moved, gains = at.best, at.best, []
     expected = payoff.expected_gains(predictor, plan.take(few), progress)
-    for move, hope in zip(FORESEEN, expected.unbind(1), strict=True):
+    made = payoff.if_worthwhile(at, expected, 1.0) > payoff.bars(at, FORESEEN, 1.0)
+    for move, kept in zip(FORESEEN, made.unbind(1), strict=True):
         after, _ = search.improved(at, move.make(at, draws), 1.0)
         # Scouting's own values can mislead, so a move on the pool is judged by its refined design.
         after = search.refined(after, _ROUGH)[0] if move in POOL_MOVES else after
         gains.append(payoff.measured(at, after))
         moved = after.best.better(moved)
         # The next move begins where the search would have stood.
-        at = after.where(hope > payoff.bars(at, [move], 1.0)[:, 0], at)
+        at = after.where(kept, at)
     best = found.best(len(problem))
     best = Candidates.cat([moved.better(best.take(few)), best.take(slice(rows, None))])
     last = replace(at, best=moved)

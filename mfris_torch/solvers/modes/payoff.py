@@ -20,6 +20,10 @@ from mfris_torch.solvers.refinement.candidates import MISSED
 
 # At unit effort, the gain for which a move of unit cost is worth making.
 TOLERANCE = 9e-3
+# The cost of making any move at all, in moves. Moves on a few rows of a batch are mostly overhead.
+_ENTRY = 0.2
+# The factor on the bars with phase bits, where refinement mends less of a poor choice.
+_ON_GRID = 0.65
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
 _MEMORY, _SURPRISE = 0.7, 0.2
 # The count of elements at which a move has its full cost, and the least part of that cost.
@@ -38,12 +42,15 @@ _LEAST_MISMATCH = 0.25
 _UNTRAINED = 0.01
 # How much steeper than the rates an objective is that saves power, and how flat any other is.
 _STEEP, _FLAT = 3.0, 0.1
+# What plain starts are to add against the other design moves, where no network says.
+_PLAIN = 1 / 6
+_ROUNDING_MOVES = [float(x.make in (moves.breed, moves.revise)) for x in moves.FORESEEN]
 
 
 def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Tensor:
     """What each of the foreseen moves is expected to add (B, moves)."""
     if advisor is None:
-        guess = _SEQUEL * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.13)
+        guess = _SEQUEL * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.1)
         return guess.repeat(1, len(moves.FORESEEN))
     return _UNTRAINED * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
 
@@ -62,15 +69,16 @@ def for_pool(at: Position, foreseen: Tensor) -> tuple[Sequence[Move], Tensor]:
 def for_design(at: Position, foreseen: Tensor, refining: Tensor) -> Tensor:
     """The expected gains (B, moves) of `DESIGN_MOVES`, after refinement added `refining` (B,)."""
     problem, expected = at.problem, foreseen[:, len(moves.POOL_MOVES) :]
+    shares = constant((1.0, 1.0, _PLAIN), refining)
     if at.proposer is rerank:  # The more refinement adds, the rougher a guide scouting was.
-        expected = expected.maximum(2 * _SEQUEL * refining[:, None])
+        expected = expected.maximum(2 * _SEQUEL * refining[:, None]) * shares
     if problem.rules.original is not None:
         expected = expected / _AUTOGRAD_COST
     rescouting = torch.zeros_like(refining)
     if at.power is not None:
         mismatch = proxy.mismatch(problem, at.best, at.power)
         doubt = _UNKNOWN * torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
-        expected = expected.maximum(torch.stack([doubt, doubt, doubt / 3], 1))
+        expected = expected.maximum(doubt[:, None] * shares)
         rescouting = _UNKNOWN * mismatch.clamp_min(_LEAST_MISMATCH)
     return torch.cat([expected, rescouting[:, None]], 1)
 
@@ -84,7 +92,19 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     size = (at.pool.on[..., 0].sum(1) / _USUAL_COUNT).clamp(_LEAST_SIZE, 1)
     hidden = (_VISIBLE * _magnitude(at) / surface_gain(at) / effort).nan_to_num(1.0).clamp(1, 3)
     costs = constant((TOLERANCE / effort * x.cost for x in planned), size)
-    return (size * hidden * at.problem.rules.circuit.sides)[:, None] * costs
+    circuit = at.problem.rules.circuit
+    return (size * hidden * (circuit.sides * (_ON_GRID if circuit.quantised else 1)))[
+        :, None
+    ] * costs
+
+
+def if_worthwhile(at: Position, foreseen: Tensor, effort: float) -> Tensor:
+    """The foreseen gains (B, moves), or zero where together they hardly pass their bars."""
+    least, circuit = bars(at, moves.FORESEEN, effort), at.problem.rules.circuit
+    if circuit.quantised and not circuit.has_modes:  # Nothing foretells the luck of rounding.
+        return foreseen.maximum(_UNKNOWN * constant(_ROUNDING_MOVES, foreseen))
+    surplus = (foreseen - least).clamp_min(0).sum(1, keepdim=True)
+    return foreseen * (surplus > _ENTRY * least.mean(1, keepdim=True))
 
 
 def measured(before: Position, after: Position) -> Tensor:

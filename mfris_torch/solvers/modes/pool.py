@@ -127,7 +127,7 @@ class Pool(Rows):
 
         def spread(x: Tensor, default: float) -> Tensor:
             index = shortlist.index.view(len(x), *[1] * (x.dim() - 3), -1, 1).expand_as(x)
-            return x.new_full((*x.shape[:-2], elements, self.size), default).scatter(-2, index, x)
+            return x.new_full((*x.shape[:-2], elements, self.size), default).scatter_(-2, index, x)
 
         return replace(
             self,

@@ -158,8 +158,7 @@ def offspring(
     problem: Problem, shortlist: Shortlist, pool: Pool, tuned: Tuning, size: int, draws: Draws
 ) -> Starts:
     """Copies of the pool's members, some with another count or other users."""
-    chosen = torch.arange(size, device=pool.u.device) % pool.size
-    parents = pool.members(chosen.expand(len(problem), -1))
+    parents = pool.map(lambda x: torch.cat([x] * -(-size // pool.size), -1)[..., :size])
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
     shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)
     served, powers = _varied_users(problem, parents, tuned, draws)

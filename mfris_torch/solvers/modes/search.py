@@ -56,7 +56,7 @@ def search(
     count = runs(effort)
     at, progress = _scouted(problem, link, advisor, each := effort / count, draws, modes, count)
     problem, link = problem.repeat(count), link.repeat(count)
-    foreseen = payoff.expected_gains(advisor, at.plan, progress)
+    foreseen = payoff.if_worthwhile(at, payoff.expected_gains(advisor, at.plan, progress), effort)
     at, _ = _pursued(at, *payoff.for_pool(at, foreseen), each, draws)
     at, refining = refined(replace(at, problem=problem, link=link), each)
     at, expected = _moved(at, payoff.for_design(at, foreseen, refining), each, draws)
