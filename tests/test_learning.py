@@ -132,7 +132,8 @@ def test_the_policy_gradient_corrects_a_wrong_number_of_elements(error, monkeypa
     monkeypatch.setattr("mfris_torch.training.losses._TACTIC_DECAY", 0)
     predictor, share = mfris.load_predictor(), TACTICS.index("share")
     predictor.tuner[-1].bias.data[share] += error
-    descended(predictor, "tactics", 1, 1e-9)
+    batch = Task(draw(BLOCKED, 96), BLOCKED, Options(seed=1))  # Fewer rows show mostly noise.
+    improvement_losses(predictor, batch, 0)["tactics"].backward()
     assert predictor.tuner[-1].bias.grad[share] * error > 0.1
 
 

@@ -23,7 +23,7 @@ TOLERANCE = 9e-3
 # The cost of making any move at all, in moves. Moves on a few rows of a batch are mostly overhead.
 _ENTRY = 0.2
 # The factor on the bars with phase bits, where refinement mends less of a poor choice.
-_ON_GRID = 0.65
+_ON_GRID = 0.6
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
 _MEMORY, _SURPRISE = 0.7, 0.2
 # The count of elements at which a move has its full cost, and the least part of that cost.
@@ -35,7 +35,9 @@ _AUTOGRAD_COST = 5
 # The expected gain where nothing foretells it, and where the surface has found no gain at all.
 _UNKNOWN, _LOST = 0.015, 0.05
 # Without a network, the part of what one stage of the search added that the next is to add.
-_SEQUEL = 0.15
+_SEQUEL = 0.1
+# Its factor for each foreseen move.
+_GUESSES = (1.0, 2.0, 1.0, 0.3, 0.25, 0.25)
 # At a high effort, other powers are worth scouting even where the first one fits.
 _LEAST_MISMATCH = 0.25
 # What a critic expects before it is trained: enough for one try of most moves.
@@ -51,7 +53,7 @@ def expected_gains(advisor: Advisor | None, plan: Plan, progress: Tensor) -> Ten
     """What each of the foreseen moves is expected to add (B, moves)."""
     if advisor is None:
         guess = _SEQUEL * progress[:, ::2].sum(1, keepdim=True).clamp(0.02, 0.1)
-        return guess.repeat(1, len(moves.FORESEEN))
+        return guess * constant(_GUESSES, guess)
     return _UNTRAINED * advisor.expect(plan, progress).nan_to_num(0.0).clamp(-6, 4).exp()
 
 
@@ -71,7 +73,7 @@ def for_design(at: Position, foreseen: Tensor, refining: Tensor) -> Tensor:
     problem, expected = at.problem, foreseen[:, len(moves.POOL_MOVES) :]
     shares = constant((1.0, 1.0, _PLAIN), refining)
     if at.proposer is rerank:  # The more refinement adds, the rougher a guide scouting was.
-        expected = expected.maximum(2 * _SEQUEL * refining[:, None]) * shares
+        expected = (expected + _SEQUEL / 2 * refining[:, None]) * shares
     if problem.rules.original is not None:
         expected = expected / _AUTOGRAD_COST
     rescouting = torch.zeros_like(refining)

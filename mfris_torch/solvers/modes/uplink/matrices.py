@@ -121,6 +121,5 @@ def largest(key: Tensor, count: Tensor) -> Tensor:
     if is_tracing():
         # Comparing every pair fuses into one loop, and a sort does not.
         return ((key[:, None] > key[:, :, None]).to(key.dtype).sum(2) < count).to(key.dtype)
-    # On a CPU, reading the count costs nothing, and a partial sort takes half the time.
-    ranked = key.topk(int(count.max()) if key.is_cpu else key.shape[1], 1).values
-    return (key >= ranked.gather(1, count.long() - 1)).to(key.dtype)
+    ranked = key.mT.contiguous().sort(descending=True).values
+    return (key >= ranked.gather(2, count.mT.long() - 1).mT).to(key.dtype)
