@@ -63,7 +63,7 @@ def test_the_slope_is_that_of_the_uplink_rate(sizes, seed):
     shortlist, constants, starts = offspring_of(*sizes, seed)
     uplink = reception.receive(shortlist, constants, starts, starts.u, None)
     u = starts.u.clone().requires_grad_()
-    errors = plain_errors(shortlist, starts, u, uplink.multiplier)
+    errors = plain_errors(shortlist, starts, u, uplink.turned()[0])
     (-starts.weights.mT * errors.log()).sum().backward()
     torch.testing.assert_close(uplink.errors, errors.mT.detach())
     torch.testing.assert_close(2 * reception.slopes(shortlist, starts, uplink)[0], u.grad)
@@ -79,7 +79,7 @@ def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
     )
     sinr = exchange._sinr_with(shortlist, starts, uplink, added)[..., element]
     u = starts.u + added * (torch.arange(24) == element)[:, None]
-    errors = plain_errors(shortlist, starts, u, uplink.multiplier)
+    errors = plain_errors(shortlist, starts, u, uplink.turned()[0])
     # Beyond the multiplier's pole there is no design.
     sound = ((errors > 0) & (errors <= 1)).all(2)
     torch.testing.assert_close(sinr[sound], 1 / errors[sound] - 1, rtol=1e-5, atol=1e-7)

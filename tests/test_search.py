@@ -32,6 +32,7 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
 
 
 def test_moves_stop_when_they_gain_nothing(moved, monkeypatch):
+    monkeypatch.setattr(payoff, "TOLERANCE", payoff.TOLERANCE / 5)
     scenario, made = TINY.replace(elements=3, users=1, antennas=1), []
     for memory in (payoff._MEMORY, 1.0):
         moved.clear()

@@ -86,9 +86,10 @@ def eliminate(matrix: Tensor) -> Tensor:
 
     On small complex matrices LAPACK takes up to 15 times as long as this Gauss-Jordan.
     """
+    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)[..., None]
     for k in range(matrix.shape[1]):
         column = matrix[:, :, k : k + 1].clone()
-        matrix[:, :, k].zero_()[:, k].fill_(1)
+        matrix[:, :, k] = identity[k]
         row = matrix[:, k : k + 1] * column[:, k : k + 1].real.reciprocal()
         matrix.addcmul_(column, row, value=-1)[:, k : k + 1] = row
     return matrix

@@ -130,6 +130,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     aten.abs: lambda x: aten.hypot.default(*x),
     aten.angle: lambda x: aten.atan2.default(x.imag, x.real),
     aten.mul: _multiplied,
+    aten.addcmul: lambda x, a, b, value=1: _added(x, _multiplied(_multiplied(a, b), value)),
     aten.div: _divided,
     aten.bmm: _matrix_product,
     aten.baddbmm: lambda offset, a, b: _added(offset, _matrix_product(a, b)),

@@ -27,9 +27,9 @@ _ON_GRID = 0.6
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
 _MEMORY, _SURPRISE = 0.7, 0.2
 # The count of elements at which a move has its full cost, and the least part of that cost.
-_USUAL_COUNT, _LEAST_SIZE = 6, 0.45
-# The share of the objective below which the surface adds little.
-_VISIBLE = 0.3
+_USUAL_COUNT, _LEAST_SIZE = 6, 0.2
+# The share of the objective below which the surface adds little, and the most that raises a bar.
+_VISIBLE, _MOST_HIDDEN = 0.3, 2.5
 # Steps by autograd cost so many times those in closed form.
 _AUTOGRAD_COST = 5
 # The expected gain where nothing foretells it, and where the surface has found no gain at all.
@@ -92,12 +92,14 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     little to the objective.
     """
     size = (at.pool.on[..., 0].sum(1) / _USUAL_COUNT).clamp(_LEAST_SIZE, 1)
-    hidden = (_VISIBLE * _magnitude(at) / surface_gain(at) / effort).nan_to_num(1.0).clamp(1, 3)
+    hidden = (_VISIBLE * _magnitude(at) / surface_gain(at) / effort).nan_to_num(1.0)
     costs = constant((TOLERANCE / effort * x.cost for x in planned), size)
     circuit = at.problem.rules.circuit
-    return (size * hidden * (circuit.sides * (_ON_GRID if circuit.quantised else 1)))[
-        :, None
-    ] * costs
+    return (
+        size
+        * hidden.clamp(1, _MOST_HIDDEN)
+        * (circuit.sides * (_ON_GRID if circuit.quantised else 1))
+    )[:, None] * costs
 
 
 def if_worthwhile(at: Position, foreseen: Tensor, effort: float) -> Tensor:

@@ -70,7 +70,7 @@ def search(
 
 def _moved(at: Position, expected: Tensor, effort: float, draws: Draws) -> tuple[Position, Tensor]:
     """`_pursued` for the design. One that moves start from, or find, is refined to the end."""
-    if at.power is None:
+    if at.power is None and expected.any():
         at = _finished(at, (expected > payoff.bars(at, moves.DESIGN_MOVES, effort)).any(1), effort)
     moved, expected = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
     return _finished(moved, moved.value > at.value, effort), expected
@@ -166,8 +166,9 @@ def _pursued(
     """
     expected = payoff.raised_if_lost(at, expected, effort)
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
-    if not (expected > (bars := payoff.bars(at, planned, effort))).any():
+    if not expected.any():
         return at, expected
+    bars = payoff.bars(at, planned, effort)
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own, pays = draws.fork(), expected[:, number] > bars[:, number]

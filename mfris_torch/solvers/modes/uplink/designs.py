@@ -65,7 +65,7 @@ def downlink(
         # Downlink powers from the weights miss the targets by more than the uplink's own do.
         sinr = uplink.errors.reciprocal() - 1
         if constants.has_modes:  # Its power was set for a share that lags behind the true one.
-            sinr = sinr * ((1 - uplink.multiplier * share) / starts.uplink_power).clamp(0, 2)
+            sinr = sinr * ((1 - uplink.turned()[0] * share) / starts.uplink_power).clamp(0, 2)
         rates = sinr.log1p()
     value, scale = merit(constants, starts, rates)
     parts = torch.stack([beams.real, -beams.imag], 1)

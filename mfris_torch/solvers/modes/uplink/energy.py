@@ -57,8 +57,9 @@ def update_multiplier(
     used: Tensor,
 ) -> Starts:
     """A Newton step on the multiplier: raise it until more energy earns what its beam costs."""
-    along = (uplink.reach * uplink.emphasis).sum(1, keepdim=True)
-    price = torch.addcmul(earned.sum(1, keepdim=True), uplink.multiplier, along).clamp_min(TINY)
+    multiplier, reach, stiffness = uplink.turned()
+    along = (reach * uplink.emphasis).sum(1, keepdim=True)
+    price = torch.addcmul(earned.sum(1, keepdim=True), multiplier, along).clamp_min(TINY)
     share = (along / price).clamp(1e-4, 1 - 1e-4)
     gain = surface_gain / price
     direct_part = 1 - (gain / starts.uplink_power).clamp(0, 1)
@@ -71,18 +72,18 @@ def update_multiplier(
 
     # Amplifiers at their limit have no use for more energy, but more elements would.
     unclipped = used.clamp_max(1).square()
-    income = spare.abs() + starts.active * constants.switching + TINY
+    income = torch.addcmul(size := spare.abs(), starts.active, constants.switching) + TINY
     worth = gain * torch.maximum(unclipped, _COUNT_ELASTICITY * spare / income)
-    charge = uplink.multiplier + gain * unclipped * shortlist.draw[:, 1:] / draw
+    charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw[:, 1:], draw)
     excess = worth.clamp_min(_LEAST_SURFACE_GAIN) * harvest_slope - charge * spare
     # How fast log(x / (1 - x)) rises with the multiplier.
-    response = uplink.stiffness + share / (2 * starts.uplink_power) + 0.05
+    response = torch.addcdiv(stiffness, share, starts.uplink_power, value=0.5) + 0.05
     curvature = charge.abs() * harvest_slope * share * (1 - share) * response
-    curvature = curvature + spare.abs() * (1 + uplink.multiplier.abs() * response)
+    curvature = torch.addcmul(curvature, size, 1 + multiplier.abs() * response)
     step = (excess * response / (curvature + TINY)).clamp(
         -_MOST_LOGIT_STEP, _MOST_LOGIT_STEP
     ) / response
-    starts = starts._replace(multiplier=(uplink.multiplier + step).clamp_min(-3), beam_share=share)
+    starts = starts._replace(multiplier=(multiplier + step).clamp_min(-3), beam_share=share)
     return _with_budget(constants, starts, spare, draw)
 
 

@@ -89,7 +89,7 @@ def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tenso
     by_side = torch.complex(u[:, 0::2], u[:, 1::2]).movedim(3, 1)[:, :, None]
     x = reduce(torch.add, (_by_start(shortlist.g, starts) * by_side).unbind(3)) * amplitude
     antennas = shortlist.H.shape[2]
-    ease = torch.nn.functional.pad(1 / (1 - uplink.multiplier.mT), (0, antennas - 1), value=1.0)
+    ease = torch.nn.functional.pad(1 / (1 - uplink.turned()[0].mT), (0, antennas - 1), value=1.0)
     eased = (uplink.combined.movedim(3, 1) * (amplitude * ease[:, :, None])).flatten(1, 2)
     z = eased.bmm(shortlist.H.mH).view_as(x)
     covariance = covariance.contiguous()

@@ -22,7 +22,7 @@ def share_power(
 ) -> Starts:
     """Give each user power in proportion to what it earns; under fairness, also to its need."""
     most = earned.amax(1, keepdim=True)
-    earned = torch.maximum(earned, 1e-6 * most) * starts.served
+    earned = earned.add(most, alpha=1e-6) * starts.served
     if constants.listeners is not None:
         # Only a receiver with some uplink power is kept clear of the streams.
         avoided = constants.listeners * (starts.weights > _LEAST_AVOIDED).to(most.dtype)

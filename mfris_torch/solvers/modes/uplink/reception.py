@@ -26,9 +26,9 @@ class Reception(NamedTuple):
         combined: (B, K, N, S) C.
         amplitude, scaling: (B, K, S), and its outer product.
         errors, emphasis: (B, K, S) the diagonal of E, and each rate's weight over it.
-        multiplier: (B, 1, S) rho, kept short of its pole.
-        reach: (B, K, S) each receiver's power in the harvesting beam.
-        stiffness: (B, 1, S) how fast the log of that rises with rho.
+        boost, unseen: (B, 1, S) the weight of the rank-one update, and the part of the harvesting
+            beam that no receiver takes.
+        plain_reach: (B, K, S) each receiver's power in that beam, before the update.
     """
 
     combined: Tensor
@@ -38,9 +38,16 @@ class Reception(NamedTuple):
     errors: Tensor
     emphasis: Tensor
     turn: Tensor | None = None
-    multiplier: Any = None
-    reach: Any = None
-    stiffness: Any = None
+    boost: Any = None
+    unseen: Any = None
+    plain_reach: Any = None
+
+    def turned(self) -> tuple[Tensor, Tensor, Tensor]:
+        """rho (B, 1, S), kept short of its pole; each receiver's power (B, K, S) in the harvesting
+        beam; and how fast (B, 1, S) the log of that rises with rho.
+        """
+        growth = 1 + self.boost * self.unseen
+        return self.boost / growth, self.plain_reach * growth.square(), 2 * self.unseen * growth
 
 
 def disturbance(
@@ -102,19 +109,11 @@ def receive(
     reach = (toward * conjugate).real
     pole = _POLE_MARGIN / ((reach / errors).amax(1, keepdim=True) + 1e-6)
     gain = torch.minimum(starts.multiplier / (1 - starts.multiplier * unseen).clamp_min(0.01), pole)
-    turn, growth = toward * gain, 1 + gain * unseen
-    errors = (errors - gain * reach).clamp_max(1)
+    turn, errors = toward * gain, torch.addcmul(errors, gain, reach, value=-1).clamp_max(1)
+    covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
+    emphasis = starts.weights / errors
     return Reception(
-        combined,
-        amplitude,
-        scaling,
-        plain - turn[:, :, None] * conjugate[:, None],
-        errors,
-        starts.weights / errors,
-        turn=turn,
-        multiplier=gain / growth,
-        reach=reach * growth.square(),
-        stiffness=2 * unseen * growth,
+        combined, amplitude, scaling, covariance, errors, emphasis, turn, gain, unseen, reach
     )
 
 
