@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,15 +45,23 @@ class Draws:
 
     def strata(self, size: int) -> Tensor:
         """The middles of `size` equal parts of [0, 1] in random order, which no seed can bunch."""
-        return (self.uniform(size).argsort().to(self._dtype) + 0.5) / size
+        return self._draw(_strata, (size,))
 
     def spread(self, size: int) -> Tensor:
         """Standard normal values at the quantiles `strata`."""
-        return torch.special.ndtri(self.strata(size))
+        return self._draw(_spread, (size,))
 
     def _draw(self, sampler: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
         values, self._state = self._drawn(self._state, sampler, shape, self._dtype, self._device)
         return values.clone()
+
+
+def _strata(shape: tuple[int], **options: Any) -> Tensor:
+    return (torch.rand(shape, **options).argsort().double() + 0.5) / shape[0]
+
+
+def _spread(shape: tuple[int], **options: Any) -> Tensor:
+    return torch.special.ndtri(_strata(shape, **options))
 
 
 # Every chunk repeats the draws of the first. Each step is therefore cached by the generator's

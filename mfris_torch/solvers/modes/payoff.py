@@ -27,7 +27,7 @@ _ON_GRID = 0.6
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
 _MEMORY, _SURPRISE = 0.7, 0.2
 # The count of elements at which a move has its full cost, and the least part of that cost.
-_USUAL_COUNT, _LEAST_SIZE = 6, 0.2
+_USUAL_COUNT, _LEAST_SIZE, _LEAST_AUTOGRAD_SIZE = 6, 0.2, 0.5
 # The share of the objective below which the surface adds little, and the most that raises a bar.
 _VISIBLE, _MOST_HIDDEN = 0.3, 2.5
 # Steps by autograd cost so many times those in closed form.
@@ -91,7 +91,8 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     Moves are cheaper with few active coefficients. A gain counts for less where the surface adds
     little to the objective.
     """
-    size = (at.pool.on[..., 0].sum(1) / _USUAL_COUNT).clamp(_LEAST_SIZE, 1)
+    least = _LEAST_SIZE if at.problem.rules.original is None else _LEAST_AUTOGRAD_SIZE
+    size = (at.pool.on[..., 0].sum(1) / _USUAL_COUNT).clamp(least, 1)
     hidden = (_VISIBLE * _magnitude(at) / surface_gain(at) / effort).nan_to_num(1.0)
     costs = constant((TOLERANCE / effort * x.cost for x in planned), size)
     circuit = at.problem.rules.circuit
@@ -107,6 +108,8 @@ def if_worthwhile(at: Position, foreseen: Tensor, effort: float) -> Tensor:
     least, circuit = bars(at, moves.FORESEEN, effort), at.problem.rules.circuit
     if circuit.quantised and not circuit.has_modes:  # Nothing foretells the luck of rounding.
         return foreseen.maximum(_UNKNOWN * constant(_ROUNDING_MOVES, foreseen))
+    if at.problem.rules.original is not None and at.power is None:
+        least = least * _AUTOGRAD_COST
     surplus = (foreseen - least).clamp_min(0).sum(1, keepdim=True)
     return foreseen * (surplus > _ENTRY * least.mean(1, keepdim=True))
 

@@ -35,6 +35,7 @@ class Counts:
         self,
         problem: Problem,
         link: LinkBudget,
+        shortlist: Shortlist,
         tuned: Tuning,
         size: int,
         draws: Draws,
@@ -43,19 +44,20 @@ class Counts:
         spread = (tuned.share_spread * draws.spread(size)).exp()
         self._problem, self._shares = problem, (share * tuned.share * spread).clamp_max(1)
         self._extra = (1 - share) * (tuned.most_extra * draws.strata(size)) - 0.5
+        self._shortlist, self._most = shortlist, _most_count(problem, shortlist)
 
-    def at(self, shortlist: Shortlist, beam_share: Tensor) -> Tensor:
+    def at(self, beam_share: Tensor) -> Tensor:
         """(B, 1, S) for the shares (B, 1, S) of the power in the harvesting beam."""
-        affordable = affordable_count(self._problem, shortlist.harvest_at(beam_share))
+        affordable = affordable_count(self._problem, self._shortlist.harvest_at(beam_share))
         wanted = torch.addcmul(self._extra, self._shares, affordable)
-        return possible_count(self._problem, shortlist, wanted)
+        return torch.minimum(whole_count(self._problem, wanted), self._most)
 
 
-def possible_count(problem: Problem, shortlist: Shortlist, wanted: Tensor) -> Tensor:
-    """The nearest count (B, 1, S) that is listed, and that some beams could power."""
-    harvest = shortlist.harvest_at(constant((0.0, 0.5, 1.0), wanted)).amax(2, keepdim=True)
-    most = affordable_count(problem, _HARVEST_DOUBT * harvest).floor()
-    return torch.minimum(whole_count(problem, torch.minimum(wanted, most)), shortlist.length)
+def _most_count(problem: Problem, shortlist: Shortlist) -> Tensor:
+    """The greatest count (B, 1, 1) that is listed, and that some beams could power."""
+    shares = constant((0.0, 0.5, 1.0), shortlist.harvest)
+    most = affordable_count(problem, _HARVEST_DOUBT * shortlist.harvest_at(shares).amax(2, True))
+    return torch.minimum(whole_count(problem, most.floor()), shortlist.length)
 
 
 def first_generation(
@@ -170,7 +172,7 @@ def offspring(
         powers=powers / powers.sum(1, keepdim=True),
         served=served.to(powers),
         weights=parents.weights,
-        active=possible_count(problem, shortlist, count + shift),
+        active=torch.minimum(whole_count(problem, count + shift), _most_count(problem, shortlist)),
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
         budget=count,

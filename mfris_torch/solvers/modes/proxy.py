@@ -44,7 +44,9 @@ def is_unlike_rates(problem: Problem) -> bool:
 
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:
     """Where (B,) the objective is the scouted one, or trades that against power alone."""
-    return ((power < 1) & (not _is_own(problem))) | (problem.rules.access == "noma")
+    rules = problem.rules
+    always = rules.access == "noma" or (rules.saves_power and rules.access == "sdma")
+    return ((power < 1) & (not _is_own(problem))) | always
 
 
 def may_spare_power(problem: Problem) -> bool:

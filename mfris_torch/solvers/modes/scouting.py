@@ -106,7 +106,7 @@ def scout(
         stops = sorted({0, *recounts, (iterations - 1) * thins, iterations})
         for number, stop in pairwise(stops):
             if counts and number in recounts:
-                starts = starts._replace(active=counts.at(shortlist, starts.beam_share))
+                starts = starts._replace(active=counts.at(starts.beam_share))
             if number == 0 or number in recounts:
                 starts = funded(shortlist, constants, starts)
             if thins and number == iterations - 1:
@@ -121,7 +121,7 @@ def scout(
             starts = first_generation(
                 problem, link, shortlist, tuned, weights, plan.users, size, draws
             )
-            counts = Counts(problem, link, tuned, size, draws)
+            counts = Counts(problem, link, shortlist, tuned, size, draws)
             found = generation(seated(starts, seats), iterations, thins, counts)
         elif scouting.exchanges:
             starts = offspring(problem, shortlist, leading, tuned, size, draws)

@@ -94,8 +94,10 @@ def refined(at: Position, effort: float) -> tuple[Position, Tensor]:
     """The position with the pool's best member as its design, and the share (B,) refining adds."""
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
     at, steps = replace(at, best=design), _FIRST_STEPS
-    if at.power is not None:  # Scouted for other rates, it is far from its optimum, and creeps.
-        steps, effort = _MOST_STEPS, 10 * effort
+    if at.power is not None:  # Scouted for other rates, it is far from its optimum.
+        steps = _MOST_STEPS
+        # Without modes this is all that the search does, so it can afford to go further.
+        effort = effort if at.problem.rules.circuit.has_modes else 10 * effort
     after = replace(at, best=_converged(at, design, effort, steps))
     return after, payoff.measured(at, after)
 
@@ -164,14 +166,13 @@ def _pursued(
 
     Also returns what is then still expected.
     """
-    expected = payoff.raised_if_lost(at, expected, effort)
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
-    if not expected.any():
+    if not payoff.raised_if_lost(at, expected, effort).any():
         return at, expected
-    bars = payoff.bars(at, planned, effort)
+    bars, expected = payoff.bars(at, planned, effort), expected.clone()
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
-        own, pays = draws.fork(), expected[:, number] > bars[:, number]
+        own, pays = draws.fork(), (payoff.raised_if_lost(at, expected, effort) > bars)[:, number]
         if cycle > at.width * (move.cycles - 1) + 0.5 or not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)

@@ -29,9 +29,8 @@ def spare_energy(
 ) -> tuple[Tensor, Tensor]:
     """The mW left for the amplifiers, and their true draw over sum |u|^2: (B, 1, S) each."""
     harvest = shortlist.harvest_at(share)
-    spare = (
-        harvest + constants.income - count * (harvest / constants.elements + constants.switching)
-    )
+    each = torch.addcdiv(constants.switching, harvest, constants.elements)
+    spare = torch.addcmul(harvest + constants.income, count, each, value=-1)
     return spare, torch.addcmul(shortlist.draw[:, :1], share, shortlist.draw[:, 1:])
 
 

@@ -36,7 +36,8 @@ def from_shared(
     if users is None and is_by_start(*shape[:2]):
         flat = torch.baddbmm(offset.mT, own.mT, shared.mT)
         return torch.view_as_complex(flat.unflatten(2, shape)).movedim(1, 3)
-    pairs = by_seat((shared_product(shared, own) + offset).unflatten(1, (count, -1)), users)
+    pairs = shared_product(shared, own) + offset if is_tracing() else offset.baddbmm(shared, own)
+    pairs = by_seat(pairs.unflatten(1, (count, -1)), users)
     return torch.complex(*pairs.unflatten(2, shape[1:]).unbind(3))
 
 
