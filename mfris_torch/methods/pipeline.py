@@ -17,7 +17,7 @@ from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
 # The amplitude of a common stream that is added to SDMA's beams, and the steps that refine it.
-_COMMON_AMPLITUDE, _COMMON_STEPS = 0.6, 18
+_COMMON_AMPLITUDE, _COMMON_STEPS = 0.6, 12
 # RSMA gets a search of its own, with this part of the effort, where that stream adds this share,
 # or where all users together get less than so many times what one could get alone.
 _RSMA_EFFORT, _COMMON_GAIN, _LITTLE_MULTIPLEXING = 0.7, 0.08, 1.25

@@ -24,6 +24,8 @@ from mfris_torch.solvers.refinement.candidates import Candidates, polish, restor
 FIRST_PASS = Scouting(16, (11, 7), breadth=3.5, brood=4)
 # At unit effort, the share of the gain for which a refinement goes on.
 _STEP_TOLERANCE = 1e-3
+# How much smaller that share is for a general objective, whose steps gain less steadily.
+_PATIENCE = 10
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
 # The most refinement steps: in all, of a move's result, and of a well scouted design.
@@ -31,7 +33,7 @@ _MOST_STEPS, _TRIAL_STEPS, _FIRST_STEPS = 18, 6, 4
 # Each move needs kernels of its own, which a few rows of a chunk do not repay.
 _LEAST_COMPILED = 0.1
 # The most first passes at other powers, and the log of a factor that is worth one.
-_POWER_ROUNDS, _POWER_TOLERANCE = 3, 0.15
+_POWER_ROUNDS, _POWER_TOLERANCE = 2, 0.15
 
 
 def runs(effort: float) -> int:
@@ -95,9 +97,7 @@ def refined(at: Position, effort: float) -> tuple[Position, Tensor]:
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
     at, steps = replace(at, best=design), _FIRST_STEPS
     if at.power is not None:  # Scouted for other rates, it is far from its optimum.
-        steps = _MOST_STEPS
-        # Without modes this is all that the search does, so it can afford to go further.
-        effort = effort if at.problem.rules.circuit.has_modes else 10 * effort
+        steps, effort = _MOST_STEPS, _PATIENCE * effort
     after = replace(at, best=_converged(at, design, effort, steps))
     return after, payoff.measured(at, after)
 
