@@ -81,6 +81,8 @@ def for_design(at: Position, foreseen: Tensor, refining: Tensor) -> Tensor:
         mismatch = proxy.mismatch(problem, at.best, at.power)
         doubt = _UNKNOWN * torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
         expected = expected.maximum(doubt[:, None] * shares)
+        if problem.rules.saves_power:  # Scouting ranks by the power saved only roughly.
+            expected = expected.maximum(constant((_UNKNOWN, 0.0, 0.0), doubt))
         rescouting = _UNKNOWN * mismatch.clamp_min(_LEAST_MISMATCH)
     return torch.cat([expected, rescouting[:, None]], 1)
 
