@@ -19,6 +19,7 @@ from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
 from mfris_torch.solvers.modes.uplink import exchange, reception
 from mfris_torch.solvers.modes.uplink.energy import funded
 from mfris_torch.solvers.modes.uplink.seats import seated
+from mfris_torch.solvers.modes.uplink.state import Constants
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
 
 SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8)])
@@ -39,7 +40,7 @@ def offspring_of(users, antennas, seed):
     problem, link, plan, pool, draws = scouted(scenario, seed)
     tuned = Tuning.of(plan.tactics)
     shortlist = scouting._shortlist(problem, link, plan, tuned, Scouting(4, (), 3, 24), pool)
-    constants = scouting._constants(problem)
+    constants = Constants.of(problem)
     starts = population.offspring(problem, shortlist, pool.on_list(shortlist), tuned, 4, draws)
     return shortlist, constants, funded(shortlist, constants, seated(starts, min(users, antennas)))
 

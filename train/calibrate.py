@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from drawing import FAMILIES, draw_batch
 from loky import ProcessPoolExecutor
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
@@ -25,15 +26,13 @@ from mfris_torch.network.predictor import score_elements, score_users
 from mfris_torch.physics.generation import TRAINING
 from mfris_torch.solvers.modes.payoff import expected_gains
 from mfris_torch.solvers.modes.plan import Plan
-from mfris_torch.training.batches import batch_of, fresh_channels
 from mfris_torch.training.losses import gain_loss, mode_loss, served
-from mfris_torch.training.recipe import load_recipe, trained_range
+from mfris_torch.training.recipe import trained_range
 from mfris_torch.training.rollouts import leads, roll_out
 
 Record = dict[str, Tensor]
 Loss = Callable[[mfris.Predictor, list[Record]], Tensor]
 
-_FAMILIES = load_recipe(Path(__file__).with_name("recipe.toml")).scenarios
 _ROWS, _PAIRS = 24, 3
 # How far the tactics move along their gradient: about the reciprocal of its curvature.
 _STRIDE = 2.5
@@ -47,7 +46,7 @@ def collect(checkpoint: Path, number: int) -> Record:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     rng = np.random.default_rng([TRAINING, number, 1, 1, 2])
-    batch = batch_of(*fresh_channels(_FAMILIES, _ROWS, rng), rng, compile=False)
+    batch = draw_batch(_ROWS, rng)
     predictor, problem, link = mfris.load_predictor(checkpoint), batch.problem, batch.link
     plan = predictor.plan(problem, link)
     found = roll_out(predictor, batch, plan, _PAIRS, _ROWS)
@@ -149,9 +148,7 @@ def main() -> None:
                 print(f"round {number + 1}", flush=True)
                 predictor = mfris.load_predictor(weights).requires_grad_()
                 fit(predictor, records, count, 5 if number + 1 == arguments.rounds else 1)
-                seen = trained_range(
-                    list(_FAMILIES), predictor.description.get("trained_range", {})
-                )
+                seen = trained_range(list(FAMILIES), predictor.description.get("trained_range", {}))
                 predictor.description |= {"calibrated_on": len(records), "trained_range": seen}
                 mfris.save_predictor(predictor, fitted)
             weights = fitted

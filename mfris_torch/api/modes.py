@@ -13,7 +13,6 @@ from mfris_torch.files.scenarios import ScenarioLike
 from mfris_torch.methods.chunk import full_precision
 from mfris_torch.methods.task import Task
 from mfris_torch.network.checkpoints import predictor_for
-from mfris_torch.network.decoding import decode_modes
 from mfris_torch.network.features import KIND_FEATURES, plan_features
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels, ChannelsLike, as_channels, as_tensor
@@ -21,7 +20,6 @@ from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.plausibility import warn_if_implausible
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
-from mfris_torch.solvers.modes.plan import predicted_count
 from mfris_torch.solvers.refinement.candidates import top_modes
 
 _BLOCK_ENTRIES = 2**20
@@ -57,13 +55,11 @@ def predicted(
     if not Circuit.of(scenario).has_modes:
         return torch.full_like(channels.g.real[:, 0], scenario.surface == "passive")
     predictor, parts = predictor.on(channels.h.device), []
+    decoder = predictor.decoder
     with full_precision(channels.h.device):
         for task in _tasks(channels, scenario):
-            logits = predictor.plan(task.problem, task.link).score.nan_to_num(0.0)
-            count = predicted_count(task.problem, task.link, logits)
-            parts.append(
-                logits.sigmoid() if probabilities else decode_modes(task.problem, logits, count)
-            )
+            inputs = task.problem, task.link, predictor.plan(task.problem, task.link)
+            parts.append((decoder.chances if probabilities else decoder)(*inputs))
     return torch.cat(parts).to(channels.h.dtype.to_real())
 
 

@@ -34,7 +34,7 @@ def plan_features(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
     elements, overall = _common(
         problem, link, problem.direct, link.direct_F, slope, link.direct_snr
     )
-    return _stacked(elements, overall + _kind(problem, link))
+    return stacked(elements, overall + _kind(problem, link))
 
 
 def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
         abs2(direct @ link.beam)[..., 0] / (strengths + TINY),
         torch.log1p(link.direct_snr).clamp_max(2) / 2 + (problem.rules.weights + 1e-2).log(),
     ]
-    return _stacked(features, features[:1])[0]
+    return stacked(features, features[:1])[0]
 
 
 def _apart(rows: Tensor) -> Tensor:
@@ -113,7 +113,7 @@ def revision_features(
         torch.tanh(point.slack / rules.energy_scale),
         torch.log1p(point.noise - 1).mean(1),
     ]
-    return _stacked(elements, overall + _kind(problem, link))
+    return stacked(elements, overall + _kind(problem, link))
 
 
 def _common(
@@ -188,7 +188,8 @@ def _relative(values: Tensor) -> Tensor:
     return (values / (values.mean(1, keepdim=True) + TINY**2) + 1e-3).log()
 
 
-def _stacked(elements: list[Tensor], overall: list[Tensor]) -> tuple[Tensor, Tensor]:
+def stacked(elements: list[Tensor], overall: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Both lists on a last axis, finite and bounded."""
     first, second = (
         torch.stack(x, -1).nan_to_num(0.0).clamp(-_LIMIT, _LIMIT) for x in (elements, overall)
     )

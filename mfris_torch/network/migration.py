@@ -1,8 +1,8 @@
 """Weights of older format versions, in today's network.
 
-Each lacked some of the last features, and version 1 the scheduler and the critic. Versions 1 and 2
-had only six tactics, and the critics of 2 and 3 fewer moves. New parts are untrained and new inputs
-have no weight, so the network predicts what it did.
+All lacked the decoder, versions 1 to 3 some of the last features, and version 1 the scheduler and
+the critic. Versions 1 and 2 had only six tactics, and the critics of 2 and 3 fewer moves. New parts
+are untrained and new inputs have no weight, so the network predicts what it did.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,8 @@ from torch import Tensor
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.solvers.modes.tuning import TACTICS
 
-_ADDED = ("scheduler.", "critic.")
+# The first version with each part that was added.
+_ADDED = {"scheduler": 2, "critic": 2, "decoder": 5}
 # The layers that read a realization's features, with the number of inputs that follow those; and
 # how many features each version lacked.
 _MORE_INPUTS = {
@@ -21,7 +22,7 @@ _MORE_INPUTS = {
     "tuner.0.weight": 0,
     "critic.0.weight": 3,
 }
-_LACKED = {1: 10, 2: 2, 3: 2}
+_LACKED = {1: 10, 2: 2, 3: 2, 4: 0}
 _MORE_OUTPUTS = ("tuner.2.weight", "tuner.2.bias")
 # The constants on which each of the six acts.
 _FORMER_TACTICS = (
@@ -47,7 +48,7 @@ def upgraded(
     known = {name.replace("tactician.", "tuner."): x for name, x in weights.items()}
     return {
         name: x.to(known["planner.head.weight"])
-        if version == 1 and name.startswith(_ADDED)
+        if _is_newer(name, version)
         else reshaped(name, known[name], version)
         for name, x in fresh.items()
     }
@@ -58,16 +59,16 @@ def as_stored(weights: Mapping[str, Tensor], version: int) -> dict[str, Tensor]:
     stored, former = dict(weights), [TACTICS.index(x[0]) for x in _FORMER_TACTICS]
     for name, following in _MORE_INPUTS.items():
         features, rest = weights[name].tensor_split([weights[name].shape[1] - following], 1)
-        stored[name] = torch.cat([features[:, : -_LACKED[version]], rest], 1)
+        stored[name] = torch.cat([features[:, : features.shape[1] - _LACKED[version]], rest], 1)
     if version < 3:
         stored |= {name: weights[name][former] for name in _MORE_OUTPUTS}
     if moves := _FORMER_MOVES.get(version):
         order = [moves.index(x) for x in sorted(set(moves))]
-        return stored | {name: weights[name][order] for name in _CRITIC_OUTPUTS}
+        stored |= {name: weights[name][order] for name in _CRITIC_OUTPUTS}
     return {
-        name.replace("tuner.", "tactician."): x
+        name.replace("tuner.", "tactician.") if version == 1 else name: x
         for name, x in stored.items()
-        if not name.startswith(_ADDED)
+        if not _is_newer(name, version)
     }
 
 
@@ -81,4 +82,10 @@ def reshaped(name: str, values: Tensor, version: int) -> Tensor:
     if name in _MORE_OUTPUTS and version < 3:
         rows = {x: row for row, group in zip(values, _FORMER_TACTICS, strict=True) for x in group}
         return torch.stack([rows.get(x, 0 * values[0]) for x in TACTICS])
-    return values[_FORMER_MOVES[version]] if name in _CRITIC_OUTPUTS else values
+    if name in _CRITIC_OUTPUTS and version in _FORMER_MOVES:
+        return values[_FORMER_MOVES[version]]
+    return values
+
+
+def _is_newer(name: str, version: int) -> bool:
+    return _ADDED.get(name.partition(".")[0], 1) > version

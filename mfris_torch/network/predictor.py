@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mfris_torch.errors import require_count
+from mfris_torch.network.decoder import Decoder
 from mfris_torch.network.features import (
     PLAN_FEATURES,
     REVISION_FEATURES,
@@ -15,6 +16,7 @@ from mfris_torch.network.features import (
     revision_features,
     user_features,
 )
+from mfris_torch.network.layers import SetNetwork, perceptron, silence
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import FORESEEN
@@ -27,31 +29,6 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 _MOST_WIDTH, _MOST_DEPTH = 1024, 16
 _TACTIC_RANGE = 2.0
 _ALWAYS = 12.0
-
-
-class SetNetwork(nn.Module):
-    """Equivariant in the elements: they meet only through a pooled context."""
-
-    def __init__(self, features: tuple[int, int], outputs: int, width: int, depth: int) -> None:
-        super().__init__()
-        self.embed = nn.Linear(features[0], width)
-        self.context = nn.Sequential(nn.Linear(features[1], 2 * width), nn.SiLU())
-        self.mixers = nn.ModuleList(
-            _perceptron(4 * width, 2 * width, 2 * width) for _ in range(depth)
-        )
-        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
-        self.head = nn.Linear(width, outputs)
-
-    def forward(self, elements: Tensor, overall: Tensor, weights: Tensor) -> Tensor:
-        """(B, M, outputs) from the features. `weights` (B, M) mark a subset to pool as well."""
-        pools = torch.stack([torch.ones_like(weights), weights], 1)
-        pools = pools / pools.sum(2, keepdim=True).clamp_min(1e-6)
-        state, context = self.embed(elements).relu(), self.context(overall)
-        for mixer, layer in zip(self.mixers, self.layers, strict=True):
-            summary = torch.cat([(pools @ state).flatten(1), context], 1)
-            gain, shift = mixer(summary)[:, None].chunk(2, 2)
-            state = state + torch.addcmul(shift, layer(state), 1 + gain).relu()
-        return self.head(state)
 
 
 class Predictor(nn.Module):
@@ -70,15 +47,14 @@ class Predictor(nn.Module):
         require_count("depth", depth, high=_MOST_DEPTH)
         self.width, self.depth, self.description = width, depth, description or {}
         self.planner = SetNetwork(PLAN_FEATURES, 1, width, depth)
-        self.tuner = _perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
+        self.tuner = perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
         self.reviser = SetNetwork(REVISION_FEATURES, 2, width, depth)
         self.scheduler = SetNetwork(USER_FEATURES, 1, width, 1)
-        self.critic = _perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(FORESEEN))
-        # Untrained, these leave the search as it is without them, and serve nearly every user.
+        self.critic = perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(FORESEEN))
+        self.decoder = Decoder(width)
         for layer in (self.tuner[-1], self.scheduler.head, self.critic[-1]):
-            for parameter in layer.parameters():
-                nn.init.zeros_(parameter)
-        nn.init.constant_(self.scheduler.head.bias, 2.0)
+            silence(layer)
+        nn.init.constant_(self.scheduler.head.bias, 2.0)  # Nearly every user is served.
 
     def plan(self, problem: Problem, link: LinkBudget) -> Plan:
         """Tactics, and logits of the modes and of the users served."""
@@ -144,7 +120,3 @@ def _is_as_built(network: nn.Module) -> bool:
         and not (x._forward_hooks or x._forward_pre_hooks or "forward" in vars(x))
         for x in network.modules()
     )
-
-
-def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, outputs))

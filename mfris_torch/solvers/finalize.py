@@ -17,7 +17,7 @@ from mfris_torch.physics.sides import on_each_side
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES
 from mfris_torch.solvers.bounds import direct_bound
-from mfris_torch.solvers.modes.direct import direct_beamformers
+from mfris_torch.solvers.modes.direct import direct_beamformers, is_out_of_reach
 
 
 @dataclass
@@ -77,6 +77,8 @@ def finalize(
         value = outcome.value.nan_to_num(-torch.inf).masked_fill(~sound, -torch.inf)
         # The direct link is solved only where a bound does not already show that it loses.
         rows = (~(value > direct_bound(channels, scenario))).nonzero()[:, 0]
+        if len(rows):
+            rows = rows[~is_out_of_reach(channels.take(rows), scenario, value[rows])]
     if len(rows):
         part = _or_off(channels.take(rows), scenario, design.take(rows), value[rows], margin)
         design = design.put(rows, part)

@@ -151,7 +151,7 @@ class TrainingModule(lightning.LightningModule):
             self._migrate(checkpoint)
 
     def _migrate(self, checkpoint: dict[str, Any]) -> None:
-        """The parts that version 1 lacked are the last parameters, and have no moments yet."""
+        """The parts that a version lacked are the last parameters, and have no moments yet."""
         stored = {x.removeprefix("predictor."): y for x, y in checkpoint["state_dict"].items()}
         version = checkpoint["format_version"]
         weights = upgraded(stored, version, self.predictor.width, self.predictor.depth)

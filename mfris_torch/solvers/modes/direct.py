@@ -25,6 +25,8 @@ _EXCHANGES, _SUGGESTED_SETS = 2, 7
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 # After the screening, refinement adds less than this share of the value.
 _MOST_LEFT = 0.1
+# Nor does it add more nats for each user to zero-forcing. The most seen is a quarter of either.
+_MOST_NATS_LEFT = 0.1
 
 
 def direct_beamformers(
@@ -40,9 +42,8 @@ def direct_beamformers(
         starts, screening = _general_starts(problem), 4 * _SCREENING_STEPS
     else:
         starts, screening = _starts(problem).best(rows, users), _SCREENING_STEPS
-        # The solver's value is in nats, under scaled weights; with floors it is another one.
-        unit = math.log(2) / max(scenario.user_weights(users))
-        rival = None if rival is None or scenario.fair else rival * unit
+        # With floors, the solver's value is not the objective.
+        rival = None if rival is None or scenario.fair else rival * _unit(scenario, users)
     rival = (
         torch.full_like(starts.value[:rows], -torch.inf)
         if rival is None
@@ -57,6 +58,21 @@ def direct_beamformers(
     steps = _FINAL_STEPS * (1 + scenario.general)
     final = polish(problem, best.take(chosen), steps, _TOLERANCE, rival=rival)
     return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
+
+
+def is_out_of_reach(channels: Channels, scenario: Scenario, value: Tensor) -> Tensor:
+    """Where (B,) zero-forcing shows that `direct_beamformers` will stay below a plain sum-rate."""
+    if scenario.general or scenario.fair or not value.isfinite().any():
+        return torch.zeros_like(value, dtype=torch.bool)
+    problem, users = _without_surface(channels, scenario), channels.h.shape[1]
+    rough = _rough_values(problem, _best_sets(problem, 1))[:, 0]
+    left = (_MOST_LEFT * rough).clamp_max(_MOST_NATS_LEFT * users)
+    return (rough > 0) & (value * _unit(scenario, users) > rough + left)
+
+
+def _unit(scenario: Scenario, users: int) -> float:
+    """The solver's value of a unit sum-rate: in nats, under scaled weights."""
+    return math.log(2) / max(scenario.user_weights(users))
 
 
 def rough_link(problem: Problem) -> LinkBudget:

@@ -113,13 +113,6 @@ def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
     return affordable * circuit_share(problem, link)
 
 
-def predicted_count(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
-    """The expected number (B,) of active elements under mode logits (B, M), if it is affordable."""
-    if problem.rules.count is not None:
-        return torch.full_like(link.affordable, problem.rules.count)
-    return torch.minimum(whole_count(problem, logits.sigmoid().sum(1)), link.affordable.floor())
-
-
 def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:
     """A score (B, M) for a strong direct link: each element's slope for each mW that it costs."""
     return problem.rules.circuit.gains(link.direct_slope) / (

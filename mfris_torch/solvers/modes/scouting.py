@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -91,7 +90,7 @@ def scout(
     parents: Pool | None = None,
 ) -> tuple[Pool, Tensor]:
     """The best of all generations, which descend from any `parents`; and each one's top (B, G)."""
-    tuned, constants, draws = Tuning.of(plan.tactics), _constants(problem), draws.fork()
+    tuned, constants, draws = Tuning.of(plan.tactics), Constants.of(problem), draws.fork()
     thins = (plan.modes is None or plan.trims) and constants.has_modes
     shortlist = _shortlist(problem, link, plan, tuned, scouting, parents)
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
@@ -172,37 +171,6 @@ def _shortlist(
         length = torch.minimum(length, given) if plan.trims else given
     logits = plan.calibrated and plan.modes is None
     return Shortlist.of(problem, link, score, length.clamp_max(problem.elements), tuned, logits)
-
-
-def _constants(problem: Problem) -> Constants:
-    rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
-    users, antennas = problem.direct.shape[1:]
-    listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
-    # Linear beams gain nothing from more streams than antennas.
-    seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
-    identity = torch.eye(seats, dtype=like.dtype, device=like.device)[..., None]
-    numbers = {
-        "elements": problem.elements,
-        "income": circuit.supply - problem.elements * circuit.harvesting_draw,
-        "switching": circuit.active_draw - circuit.harvesting_draw,
-        "energy_scale": rules.energy_scale,
-        "phase_step": circuit.phase_step,
-    }
-    tensors: dict[str, Any] = dict(zip(numbers, constant(numbers.values(), like), strict=True))
-    return Constants(
-        **tensors,
-        identity=identity,
-        loading=1 + 8 * torch.finfo(like.dtype).eps * identity,
-        weights=rules.weights[:, None],
-        floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
-        listeners=listeners if rules.streams < users <= antennas else None,
-        max_min=rules.max_min,
-        saves_power=rules.saves_power,
-        **{
-            x: getattr(circuit, x)
-            for x in ("amplifies", "has_modes", "quantised", "switches", "coupled")
-        },
-    )
 
 
 def _step_sizes(

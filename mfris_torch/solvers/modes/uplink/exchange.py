@@ -38,7 +38,7 @@ def exchanged(
     for number in range(rounds):
         on = _without_oldest(on, age, starts.active - 1)
         starts = starts._replace(u=starts.u * on[:, None], on=on)
-        rates, u = _with_each(shortlist, constants, starts)
+        rates, u = with_each(shortlist, constants, starts)
         rates = rates.nan_to_num(0.0, 0.0, 0.0) - 1e3 * barred
         closed = on + 1 - shortlist.listed
         best = rates.masked_fill(closed > 0, -torch.inf).argmax(1, keepdim=True)
@@ -53,7 +53,7 @@ def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
     return on * torch.ones_like(on).scatter(1, oldest, (on.sum(1, keepdim=True) <= most).to(on))
 
 
-def _with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
+def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
     """The weighted sum-rate (B, L, S) if one element is added along its slope, and its u."""
     energy = squared(starts.u)
     forwarded, radius = disturbance(shortlist, starts, energy)

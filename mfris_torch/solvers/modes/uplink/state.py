@@ -1,9 +1,13 @@
 """What scouting holds of its starts, and what they share."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from mfris_torch.physics.constants import constant
+from mfris_torch.solvers.problem import Problem
 
 
 class Starts(NamedTuple):
@@ -87,3 +91,35 @@ class Constants:
     quantised: bool
     switches: bool
     coupled: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Constants":
+        """Those of a problem."""
+        rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
+        users, antennas = problem.direct.shape[1:]
+        listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
+        # Linear beams gain nothing from more streams than antennas.
+        seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
+        identity = torch.eye(seats, dtype=like.dtype, device=like.device)[..., None]
+        numbers = {
+            "elements": problem.elements,
+            "income": circuit.supply - problem.elements * circuit.harvesting_draw,
+            "switching": circuit.active_draw - circuit.harvesting_draw,
+            "energy_scale": rules.energy_scale,
+            "phase_step": circuit.phase_step,
+        }
+        tensors: dict[str, Any] = dict(zip(numbers, constant(numbers.values(), like), strict=True))
+        return cls(
+            **tensors,
+            identity=identity,
+            loading=1 + 8 * torch.finfo(like.dtype).eps * identity,
+            weights=rules.weights[:, None],
+            floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
+            listeners=listeners if rules.streams < users <= antennas else None,
+            max_min=rules.max_min,
+            saves_power=rules.saves_power,
+            **{
+                x: getattr(circuit, x)
+                for x in ("amplifies", "has_modes", "quantised", "switches", "coupled")
+            },
+        )

@@ -1,0 +1,214 @@
+"""What the decoder sees: of each possible count, and of each element beside those it has taken."""
+
+import torch
+from torch import Tensor
+
+from mfris_torch.network.features import plan_features, stacked
+from mfris_torch.physics.constants import constant
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers import linalg
+from mfris_torch.solvers.algebra import TINY, leverage
+from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.scouting import scouted_weights
+from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.uplink.energy import funded
+from mfris_torch.solvers.modes.uplink.exchange import with_each
+from mfris_torch.solvers.modes.uplink.seats import seated
+from mfris_torch.solvers.modes.uplink.state import Constants, Starts
+from mfris_torch.solvers.problem import Problem
+
+# Of each count or element, and of the realization beside the planner's.
+COUNT_FEATURES, PICK_FEATURES = (15, 3), (26, 4)
+# The parts of the power that are turned from the direct link's beams to the harvesting beam.
+_TURNED = (0.0, 0.1, 0.3, 0.6)
+# The multipliers and the beam shares of the two uplinks that elements are judged in.
+_MULTIPLIERS, _SHARES = (0.3, 0.85), (0.4, 0.75)
+# The shortlist's least length, and its length over the count.
+_LEAST_LISTED, _BREADTH = 32, 2
+# The rule's logits for each unit of log novelty on the second and on the first hop.
+_NOVELTY_WEIGHTS = (5.0, 3.0)
+# The weights of an average element in a Gram matrix: beside the picks, and for those still to come.
+_BACKGROUNDS = (0.1, 1.0)
+# So many of the likeliest elements are considered as the next pick but one.
+_PARTNERS = 16
+
+
+@torch.no_grad()
+def count_features(
+    problem: Problem, link: LinkBudget, logits: Tensor, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(B, C, 15) for the likeliest `counts` (B, C) elements, and (B, 3) for the realization.
+
+    The beams can turn to the surface only as far as the harvesting beam misses the users.
+    """
+    circuit, direct = problem.rules.circuit, problem.direct * link.direct_snr[..., None].gt(0.1)
+    seen = leverage(link.beam.mH, direct.mH @ direct, 1e-6, noise=direct.shape[1])
+    unseen = seen * direct.shape[1] / (abs2(direct).sum((1, 2))[:, None] + direct.shape[1])
+    unturned, turned = link.beam_share(link.direct_F)[:, None], constant(_TURNED, counts)
+    shares = (((1 - turned) * unturned).sqrt() + (turned * unseen).sqrt()).square()
+    shares = torch.cat([shares, torch.ones_like(unseen)], 1).clamp(0, 1)
+    ranked, order = logits.nan_to_num(0.0).sort(dim=1, descending=True, stable=True)
+    last = counts.long() - 1
+
+    def total(values: Tensor) -> Tensor:
+        """(B, n, M) summed over each count's elements."""
+        return values.take_along_dim(order[:, None], 2).cumsum(2).take_along_dim(last[:, None], 2)
+
+    incident = torch.lerp(link.across[:, None], link.along[:, None], shares[..., None])
+    incident = incident + circuit.thermal_noise + TINY
+    income = circuit.harvest(incident)[..., None] + circuit.supply + TINY
+    static = counts * circuit.active_draw + (problem.elements - counts) * circuit.harvesting_draw
+    spare = income - total(circuit.yields(incident)) - static[:, None]
+    # The amplitude that the spare energy adds to the direct link, at best.
+    reach = total(circuit.gains(link.direct_slope)[:, None] / (circuit.inefficiency * incident))
+    own = [
+        2 * (counts / counts[:, :1]).log(),
+        counts.log() - 2,
+        counts.reciprocal(),
+        ranked.gather(1, last) / 2,
+        ranked.sigmoid().cumsum(1).gather(1, last) / counts,
+        *(2 * spare / income).tanh().unbind(1),
+        *(reach * spare.clamp_min(0)).sqrt().log1p().unbind(1),
+    ]
+    shared = [
+        (x[:, 0] + 1e-3).log() / 2 + 1 for x in (unseen, shares[:, 2:], income[:, 2] / income[:, 4])
+    ]
+    return stacked(own, shared)
+
+
+class PartialSet:
+    """The elements that have been taken from a shortlist, each in the phase that was best then."""
+
+    @torch.no_grad()
+    def __init__(self, problem: Problem, link: LinkBudget, plan: Plan, count: Tensor) -> None:
+        logits, tuned = plan.score.nan_to_num(0.0), Tuning.of(torch.zeros_like(plan.tactics))
+        length = (_BREADTH * count).clamp_min(_LEAST_LISTED).clamp_max(problem.elements)
+        shortlist = Shortlist.of(problem, link, logits, length, tuned, logits=True)
+        self._shortlist, self._constants = shortlist, Constants.of(problem)
+        self._count, self._idle = count.clamp_min(1), torch.zeros_like(logits)
+        self._starts = self._empty_uplinks(problem, link, plan)
+        index, self._logits = shortlist.index, logits.gather(1, shortlist.index)
+
+        likely = self._logits.sigmoid() * self.free + TINY
+        likely = (likely / likely.sum(1, keepdim=True))[..., None]
+        hops = (x.take_along_dim(index[..., None], 1) for x in (problem.g.mH, problem.H))
+        self._hops = [_whitened(x, (x * likely).mH @ x) for x in hops]
+        self._usual = [(abs2(x).sum(2) + TINY).log() for x in self._hops]
+        lost = problem.rules.circuit.yields(USUAL_BEAM_SHARE * link.along).gather(1, index)
+        each = self._starts.budget[..., 1] / self._count[:, None] + TINY
+        self._fixed = [
+            *plan_features(problem, link)[0].take_along_dim(index[..., None], 1).unbind(2),
+            self._logits / 3,
+            (lost / each).log1p(),
+            (shortlist.ceiling[..., 0].square() / each).log().tanh(),
+        ]
+
+    @property
+    def size(self) -> Tensor:
+        """(B,) how many have been taken."""
+        return self._on.sum(1)
+
+    @property
+    def free(self) -> Tensor:
+        """(B, L) 1 for the listed elements that have not."""
+        return self._shortlist.listed[..., 0] - self._on
+
+    @property
+    def modes(self) -> Tensor:
+        """(B, M)."""
+        return self._idle.scatter(1, self._shortlist.index, self._on)
+
+    @torch.no_grad()
+    def features(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The rule's score (B, L) of each next pick, its features (B, L, 26), and (B, 4) shared."""
+        closed = self.free == 0
+        rates, self._offered = with_each(self._shortlist, self._constants, self._starts)
+
+        def behind(values: Tensor) -> Tensor:
+            values = values.nan_to_num(0.0)
+            return values - values.masked_fill(closed, -1e3).amax(1, keepdim=True)
+
+        gains = [behind(x) for x in rates.unbind(2)]
+        spread = -(gains[1] * self.free).sum(1, keepdim=True) / self.free.sum(1, True).clamp_min(1)
+        grams = [(x * self._on[..., None]).mH @ x for x in self._hops]
+        near, far = (
+            [_whitened(x, gram, background) for x, gram in zip(self._hops, grams, strict=True)]
+            for background in _BACKGROUNDS
+        )
+        novelties = [
+            (abs2(x).sum(2) + TINY).log() - usual
+            for x, usual in zip(near + far, 2 * self._usual, strict=True)
+        ]
+        weighted = (w * x for w, x in zip(_NOVELTY_WEIGHTS, novelties[:2], strict=True))
+        prior = behind(sum(weighted, self._logits))
+        own = [
+            *self._fixed,
+            prior / 4,
+            *gains,
+            *(x / (spread + 1e-4) for x in gains),
+            *map(behind, novelties),
+            *map(behind, self._partnered(near, prior)),
+        ]
+        left = (self._count - self.size).clamp_min(1)
+        shared = [self.size / self._count, 1 / left, 1 / (1 + self.size), spread[:, 0].log() / 2]
+        return prior, *stacked(own, shared)
+
+    def add(self, taken: Tensor) -> None:
+        """Take the elements `taken` (B, L), after `features`."""
+        starts, taken = self._starts, taken[..., None]
+        u = starts.u + (self._offered * taken[:, None]).nan_to_num(0.0)
+        self._starts = starts._replace(u=u, on=starts.on + taken)
+
+    @property
+    def _on(self) -> Tensor:
+        return self._starts.on[..., 0]
+
+    def _partnered(self, hops: list[Tensor], prior: Tensor) -> list[Tensor]:
+        """How much (B, L) of the likeliest elements' worth is left after each pick."""
+        losses = []
+        for hop in hops:
+            norms = abs2(hop).sum(2, keepdim=True)
+            shared = (
+                abs2(hop @ hop[:, :_PARTNERS].mH) / (1 + norms) / (norms[:, :_PARTNERS].mT + TINY)
+            )
+            losses.append((1 - shared).clamp_min(1e-3).log())
+        others = (self.free[:, None, :_PARTNERS] + 1e-9).log() + prior[:, None, :_PARTNERS] / 2
+        second, first = losses
+        return [(others + 2 * x).logsumexp(2) / 2 for x in (second, first, second + first)]
+
+    def _empty_uplinks(self, problem: Problem, link: LinkBudget, plan: Plan) -> Starts:
+        assert plan.users is not None
+        shortlist, count = self._shortlist, self._count[:, None, None].expand(-1, 1, len(_SHARES))
+        weights = scouted_weights(problem)[:, None].expand(len(problem), -1, len(_SHARES))
+        powers = weights * plan.users.nan_to_num(0.0).sigmoid()[..., None] + 1e-6
+        on = (0 * shortlist.listed).expand(-1, -1, len(_SHARES))
+        u = on[:, None].expand(-1, 2 * problem.rules.circuit.sides, -1, -1)
+        harvests = (link.harvest_at(1) > 0)[:, None, None]
+        starts = Starts(
+            u=u,
+            velocity=u,
+            on=on,
+            cost=1 + on,
+            powers=powers / powers.sum(1, keepdim=True),
+            served=torch.ones_like(powers),
+            weights=weights,
+            active=count,
+            multiplier=harvests * constant(_MULTIPLIERS, count),
+            beam_share=constant(_SHARES, count).expand_as(count),
+            budget=count,
+            uplink_power=count,
+        )
+        starts = funded(shortlist, self._constants, seated(starts, len(self._constants.identity)))
+        # The beams will turn as far as these elements need.
+        least = 0.2 * problem.rules.energy_scale * count
+        return starts._replace(budget=starts.budget.maximum(least))
+
+
+def _whitened(rows: Tensor, gram: Tensor, shift: float = 0.0) -> Tensor:
+    """`rows` (B, L, n) in the basis in which gram + shift I is the identity."""
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]
+    factor = linalg.cholesky(gram + (shift + 1e-5 * trace + TINY) * identity)
+    return linalg.solve_lower(factor, rows.mH).mH
