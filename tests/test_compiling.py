@@ -75,6 +75,7 @@ def double_precision(monkeypatch):
         ({"surface": "self-sustaining", "phase_bits": 1, "harvester": "linear"}, True),
         ({"surface": "active", "supply_mw": 50, "phase_bits": 2, "min_rate": 1}, True),
         ({"objective": "max-min"}, True),
+        ({"users": 5}, False),
         ({"kappa2": 1e-5, "uncertainty": "paper"}, True),
         ({"kappa2": 1e-3}, True),
         ({"harvest_curve": [(1, 0.4), (10, 6), (40, 20)], "users": 1}, False),

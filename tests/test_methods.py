@@ -20,6 +20,7 @@ import mfris_torch as mfris
 from mfris_torch.methods.registry import REGISTRY
 from mfris_torch.solvers.bounds import direct_bound, sdma_bound
 from mfris_torch.solvers.finalize import Design, finalize
+from mfris_torch.solvers.modes.direct import is_out_of_reach
 
 PAIRS = [(method, surface) for method, record in REGISTRY.items() for surface in record.surfaces]
 
@@ -200,6 +201,18 @@ def test_the_bound_that_skips_the_direct_link_is_never_below_it(users, antennas,
     )
     channels = draw(scenario, 8)
     assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
+
+
+@given(st.integers(1, 8), st.integers(1, 5), st.floats(-20, 70), st.booleans())
+def test_a_rate_is_out_of_reach_only_above_the_direct_link(users, antennas, power, weighted):
+    weights = [0.2, 3, 1, 0, 2, 1, 1, 5][:users] if weighted else None
+    scenario = PAPER.replace(
+        users=users, antennas=antennas, power_dbm=power, weights=weights, elements=1
+    )
+    channels = draw(scenario, 8)
+    reached = no_surface(channels, scenario)
+    assert not is_out_of_reach(channels, scenario, reached).any()
+    assert is_out_of_reach(channels, scenario, 1.15 * reached).all()
 
 
 @pytest.mark.parametrize(("users", "antennas"), [(1, 1), (1, 4), (3, 4), (4, 2)])

@@ -132,6 +132,18 @@ def test_a_checkpoint_of_format_version_3_predicts_what_it_did():
     assert mfris.solve(draw(TINY, 1), TINY, checkpoint=predictor).feasible.all()
 
 
+def test_a_checkpoint_of_format_version_4_predicts_what_it_did():
+    predictor, channels = (
+        mfris.load_predictor(STORED / "v4/predictor.safetensors"),
+        draw(BLOCKED, 2),
+    )
+    assert weights_digest(predictor) == predictor.description["sha256"]
+    chances = mfris.predict_modes(channels, BLOCKED, checkpoint=predictor, probabilities=True)
+    stored = [[0.0866497, 0.0824736], [0.0773959, 0.0724493]]
+    np.testing.assert_allclose(chances[:, :2], stored, rtol=1e-4)
+    assert mfris.predict_modes(channels, BLOCKED, checkpoint=predictor).sum(1).tolist() == [10, 10]
+
+
 def test_a_former_tactic_acts_on_the_constants_that_it_stood_for():
     stored = load_file(STORED / "v2/predictor.safetensors")
     stored["tuner.2.bias"] = torch.arange(1.0, 7)

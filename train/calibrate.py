@@ -1,10 +1,10 @@
 """Train a checkpoint further, on stored rollouts of many scenarios at once.
 
-    python train/calibrate.py out/run/last.safetensors checkpoints/predictor.safetensors
+    python train/calibrate.py out/run/last.safetensors out/calibrated.safetensors
 
 A step of `mfris train` sees one scenario, once. Mixed batches, seen many times, tell the scenarios
 apart far better. Each round searches new scenarios with the present weights, and then fits every
-part but the reviser. The same command resumes from the rounds that `--rollouts` holds.
+part but the reviser and the decoder. The same command resumes from the rounds in `--rollouts`.
 """
 
 import argparse

@@ -30,7 +30,8 @@ def accumulate(predictor: mfris.Predictor, step: int) -> None:
             break
     with torch.no_grad():
         plan = predictor.plan(batch.problem, batch.link)
-    sum(set_losses(predictor.decoder, batch, plan).values()).backward()
+    losses = set_losses(predictor.decoder, batch.problem, batch.link, plan, batch.draws)
+    sum(losses.values()).backward()
 
 
 def main() -> None:
@@ -45,7 +46,7 @@ def main() -> None:
     predictor, result = (mfris.load_predictor(arguments.checkpoint) for _ in range(2))
     decoder = predictor.decoder.requires_grad_()
     # A step sees one scenario, so the weights are averaged over some hundred steps.
-    average = AveragedModel(decoder, multi_avg_fn=get_ema_multi_avg_fn(0.99))
+    average = AveragedModel(decoder, multi_avg_fn=get_ema_multi_avg_fn(0.997))
     optimizer = torch.optim.AdamW(decoder.parameters(), betas=(0.95, 0.999), weight_decay=0.01)
     parts, first = {"decoder": decoder, "average": average, "optimizer": optimizer}, 0
     if arguments.state.exists():
@@ -55,7 +56,7 @@ def main() -> None:
     arguments.state.parent.mkdir(parents=True, exist_ok=True)
     for step in range(first + 1, arguments.steps + 1):
         left = 1 - step / arguments.steps
-        optimizer.param_groups[0]["lr"] = 2e-3 * min(step / 30, 1, 0.05 + 1.5 * left)
+        optimizer.param_groups[0]["lr"] = 1e-3 * min(step / 30, 1, 0.05 + 1.5 * left)
         optimizer.zero_grad()
         accumulate(predictor, step)
         for network in (decoder.counter, decoder.picker):

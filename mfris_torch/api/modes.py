@@ -33,7 +33,7 @@ def predict_modes(
     checkpoint: PathLike | Predictor | None = None,
     probabilities: bool = False,
 ) -> Tensor:
-    """The network's modes, from one forward pass and with no search.
+    """The network's modes, from one pass of its planner and its decoder, with no search.
 
     Args:
         channels, scenario, checkpoint: as for `solve`.

@@ -24,10 +24,11 @@ from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import Problem
 
 # The counts to choose from, over the planner's.
-_LADDER = (1.0, 0.85, 1.2, 0.7, 1.5, 0.55, 2.0, 0.4, 0.25, 0.15)
+_LADDER = (1.0, 0.88, 1.13, 0.75, 1.3, 0.58, 1.7, 0.42, 0.28, 0.15)
 # The affordable count is that of average elements, and those that harvest little cost less.
 _MOST_AFFORDED = 1.3
-# The first turns take one element each, and the later ones ever more.
+# The first turns take one element each, and the later ones ever more. Those that a small count
+# leaves over reconsider the earliest picks, which were made blind.
 _TURNS = 9
 # Logits for each unit of the networks' outputs.
 _GAIN = 3.0
@@ -36,7 +37,7 @@ _FIRST_SHIFT, _HALVINGS = 8.0, 16
 
 
 class Decoder(nn.Module):
-    """Untrained, it keeps the planner's count, and takes elements by their logits and novelty."""
+    """Untrained, it keeps the planner's count, and takes elements by their logits and gains."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -92,9 +93,9 @@ class Decoder(nn.Module):
         """
         chosen, likelihood = PartialSet(problem, link, plan, count), torch.zeros_like(count)
         for turn in range(1, _TURNS + 1):
+            chosen.make_room()
             due = (count ** (turn / _TURNS)).round().clamp_min(turn).minimum(count)
-            if not (due := (due - chosen.size)[:, None]).any():
-                break
+            due = (due - chosen.size)[:, None]
             prior, own, shared = chosen.features()
             scores = _corrected(prior, self.picker, own, shared, plan, chosen.free)
             keys = scores.detach()

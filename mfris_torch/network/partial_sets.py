@@ -6,7 +6,6 @@ from torch import Tensor
 from mfris_torch.network.features import plan_features, stacked
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
@@ -20,19 +19,15 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 from mfris_torch.solvers.problem import Problem
 
 # Of each count or element, and of the realization beside the planner's.
-COUNT_FEATURES, PICK_FEATURES = (15, 3), (26, 4)
+COUNT_FEATURES, PICK_FEATURES = (15, 3), (23, 4)
 # The parts of the power that are turned from the direct link's beams to the harvesting beam.
 _TURNED = (0.0, 0.1, 0.3, 0.6)
-# The multipliers and the beam shares of the two uplinks that elements are judged in.
-_MULTIPLIERS, _SHARES = (0.3, 0.85), (0.4, 0.75)
+# Elements are judged in so many uplinks: for the likeliest users, and with a doubtful one changed.
+_UPLINKS, _MULTIPLIER = 4, 0.15
 # The shortlist's least length, and its length over the count.
 _LEAST_LISTED, _BREADTH = 32, 2
-# The rule's logits for each unit of log novelty on the second and on the first hop.
-_NOVELTY_WEIGHTS = (5.0, 3.0)
-# The weights of an average element in a Gram matrix: beside the picks, and for those still to come.
-_BACKGROUNDS = (0.1, 1.0)
-# So many of the likeliest elements are considered as the next pick but one.
-_PARTNERS = 16
+# The logits that the rule gives for a nat, and the weight of a likely element beside the picks.
+_LOGITS_PER_NAT, _BACKGROUND = 8.0, 0.1
 
 
 @torch.no_grad()
@@ -88,16 +83,16 @@ class PartialSet:
         shortlist = Shortlist.of(problem, link, logits, length, tuned, logits=True)
         self._shortlist, self._constants = shortlist, Constants.of(problem)
         self._count, self._idle = count.clamp_min(1), torch.zeros_like(logits)
-        self._starts = self._empty_uplinks(problem, link, plan)
+        self._starts = self._empty_uplinks(problem, plan)
         index, self._logits = shortlist.index, logits.gather(1, shortlist.index)
+        self._ages = torch.zeros_like(self._logits)
 
         likely = self._logits.sigmoid() * self.free + TINY
-        likely = (likely / likely.sum(1, keepdim=True))[..., None]
-        hops = (x.take_along_dim(index[..., None], 1) for x in (problem.g.mH, problem.H))
-        self._hops = [_whitened(x, (x * likely).mH @ x) for x in hops]
-        self._usual = [(abs2(x).sum(2) + TINY).log() for x in self._hops]
+        self._likely = likely / likely.sum(1, keepdim=True)
+        self._hops = [x.take_along_dim(index[..., None], 1) for x in (problem.g.mH, problem.H)]
+        self._usual = self._novelties()
         lost = problem.rules.circuit.yields(USUAL_BEAM_SHARE * link.along).gather(1, index)
-        each = self._starts.budget[..., 1] / self._count[:, None] + TINY
+        each = self._starts.budget[..., 0] / self._count[:, None] + TINY
         self._fixed = [
             *plan_features(problem, link)[0].take_along_dim(index[..., None], 1).unbind(2),
             self._logits / 3,
@@ -122,7 +117,7 @@ class PartialSet:
 
     @torch.no_grad()
     def features(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The rule's score (B, L) of each next pick, its features (B, L, 26), and (B, 4) shared."""
+        """The rule's score (B, L) of each next pick, its features (B, L, 23), and (B, 4) shared."""
         closed = self.free == 0
         rates, self._offered = with_each(self._shortlist, self._constants, self._starts)
 
@@ -130,27 +125,11 @@ class PartialSet:
             values = values.nan_to_num(0.0)
             return values - values.masked_fill(closed, -1e3).amax(1, keepdim=True)
 
-        gains = [behind(x) for x in rates.unbind(2)]
-        spread = -(gains[1] * self.free).sum(1, keepdim=True) / self.free.sum(1, True).clamp_min(1)
-        grams = [(x * self._on[..., None]).mH @ x for x in self._hops]
-        near, far = (
-            [_whitened(x, gram, background) for x, gram in zip(self._hops, grams, strict=True)]
-            for background in _BACKGROUNDS
-        )
-        novelties = [
-            (abs2(x).sum(2) + TINY).log() - usual
-            for x, usual in zip(near + far, 2 * self._usual, strict=True)
-        ]
-        weighted = (w * x for w, x in zip(_NOVELTY_WEIGHTS, novelties[:2], strict=True))
-        prior = behind(sum(weighted, self._logits))
-        own = [
-            *self._fixed,
-            prior / 4,
-            *gains,
-            *(x / (spread + 1e-4) for x in gains),
-            *map(behind, novelties),
-            *map(behind, self._partnered(near, prior)),
-        ]
+        gains = [behind(x) for x in (rates.amax(2), rates[..., 0], rates.mean(2))]
+        spread = -(gains[0] * self.free).sum(1, keepdim=True) / self.free.sum(1, True).clamp_min(1)
+        novelties = [behind(x - y) for x, y in zip(self._novelties(), self._usual, strict=True)]
+        prior = behind(self._logits + _LOGITS_PER_NAT * gains[0] + novelties[0])
+        own = [*self._fixed, prior / 4, *gains, *(x / (spread + 1e-4) for x in gains), *novelties]
         left = (self._count - self.size).clamp_min(1)
         shared = [self.size / self._count, 1 / left, 1 / (1 + self.size), spread[:, 0].log() / 2]
         return prior, *stacked(own, shared)
@@ -160,32 +139,36 @@ class PartialSet:
         starts, taken = self._starts, taken[..., None]
         u = starts.u + (self._offered * taken[:, None]).nan_to_num(0.0)
         self._starts = starts._replace(u=u, on=starts.on + taken)
+        self._ages = self._ages + self._on
+
+    def make_room(self) -> None:
+        """Give the oldest pick back where the set is full."""
+        full, starts = (self.size >= self._count)[:, None].to(self._ages), self._starts
+        kept = torch.ones_like(self._ages).scatter(1, self._ages.argmax(1, True), 1 - full)
+        self._ages, kept = self._ages * kept, kept[..., None]
+        self._starts = starts._replace(u=starts.u * kept[:, None], on=starts.on * kept)
 
     @property
     def _on(self) -> Tensor:
         return self._starts.on[..., 0]
 
-    def _partnered(self, hops: list[Tensor], prior: Tensor) -> list[Tensor]:
-        """How much (B, L) of the likeliest elements' worth is left after each pick."""
-        losses = []
-        for hop in hops:
-            norms = abs2(hop).sum(2, keepdim=True)
-            shared = (
-                abs2(hop @ hop[:, :_PARTNERS].mH) / (1 + norms) / (norms[:, :_PARTNERS].mT + TINY)
-            )
-            losses.append((1 - shared).clamp_min(1e-3).log())
-        others = (self.free[:, None, :_PARTNERS] + 1e-9).log() + prior[:, None, :_PARTNERS] / 2
-        second, first = losses
-        return [(others + 2 * x).logsumexp(2) / 2 for x in (second, first, second + first)]
+    def _novelties(self) -> list[Tensor]:
+        """The logs (B, L) of how far each element points away from the picks, on both hops."""
+        weights = (self._on + _BACKGROUND * self._likely)[..., None]
+        return [(leverage(x, (x * weights).mH @ x, 1e-5) + TINY).log() for x in self._hops]
 
-    def _empty_uplinks(self, problem: Problem, link: LinkBudget, plan: Plan) -> Starts:
+    def _empty_uplinks(self, problem: Problem, plan: Plan) -> Starts:
         assert plan.users is not None
-        shortlist, count = self._shortlist, self._count[:, None, None].expand(-1, 1, len(_SHARES))
-        weights = scouted_weights(problem)[:, None].expand(len(problem), -1, len(_SHARES))
-        powers = weights * plan.users.nan_to_num(0.0).sigmoid()[..., None] + 1e-6
-        on = (0 * shortlist.listed).expand(-1, -1, len(_SHARES))
+        shortlist, count = self._shortlist, self._count[:, None, None].expand(-1, 1, _UPLINKS)
+        users = plan.users.nan_to_num(0.0)[..., None]
+        doubt = users.abs().argsort(dim=1, stable=True).argsort(1)
+        changed = doubt + 1 == torch.arange(_UPLINKS, device=doubt.device)
+        served = ((users > 0) ^ changed) | problem.rules.serves_all
+        weights = scouted_weights(problem)[:, None].expand_as(served)
+        # The likelier users get the seats, and the power if nobody is left.
+        powers = weights * served + 1e-4 * (users.sigmoid() + 1e-6)
+        on = (0 * shortlist.listed).expand(-1, -1, _UPLINKS)
         u = on[:, None].expand(-1, 2 * problem.rules.circuit.sides, -1, -1)
-        harvests = (link.harvest_at(1) > 0)[:, None, None]
         starts = Starts(
             u=u,
             velocity=u,
@@ -195,8 +178,8 @@ class PartialSet:
             served=torch.ones_like(powers),
             weights=weights,
             active=count,
-            multiplier=harvests * constant(_MULTIPLIERS, count),
-            beam_share=constant(_SHARES, count).expand_as(count),
+            multiplier=torch.full_like(count, _MULTIPLIER),
+            beam_share=torch.full_like(count, USUAL_BEAM_SHARE),
             budget=count,
             uplink_power=count,
         )
@@ -204,11 +187,3 @@ class PartialSet:
         # The beams will turn as far as these elements need.
         least = 0.2 * problem.rules.energy_scale * count
         return starts._replace(budget=starts.budget.maximum(least))
-
-
-def _whitened(rows: Tensor, gram: Tensor, shift: float = 0.0) -> Tensor:
-    """`rows` (B, L, n) in the basis in which gram + shift I is the identity."""
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]
-    factor = linalg.cholesky(gram + (shift + 1e-5 * trace + TINY) * identity)
-    return linalg.solve_lower(factor, rows.mH).mH

@@ -50,9 +50,9 @@ def sdma_bound(scenario: Scenario, users: int, antennas: int) -> float:
     """
     if scenario.estimated or users <= antennas:
         return math.inf
-    if sum(1 - 2**-x for x in scenario.rate_floors(scenario.served(users))) >= antennas:
-        return -math.inf
     served = scenario.served(users)
+    if sum(1 - 2**-x for x in scenario.rate_floors(served)) >= antennas:
+        return -math.inf
     bounded = scenario.objective == "max-min" and served > antennas
     return math.log2(served / (served - antennas)) if bounded else math.inf
 

@@ -22,6 +22,7 @@ from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, 
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.retraction import settle
 from mfris_torch.training.rollouts import MOVED_ROWS, roll_out
+from mfris_torch.training.set_losses import set_losses
 
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
 _TACTIC_DECAY = 0.015
@@ -60,8 +61,9 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
     """Learn from the refined objective alone.
 
     The tactics follow its policy gradient. The logits of modes and users imitate the best design
-    that the search finds, and the critic learns what each move gained. The warm starts of
-    `layer_rows` rows follow the objective's gradient through the cvxpylayers step.
+    that the search finds, the critic learns what each move gained, and the decoder what its sets
+    reach. The warm starts of `layer_rows` rows follow the objective's gradient through the
+    cvxpylayers step.
     """
     with torch.no_grad():
         problem, link = batch.problem, batch.link
@@ -81,6 +83,7 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
     losses |= {
         "plan": mode_loss(plan.score, best.alpha),
         **_revision_losses(predictor, at.problem, at.link, first, at.best),
+        **set_losses(predictor.decoder, at.problem, at.link, at.plan, batch.draws),
     }
     if layer_rows:
         rows = (x.take(slice(layer_rows)) for x in (at.problem, at.link, first))

@@ -27,7 +27,7 @@ _SCREENING_STEPS, _STEPS = 2, 4
 _RESTARTING = Scouting(32, (14,), breadth=3)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
 _BREEDING = Scouting(32, (6, 6), breadth=3)
-_EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=3)
+_EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=1)
 # Effort lengthens the shortlists up to this.
 _LONGEST_LIST = 128
 # The spread of the tactics' logarithms in the second cycle, and in the last ones.
@@ -136,7 +136,8 @@ def rescout(at: Position, draws: Draws) -> Candidates:
         score = rerank(at.problem, at.link, at.best, appraise(at.problem, at.best)).score
         plan = replace(plan, score=score, calibrated=False)
     part = replace(at, problem=problem, link=link, plan=plan)
-    if varies and plan.weights is not None:
+    assert plan.weights is not None
+    if varies:
         pool = part.scouted(_BREEDING, draws, Pool.around(problem, link, at.best, plan.weights))
     else:
         pool = part.scouted(_RESCOUTING, draws)
@@ -151,7 +152,7 @@ class Move(NamedTuple):
     cycles: int
 
 
-POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 3), Move(breed, 1.1, 4))
+POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 4), Move(breed, 1.1, 4))
 PROXY_POOL_MOVES = (Move(restart, 1.0, 1), Move(exchange, 8.0, 1), Move(breed, 1.1, 1))
 BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
 DESIGN_MOVES = (

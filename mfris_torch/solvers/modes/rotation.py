@@ -41,8 +41,7 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
         state = refine(
             active, Iterate.at(active, settle(active, state.point.F, v), state.prices), steps
         )
-        found = Candidates.of(active, state)
-        design = found.where(found.value > design.value, design)
+        design = Candidates.of(active, state).better(design)
         wanted = element_slopes(active.g, active.H @ state.point.F, state.prices.amplitudes)
     return design
 

@@ -21,7 +21,7 @@ from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 
-FIRST_PASS = Scouting(16, (11, 7), breadth=3.5, brood=4)
+FIRST_PASS = Scouting(24, (10, 6), breadth=3.5, brood=4)
 # At unit effort, the share of the gain for which a refinement goes on.
 _STEP_TOLERANCE = 1e-3
 # How much smaller that share is for a general objective, whose steps gain less steadily.
@@ -56,8 +56,9 @@ def search(
 ) -> Candidates:
     """Each realization's design, with `modes` (B, M) if they are given."""
     count = runs(effort)
-    at, progress = _scouted(problem, link, advisor, each := effort / count, draws, modes, count)
-    problem, link = problem.repeat(count), link.repeat(count)
+    plan = _planned(problem, link, advisor, modes).repeat(count)
+    problem, link, each = problem.repeat(count), link.repeat(count), effort / count
+    at, progress = _scouted(problem, link, plan, advisor, each, draws, count)
     foreseen = payoff.if_worthwhile(at, payoff.expected_gains(advisor, at.plan, progress), effort)
     at, _ = _pursued(at, *payoff.for_pool(at, foreseen), each, draws)
     at, refining = refined(replace(at, problem=problem, link=link), each)
@@ -112,25 +113,29 @@ def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Pos
     return after, payoff.measured(at, after)
 
 
+def _planned(
+    problem: Problem, link: LinkBudget, advisor: Advisor | None, modes: Tensor | None
+) -> Plan:
+    plan = Plan.by_rule(problem, link) if advisor is None else advisor.plan(problem, link)
+    return plan.with_modes(modes)
+
+
 def _scouted(
     problem: Problem,
     link: LinkBudget,
+    plan: Plan,
     advisor: Advisor | None,
     effort: float,
     draws: Draws,
-    modes: Tensor | None,
     count: int,
 ) -> tuple[Position, Tensor]:
-    """The first pass of `count` runs. For an objective unlike the rates, it is repeated at a power
-    that suits.
-    """
+    """The first pass, for rows that hold `count` runs of each realization.
 
+    For an objective unlike the rates, it is repeated at a power that suits.
+    """
     # From a copy, so that a single run draws the same numbers as the first of several.
     variety, proposer = draws.copy().fork().fork(), advisor.revise if advisor else rerank
-    run = torch.arange(count, device=link.beam.device).repeat(len(problem))
-
-    def planned(problem: Problem, link: LinkBudget) -> Plan:
-        return Plan.by_rule(problem, link) if advisor is None else advisor.plan(problem, link)
+    run = torch.arange(len(problem), device=link.beam.device) % count
 
     def passed(
         problem: Problem, link: LinkBudget, plan: Plan, run: Tensor, draws: Draws
@@ -139,8 +144,6 @@ def _scouted(
         plan = plan.varied(run, count, variety.copy())
         return first_pass(problem, link, plan, proposer, effort, draws)
 
-    plan = planned(problem, link).with_modes(modes).repeat(count)
-    problem, link = problem.repeat(count), link.repeat(count)
     at, progress = passed(problem, link, plan, run, draws)
     if not proxy.is_unlike_rates(problem):
         return at, progress
@@ -152,7 +155,7 @@ def _scouted(
             break
         scaled, direct = problem.take(rows).at_power(power[rows]), link.take(rows)
         budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
-        renewed = planned(scaled, budget).with_modes(plan.take(rows).modes)
+        renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
         part, made = passed(scaled, budget, renewed, run[rows], again)
         at = at.put(rows, replace(part, power=power[rows]))
         progress = progress.index_copy(0, rows, made)
@@ -172,8 +175,11 @@ def _pursued(
     bars, expected = payoff.bars(at, planned, effort), expected.clone()
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
-        own, pays = draws.fork(), (payoff.raised_if_lost(at, expected, effort) > bars)[:, number]
-        if cycle > at.width * (move.cycles - 1) + 0.5 or not len(rows := pays.nonzero()[:, 0]):
+        own = draws.fork()
+        if cycle > at.width * (move.cycles - 1) + 0.5:
+            continue
+        pays = (payoff.raised_if_lost(at, expected, effort) > bars)[:, number]
+        if not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)
         if len(rows) < _LEAST_COMPILED * len(pays):

@@ -133,7 +133,7 @@ class Shortlist(Rows):
 
     def harvest_at(self, share: Tensor) -> Tensor:
         """The mW (B, 1, S) that all M elements harvest at these shares of the power in the beam."""
-        constant, linear, square = self.harvest.split(1, 1)
+        constant, linear, square = self.harvest.unsqueeze(2).unbind(1)
         return torch.addcmul(constant, share, torch.addcmul(linear, share, square))
 
 
