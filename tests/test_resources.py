@@ -29,7 +29,7 @@ def test_a_chunk_launches_few_operations_whatever_its_size():
         for n in (4, 32)
     ]
     assert max(synchronisations for _, synchronisations in counts) <= 18
-    assert 1000 < max(counts)[0] <= 6500
+    assert 1000 < max(counts)[0] <= 6200
 
 
 @pytest.mark.parametrize(

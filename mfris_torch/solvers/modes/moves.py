@@ -152,7 +152,7 @@ class Move(NamedTuple):
     cycles: int
 
 
-POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 4), Move(breed, 1.1, 4))
+POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 3), Move(breed, 1.1, 4))
 PROXY_POOL_MOVES = (Move(restart, 1.0, 1), Move(exchange, 8.0, 1), Move(breed, 1.1, 1))
 BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
 DESIGN_MOVES = (

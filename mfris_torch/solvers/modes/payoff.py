@@ -108,7 +108,8 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
 def if_worthwhile(at: Position, foreseen: Tensor, effort: float) -> Tensor:
     """The foreseen gains (B, moves), or zero where together they hardly pass their bars."""
     least, circuit = bars(at, moves.FORESEEN, effort), at.problem.rules.circuit
-    if circuit.quantised and not circuit.has_modes:  # Nothing foretells the luck of rounding.
+    if circuit.quantised and not circuit.has_modes and at.problem.direct.shape[1] == 1:
+        # One user's rate rests on the luck of rounding, which nothing foretells.
         return foreseen.maximum(_UNKNOWN * constant(_ROUNDING_MOVES, foreseen))
     if at.problem.rules.original is not None and at.power is None:
         least = least * _AUTOGRAD_COST

@@ -15,7 +15,7 @@ from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import settle
 
 # Short steps leave little error beyond the linear model, so the constraints end up met.
-_RESTORING_STEPS, _RESTORING_DAMPING = 10, 3.0
+_RESTORING_STEPS, _RESTORING_DAMPING = 20, 3.0
 # The value of a design that misses its constraints is at most this.
 MISSED = -1e25
 
