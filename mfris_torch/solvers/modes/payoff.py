@@ -22,8 +22,9 @@ from mfris_torch.solvers.refinement.candidates import MISSED
 TOLERANCE = 9e-3
 # The cost of making any move at all, in moves. Moves on a few rows of a batch are mostly overhead.
 _ENTRY = 0.2
-# The factor on the bars with phase bits, where refinement mends less of a poor choice.
-_ON_GRID = 0.6
+# The factor on the bars where refinement mends less of a poor choice: with phase bits, or where
+# chosen elements have no gain to set.
+_RIGID = 0.6
 # What is expected of a move after it was made: these parts of what was expected, and of its gain.
 _MEMORY, _SURPRISE = 0.7, 0.2
 # The count of elements at which a move has its full cost, and the least part of that cost.
@@ -98,11 +99,9 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     hidden = (_VISIBLE * _magnitude(at) / surface_gain(at) / effort).nan_to_num(1.0)
     costs = constant((TOLERANCE / effort * x.cost for x in planned), size)
     circuit = at.problem.rules.circuit
-    return (
-        size
-        * hidden.clamp(1, _MOST_HIDDEN)
-        * (circuit.sides * (_ON_GRID if circuit.quantised else 1))
-    )[:, None] * costs
+    rigid = circuit.quantised or (circuit.has_modes and not circuit.amplifies)
+    factor = circuit.sides * (_RIGID if rigid else 1)
+    return (size * hidden.clamp(1, _MOST_HIDDEN) * factor)[:, None] * costs
 
 
 def if_worthwhile(at: Position, foreseen: Tensor, effort: float) -> Tensor:
