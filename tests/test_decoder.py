@@ -36,7 +36,7 @@ def refined(channels, scenario, predictor=SHIPPED):
 def test_few_elements_are_chosen_to_suit_each_other(scenario):
     solution = refined(draw(scenario, 24), scenario)
     assert set(solution.status) == {"ok"}
-    assert gain_share(solution, scenario, 24, 0) > 0.91  # The likeliest elements have about 0.85.
+    assert gain_share(solution, scenario, 24, 0) > 0.91
 
 
 def test_beams_that_cannot_turn_to_the_surface_get_fewer_elements():
@@ -47,10 +47,13 @@ def test_beams_that_cannot_turn_to_the_surface_get_fewer_elements():
     # Where a user lies along the first hop, no beam can feed the surface and miss the users.
     along = H[:, :1].conj() * (h.norm(dim=2) / H[:, :1].norm(dim=2))[:, :1, None]
     hidden = mfris.Channels(torch.cat([along, h[:, 1:]], 1), H, g)
-    usual, fewer = (
-        mfris.predict_modes(x, scenario).sum(1) for x in (mfris.Channels(h, H, g), hidden)
-    )
-    assert fewer.median() < usual.median()
+    shares = []
+    for channels in (mfris.Channels(h, H, g), hidden):
+        task = Task(channels, scenario)
+        seen = task.problem, task.link, SHIPPED.plan(task.problem, task.link)
+        planned = SHIPPED.decoder.counts(*seen)[0][:, 0]
+        shares.append((SHIPPED.decoder.count(*seen) / planned).mean())
+    assert shares[1] < min(shares[0], 1) - 0.05
 
 
 def test_modes_depend_neither_on_the_batch_nor_on_order_and_phase():
