@@ -25,16 +25,12 @@ def inputs(scenario, count):
         return task.problem, task.link, SHIPPED.plan(task.problem, task.link)
 
 
-def refined(channels, scenario, predictor=SHIPPED):
-    modes = mfris.predict_modes(channels, scenario, checkpoint=predictor)
-    return mfris.Refinement(scenario, backend="torch")(channels, modes)
-
-
 @pytest.mark.parametrize(
     "scenario", [BLOCKED.replace(power_dbm=30), NEAR_USERS], ids=["weak", "near"]
 )
 def test_few_elements_are_chosen_to_suit_each_other(scenario):
-    solution = refined(draw(scenario, 24), scenario)
+    modes = mfris.predict_modes(channels := draw(scenario, 24), scenario)
+    solution = mfris.Refinement(scenario, backend="torch")(channels, modes)
     assert set(solution.status) == {"ok"}
     assert gain_share(solution, scenario, 24, 0) > 0.91
 

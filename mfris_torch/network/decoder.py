@@ -22,6 +22,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import modes_by_rank
 
 # The counts to choose from, over the planner's.
 _LADDER = (1.0, 0.88, 1.13, 0.75, 1.3, 0.58, 1.7, 0.42, 0.28, 0.15)
@@ -95,19 +96,18 @@ class Decoder(nn.Module):
         for turn in range(1, _TURNS + 1):
             chosen.make_room()
             due = (count ** (turn / _TURNS)).round().clamp_min(turn).minimum(count)
-            due = (due - chosen.size)[:, None]
             prior, own, shared = chosen.features()
             scores = _corrected(prior, self.picker, own, shared, plan, chosen.free)
             keys = scores.detach()
             if draws is not None:
                 keys = keys - (-draws.uniform(*keys.shape).clamp_min(1e-9).log()).log()
             order = keys.argsort(dim=1, descending=True, stable=True)
-            taken = (torch.arange(order.shape[1], device=order.device) < due).to(scores)
+            taken = modes_by_rank(order, due - chosen.size).to(scores)
             ranked = scores.gather(1, order)
             # Plackett and Luce's model: each pick is among the elements that are left.
             chances = ranked - ranked.flip(1).logcumsumexp(1).flip(1)
-            likelihood = likelihood + (chances * taken).sum(1)
-            chosen.add(torch.zeros_like(taken).scatter(1, order, taken))
+            likelihood = likelihood + (chances * taken.gather(1, order)).sum(1)
+            chosen.add(taken)
         return chosen.modes, likelihood
 
 
@@ -123,7 +123,7 @@ def _corrected(
     assert plan.features is not None
     free, like = torch.ones_like(prior) if free is None else free, network.head.weight
     overall = torch.cat([plan.features.detach(), shared.to(like)], 1)
-    likely = (prior - prior.masked_fill(free == 0, -torch.inf).amax(1, True)).clamp_max(0).exp()
+    likely = prior.clamp_max(0).exp()  # The best free score of either rule is 0.
     inputs = (own.to(like), overall, (likely * free).to(like), free.to(like))
     scores = prior + _GAIN * network(*inputs)[..., 0].to(prior)
     return scores.nan_to_num(0.0).clamp(-1e2, 1e2).masked_fill(free == 0, -1e3)

@@ -30,13 +30,13 @@ def set_losses(
     plan = plan.map(Tensor.detach)
     counts, logits = decoder.counts(problem, link, plan)
     with torch.no_grad():
-        likeliest = counts.gather(1, logits.argmax(1, keepdim=True))
+        likeliest = counts.gather(1, best := logits.argmax(1, keepdim=True))
         # Each other count once, the likelier ones more often.
         repeated = (counts[:, :, None] == counts[:, None]).tril(-1).any(2) | (counts == likeliest)
         keys = (
             logits.log_softmax(1).clamp_min(-3) + 1.5 * draws.normal(*logits.shape) - 99 * repeated
         )
-        places = torch.cat([logits.argmax(1, keepdim=True), keys.topk(_OTHER_COUNTS).indices], 1)
+        places = torch.cat([best, keys.topk(_OTHER_COUNTS).indices], 1)
 
     def picked(counts: Tensor, at_random: bool) -> list[Tensor]:
         size = counts.shape[1]
