@@ -95,8 +95,6 @@ def breed(at: Position, draws: Draws) -> Pool:
 
 def exchange(at: Position, draws: Draws) -> Pool:
     """Exchange single elements for the best of a long list."""
-    if not at.chooses_modes:
-        return at.pool
     # So few iterations do not repay kernels of their own.
     at = replace(at, problem=at.problem.ruled(compiled=False))
     return at.scouted(_EXCHANGING, draws, at.pool)
@@ -109,13 +107,15 @@ def runners_up(at: Position, draws: Draws) -> Candidates:
 
 
 def revise(at: Position, draws: Draws) -> Candidates:
-    """Re-rank the elements, by the proposer and by the rule; and round the phases anew."""
-    if not at.chooses_modes:
-        return best_rotation(at.problem, at.best, _STEPS)
+    """Re-rank the elements, by the proposer and by the rule."""
     proposers = [at.proposer, rerank] if at.proposer is not rerank else [rerank]
     children = at.scaled(4 // len(proposers))
-    found = revised(at.problem, at.link, at.best, proposers, children, _SCREENING_STEPS, draws)
-    return best_rotation(at.problem, found.best(len(at.problem)), _STEPS)
+    return revised(at.problem, at.link, at.best, proposers, children, _SCREENING_STEPS, draws)
+
+
+def reround(at: Position, draws: Draws) -> Candidates:
+    """Round the phases to their grid anew."""
+    return best_rotation(at.problem, at.best, _STEPS)
 
 
 def plain_starts(at: Position, draws: Draws) -> Candidates:
@@ -145,21 +145,29 @@ def rescout(at: Position, draws: Draws) -> Candidates:
 
 
 class Move(NamedTuple):
-    """A move, about its cost, and how often it may be made at unit effort."""
+    """A move, how often it may be made at unit effort, and whether it needs free modes."""
 
     make: Callable[[Position, Draws], Pool | Candidates]
-    cost: float
     cycles: int
+    needs_modes: bool = False
+
+    @property
+    def name(self) -> str:
+        """Its key in tuning.json."""
+        return self.make.__name__
+
+    def applies(self, at: Position) -> bool:
+        """Whether it can change anything."""
+        return at.chooses_modes or not self.needs_modes
 
 
-POOL_MOVES = (Move(restart, 0.7, 1), Move(exchange, 1.8, 3), Move(breed, 1.1, 4))
-PROXY_POOL_MOVES = (Move(restart, 1.0, 1), Move(exchange, 8.0, 1), Move(breed, 1.1, 1))
-BRIEF_POOL_MOVES = (Move(restart, 4.0, 1), Move(exchange, 4.0, 1), Move(breed, 1.4, 1))
+POOL_MOVES = (Move(restart, 1), Move(exchange, 3, needs_modes=True), Move(breed, 4))
 DESIGN_MOVES = (
-    Move(runners_up, 0.5, 1),
-    Move(revise, 0.6, 3),
-    Move(plain_starts, 2.5, 2),
-    Move(rescout, 1.0, 4),
+    Move(runners_up, 1),
+    Move(revise, 3, needs_modes=True),
+    Move(plain_starts, 2),
+    Move(rescout, 4),
+    Move(reround, 2),
 )
 # The moves whose gains the critic foresees, in its order.
-FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:-1])
+FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:3])

@@ -44,6 +44,8 @@ _LEAST_UNTRIED = 6
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
 _LIST_STEP = 4
 _RULE_BREADTH = 3.0
+# Up to this count, any of the elements may be in doubt.
+_FEW = 7
 # A receiver without a stream is scouted as a user of this weight, whom the others' beams avoid.
 _LISTENER_WEIGHT = 0.2
 # The axis of the shortlist's length, which may change without another compilation.
@@ -68,7 +70,7 @@ class Scouting:
     Attributes:
         starts: in each generation.
         iterations: of each generation.
-        breadth, least: the shortlist's length over the usual count, and its least length.
+        breadth, least: the shortlist's length over a small count, and its least length.
         exchanges: how many elements an offspring exchanges. With none it is thinned anew.
         brood: the least offspring of each parent. Few keep a pool varied, and many converge sooner.
     """
@@ -97,7 +99,7 @@ def scout(
     weights = scouted_weights(problem) if plan.weights is None else plan.weights
 
     def generation(starts: Starts, iterations: int, thins: bool, counts: Counts | None) -> Pool:
-        sizes = _step_sizes(problem, tuned, iterations, later=counts is None, thins=thins)
+        sizes = _step_sizes(tuned, iterations, later=counts is None, thins=thins)
         updates = (float((iterations - n) % _MULTIPLIER_EVERY == 1) for n in range(iterations))
         turns = list(zip(sizes, updates, strict=True))
         recounts = range(0, iterations, _COUNT_EVERY) if thins and counts else range(0)
@@ -159,7 +161,9 @@ def _shortlist(
     score = plan.score.nan_to_num(0.0)
     # Ranked by a rule, the list has to be longer to hold the right elements.
     breadth = scouting.breadth * (1 if plan.calibrated else _RULE_BREADTH)
-    length = breadth * whole_count(problem, usual_count(problem, link) * tuned.share[:, 0, 0])
+    count = whole_count(problem, usual_count(problem, link) * tuned.share[:, 0, 0])
+    # Only the ranks near the cut are in doubt, and their number grows as the count's root.
+    length = count + (breadth - 1) * torch.minimum(count, (_FEW * count).sqrt())
     if parents is not None:
         # Their elements lead, still in their order: a tie would leave their ranks to rounding.
         (least, top), taken = score.aminmax(dim=1, keepdim=True), parents.on.amax(2)
@@ -173,16 +177,12 @@ def _shortlist(
     return Shortlist.of(problem, link, score, length.clamp_max(problem.elements), tuned, logits)
 
 
-def _step_sizes(
-    problem: Problem, tuned: Tuning, iterations: int, later: bool, thins: bool
-) -> list[StepSizes]:
+def _step_sizes(tuned: Tuning, iterations: int, later: bool, thins: bool) -> list[StepSizes]:
     """Long steps on a dense surface, then short ones on a thin one; the last has fixed modes."""
     like = tuned.last_step
     left = torch.linspace(1, 0, iterations, dtype=like.dtype, device=like.device).view(-1, 1, 1, 1)
     low = 1 / (tuned.later_density if later else tuned.first_density)
-    # Without amplifiers all amplitudes are equal, so the threshold has to reach their mean.
     high, open_ = tuned.later_last_threshold if later else tuned.last_threshold, left.sign()
-    high = high if problem.rules.circuit.amplifies else torch.ones_like(high)
     first, last = tuned.later_step if later else tuned.first_step, tuned.last_step
     columns = StepSizes(
         threshold=(low / high) ** left * (open_ * (high * thins)),

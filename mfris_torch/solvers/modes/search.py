@@ -60,7 +60,7 @@ def search(
     problem, link, each = problem.repeat(count), link.repeat(count), effort / count
     at, progress = _scouted(problem, link, plan, advisor, each, draws, count)
     foreseen = payoff.if_worthwhile(at, payoff.expected_gains(advisor, at.plan, progress), effort)
-    at, _ = _pursued(at, *payoff.for_pool(at, foreseen), each, draws)
+    at, _ = _pursued(at, moves.POOL_MOVES, foreseen[:, : len(moves.POOL_MOVES)], each, draws)
     at, refining = refined(replace(at, problem=problem, link=link), each)
     at, expected = _moved(at, payoff.for_design(at, foreseen, refining), each, draws)
     if count == 1:
@@ -170,15 +170,15 @@ def _pursued(
     Also returns what is then still expected.
     """
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
-    if not payoff.raised_if_lost(at, expected, effort).any():
+    if not (expected.any(1) | payoff.is_lost(at)).any():
         return at, expected
     bars, expected = payoff.bars(at, planned, effort), expected.clone()
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own = draws.fork()
-        if cycle > at.width * (move.cycles - 1) + 0.5:
+        if cycle > at.width * (move.cycles - 1) + 0.5 or not move.applies(at):
             continue
-        pays = (payoff.raised_if_lost(at, expected, effort) > bars)[:, number]
+        pays = (expected[:, number] > bars[:, number]) | payoff.is_lost(at)
         if not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)

@@ -74,12 +74,9 @@ class Shortlist(Rows):
         """The `length` (B,) elements of the highest `score` (B, M), which may be `logits`."""
         circuit, (_, users, antennas) = problem.rules.circuit, problem.direct.shape
         score, index = score.topk(max(1, int(length.max())))
-        # Without amplifiers all amplitudes are equal, and a prior alone would choose the modes.
-        prior = (
-            ((score.sigmoid() + 1e-4) / (score[:, :1].sigmoid() + 1e-4))
-            if logits and circuit.amplifies
-            else torch.ones_like(score)
-        )
+        prior = torch.ones_like(score)
+        if logits:
+            prior = (score.sigmoid() + 1e-4) / (score[:, :1].sigmoid() + 1e-4)
         listed = (torch.arange(index.shape[1], device=index.device) < length[:, None]).to(score)
         along, across = (
             x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)

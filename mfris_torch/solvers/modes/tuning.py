@@ -1,4 +1,4 @@
-"""Every tuned constant of scouting. `train/tune.py` sets their defaults, in tuning.json."""
+"""The tuned constants of the search. `train/tune.py` sets their values, in tuning.json."""
 
 import json
 from pathlib import Path
@@ -54,14 +54,15 @@ class Tuning(NamedTuple):
     def of(cls, tactics: Tensor) -> "Tuning":
         """The defaults times exp(`tactics`) (B, T), and finite whatever a network said."""
         factors = tactics.nan_to_num(0.0).clamp(-3, 3).exp()
-        values = factors * constant((DEFAULTS[x] for x in TACTICS), factors)
+        values = factors * constant((TUNED["scouting"][x] for x in TACTICS), factors)
         most = constant((_MOST.get(x, 1e9) for x in TACTICS), factors)
         return cls(*torch.minimum(values, most).mT[..., None, None].unbind())
 
 
 TACTICS = Tuning._fields
-DEFAULTS_FILE = Path(__file__).with_suffix(".json")
-DEFAULTS: dict[str, float] = json.loads(DEFAULTS_FILE.read_text(encoding="utf-8"))
+TUNED_FILE = Path(__file__).with_suffix(".json")
+# "scouting" holds the defaults of `Tuning`. payoff.py describes the other parts.
+TUNED: dict[str, dict[str, float]] = json.loads(TUNED_FILE.read_text(encoding="utf-8"))
 # Beyond these an iteration would overshoot.
 _MOST = dict.fromkeys(("power_step", "later_snap"), 0.95) | dict.fromkeys(
     ("momentum", "later_momentum"), 0.7

@@ -52,14 +52,19 @@ def _ray(constants: Constants, angle: Tensor) -> Tensor:
     return torch.stack([angle.cos(), angle.sin()], 1)
 
 
-def thin_and_fit(
-    shortlist: Shortlist, starts: Starts, u: Tensor, threshold: Tensor | None
-) -> Tensor:
+def fitted(shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor) -> Tensor:
+    """u as a design has it: on the amplifiers' budget, or at its limit where there are none."""
+    energy = squared(u) + TINY
+    factor = shortlist.ceiling * energy.rsqrt()
+    if constants.amplifies:
+        factor = torch.minimum(factor, _stretch(starts, energy * starts.cost))
+    return u * factor[:, None]
+
+
+def thin_and_fit(shortlist: Shortlist, starts: Starts, u: Tensor, threshold: Tensor) -> Tensor:
     """Fade weak elements, spend the budget on the rest, and clip."""
     energy = squared(u) + TINY
     drawn, factor = energy * starts.cost, shortlist.ceiling * energy.rsqrt()
-    if threshold is None:
-        return u * torch.minimum(factor, _stretch(starts, drawn))[:, None]
     # A smooth gate thins as well as a hard one, and needs no sort.
     cut = drawn.sum(1, keepdim=True) * threshold / starts.active
     below = (cut / torch.addcmul(_DEEPEST_FADE * cut, drawn, shortlist.preference)).square()

@@ -6,8 +6,8 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.coefficients import squared, thin_and_fit, toward_grid
-from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, spare_energy
+from mfris_torch.solvers.modes.uplink.coefficients import fitted, squared, toward_grid
+from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import (
     LEAK_SHARE,
@@ -35,7 +35,7 @@ def downlink(
         of unit power; and the value (B, S), corrected to first order for any unbalanced energy.
     """
     u = toward_grid(constants, starts.u, 1.0)
-    u = thin_and_fit(shortlist, starts, u, None)
+    u = fitted(shortlist, constants, starts, u)
     energy = squared(u)
     forwarded, radius = disturbance(shortlist, starts, energy)
     noise = effective_noise(shortlist, starts, forwarded, radius)[0]
@@ -72,9 +72,12 @@ def downlink(
     if not constants.has_modes:
         return starts._replace(u=u), parts, value[:, 0]
 
+    starts = starts._replace(u=u, beam_share=share)
+    if not constants.amplifies:  # Only the beams can then take up a surplus or a deficit.
+        share, loss = balancing_turn(shortlist, constants, starts, uplink)
+        value = value - scale * total * loss
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
     value = value + _DEFICIT_PRICE * spare.clamp_max(0) / constants.energy_scale
-    starts = starts._replace(u=u, beam_share=share)
     if not constants.amplifies:
         return starts, parts, value[:, 0]
     cost = _incident(shortlist, parts) + 1e-4

@@ -22,6 +22,8 @@ _LEAST_SURFACE_GAIN = 0.003
 # The rate's slope in log(count) over that in log(gain). It would be 2 for equal elements, but
 # each added one is weaker than the mean.
 _COUNT_ELASTICITY = 1.4
+# Without amplifiers, |u|^2 sums to this for each active element, so that the chosen reach 1.
+_COUNT_SLACK = 1.4
 
 
 def spare_energy(
@@ -35,8 +37,6 @@ def spare_energy(
 
 
 def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
-    if not constants.amplifies:
-        return torch.full_like(spare, 1e12)
     return torch.maximum(spare, _LEAST_BUDGET * constants.energy_scale)
 
 
@@ -64,19 +64,15 @@ def update_multiplier(
     direct_part = 1 - (gain / starts.uplink_power).clamp(0, 1)
     share = torch.lerp(starts.beam_share, share, _LEAST_TRACKING + _MORE_TRACKING * direct_part)
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
-    harvest_slope = torch.addcmul(
-        shortlist.harvest[:, 1:2], share, shortlist.harvest[:, 2:], value=2
-    )
-    harvest_slope = harvest_slope.clamp_min(0) * (1 - starts.active / constants.elements)
+    harvest_slope = _harvest_slope(shortlist, constants, starts.active, share)
 
     # Amplifiers at their limit have no use for more energy, but more elements would.
-    unclipped = used.clamp_max(1).square()
+    unclipped = used.clamp_max(float(constants.amplifies)).square()
     income = torch.addcmul(size := spare.abs(), starts.active, constants.switching) + TINY
     worth = gain * torch.maximum(unclipped, _COUNT_ELASTICITY * spare / income)
     charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw[:, 1:], draw)
     excess = worth.clamp_min(_LEAST_SURFACE_GAIN) * harvest_slope - charge * spare
-    # How fast log(x / (1 - x)) rises with the multiplier.
-    response = torch.addcdiv(stiffness, share, starts.uplink_power, value=0.5) + 0.05
+    response = _response(starts, share, stiffness)
     curvature = charge.abs() * harvest_slope * share * (1 - share) * response
     curvature = torch.addcmul(curvature, size, 1 + multiplier.abs() * response)
     step = (excess * response / (curvature + TINY)).clamp(
@@ -86,6 +82,36 @@ def update_multiplier(
     return _with_budget(constants, starts, spare, draw)
 
 
+def balancing_turn(
+    shortlist: Shortlist, constants: Constants, starts: Starts, uplink: Reception
+) -> tuple[Tensor, Tensor]:
+    """The share (B, 1, S) at which no energy is spare, and the rate lost by turning the beams
+    there, over the price of power. That is the integral of rho dx, to second order.
+    """
+    share, (multiplier, _, stiffness) = starts.beam_share.clamp(1e-4, 1 - 1e-4), uplink.turned()
+    spare = spare_energy(shortlist, constants, starts.active, share)[0]
+    wanted = share - spare / (_harvest_slope(shortlist, constants, starts.active, share) + TINY)
+    wanted = torch.minimum(torch.maximum(wanted, share / 2), (1 + share) / 2)
+    rise = (wanted.logit() - share.logit()) / _response(starts, share, stiffness)
+    return wanted, (multiplier + rise / 2) * (wanted - share)
+
+
+def _harvest_slope(
+    shortlist: Shortlist, constants: Constants, count: Tensor, share: Tensor
+) -> Tensor:
+    """The slope of the spare energy in x."""
+    slope = torch.addcmul(shortlist.harvest[:, 1:2], share, shortlist.harvest[:, 2:], value=2)
+    return slope.clamp_min(0) * (1 - count / constants.elements)
+
+
+def _response(starts: Starts, share: Tensor, stiffness: Tensor) -> Tensor:
+    """How fast log(x / (1 - x)) rises with the multiplier."""
+    return torch.addcdiv(stiffness, share, starts.uplink_power, value=0.5) + 0.05
+
+
 def _with_budget(constants: Constants, starts: Starts, spare: Tensor, draw: Tensor) -> Starts:
     power = (1 - starts.multiplier * starts.beam_share).clamp_min(_LEAST_UPLINK_POWER)
-    return starts._replace(budget=amplifier_budget(constants, spare) / draw, uplink_power=power)
+    budget = amplifier_budget(constants, spare) / draw
+    if not constants.amplifies:  # The count, relaxed, is then all that limits |u|^2.
+        budget = starts.active * (_COUNT_SLACK if constants.has_modes else 1e12)
+    return starts._replace(budget=budget, uplink_power=power)
