@@ -207,4 +207,4 @@ def _converged(
     least = _STEP_TOLERANCE / effort * payoff.surface_gain(replace(at, best=design))
     steps = math.ceil(steps * at.width)
     design = polish(at.problem, design, steps, least, rival=rival)
-    return restore(at.problem, design, rival, math.ceil(steps / 2))
+    return restore(at.problem, design, rival, max(_FIRST_STEPS, math.ceil(steps / 2)))

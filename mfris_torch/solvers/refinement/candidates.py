@@ -114,25 +114,30 @@ def restore(
     rival: Tensor | None = None,
     steps: int = _RESTORING_STEPS,
 ) -> Candidates:
-    """Bring designs that nearly meet a general objective's constraints inside them.
+    """Bring designs that nearly meet their constraints inside them.
 
-    Any that stay outside then rank below all others. Those below `rival` (B,) are left as they are.
+    These are a general objective's, and the energy balance where there is no gain to shrink. Designs
+    that still miss the former rank below all others. Those below `rival` (B,) are left as they are.
     """
-    prices = candidates.prices.pieces
-    if prices is None or not prices.penalties.any():
+    prices, circuit = candidates.prices.pieces, problem.rules.circuit
+    rigid = circuit.has_modes and not circuit.amplifies
+    if not rigid and (prices is None or not prices.penalties.any()):
         return candidates
     active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
     point = settle(active, candidates.F, active.gather(candidates.v))
     state = Iterate.at(active, point, candidates.prices)
-    state.damping = torch.full_like(point.value, _RESTORING_DAMPING)
+    if prices is not None:
+        state.damping = torch.full_like(point.value, _RESTORING_DAMPING)
 
     def missed() -> Tensor:
-        assert state.prices.pieces is not None
+        if state.prices.pieces is None:
+            return torch.zeros_like(point.value)
         return violations(state.point, state.prices.pieces).sum(1).nan_to_num(1e6)
 
     hopeful = rival is None or candidates.value > rival
     for _ in range(steps):
-        if not len(rows := (missed() * hopeful).nonzero()[:, 0]):
+        outside = (missed() > 0) | ((state.point.slack < 0) & rigid)
+        if not len(rows := (outside & hopeful).nonzero()[:, 0]):
             break
         state = state.put(rows, advance(active.take(rows), state.take(rows)))
     result = Candidates.of(active, state)

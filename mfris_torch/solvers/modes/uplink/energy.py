@@ -12,6 +12,8 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 _LEAST_BUDGET = 0.02
 # The multiplier's step may change log(x / (1 - x)) by this much.
 _MOST_LOGIT_STEP = 0.45
+# The change of that logit up to which a parabola describes the rate.
+_MOST_TURN = 1.0
 # How fast the estimate of x follows the beams. Where the surface carries the rate, u reacts to the
 # multiplier so strongly that a fast estimate oscillates; where the direct link does, it may hurry.
 _LEAST_TRACKING, _MORE_TRACKING = 0.07, 0.35
@@ -91,8 +93,8 @@ def balancing_turn(
     share, (multiplier, _, stiffness) = starts.beam_share.clamp(1e-4, 1 - 1e-4), uplink.turned()
     spare = spare_energy(shortlist, constants, starts.active, share)[0]
     wanted = share - spare / (_harvest_slope(shortlist, constants, starts.active, share) + TINY)
-    wanted = torch.minimum(torch.maximum(wanted, share / 2), (1 + share) / 2)
-    rise = (wanted.logit() - share.logit()) / _response(starts, share, stiffness)
+    step = (wanted.clamp(1e-4, 1 - 1e-4).logit() - share.logit()).clamp(-_MOST_TURN, _MOST_TURN)
+    wanted, rise = (share.logit() + step).sigmoid(), step / _response(starts, share, stiffness)
     return wanted, (multiplier + rise / 2) * (wanted - share)
 
 
