@@ -28,7 +28,7 @@ TOLERANCE = 9e-3
 # What a critic expects before it is trained: enough for one try of most moves.
 _UNTRAINED = 0.01
 # One lucky or failed move says no more than one that gains or loses this much.
-_MOST_LOSS, _MOST_GAIN = 0.05, 0.065
+_MOST_LOSS, _MOST_GAIN, _MOST_SHORTFALL = 0.05, 0.065, 0.1
 # At a high effort, other powers are worth scouting even where the first one fits.
 _LEAST_MISMATCH = 0.25
 _PAYOFF = TUNED["payoff"]
@@ -66,7 +66,10 @@ def for_design(at: Position, foreseen: Tensor, refining: Tensor) -> Tensor:
     if at.proposer is rerank:  # The more refinement adds, the rougher a guide scouting was.
         expected = (expected + _PAYOFF["refining"] * _rates_worth(at) * refining[:, None]) * shares
     rescouting = torch.zeros_like(refining)
-    if at.power is not None:  # Nothing foretells the gains in an objective that was not scouted.
+    if at.power is None:  # Where scouting promised more than refinement finds, it has misled.
+        shortfall = ((at.pool.value[:, 0] - at.value) / surface_gain(at)).clamp(0, _MOST_SHORTFALL)
+        expected = expected.maximum(_PAYOFF["shortfall"] * shortfall[:, None] * shares)
+    else:  # Nothing foretells the gains in an objective that was not scouted.
         mismatch = proxy.mismatch(problem, at.best, at.power)
         unknown = torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)[:, None] * shares
         if problem.rules.saves_power:  # Scouting ranks by the power saved only roughly.

@@ -95,8 +95,8 @@ def first_generation(
     if problem.rules.facing is not None:
         facing = problem.rules.facing[order].mT[:, :, None, None] + 0.3
         focused = (facing * focused[:, None]).flatten(1, 2)
-    places = slice(1, 2 * order.shape[1], 2)
-    u[..., places] = 1e-2 * u[..., places] + focused
+    focusing = slice(1, 2 * order.shape[1], 2)
+    u[..., focusing] = 1e-2 * u[..., focusing] + focused
     served = served_users(
         problem,
         snr[:, None].expand(-1, size, -1),
@@ -118,6 +118,9 @@ def first_generation(
         leads = (2 * abs2(problem.direct).sum((1, 2)) > snr.sum(1))[:, None, None]
         places = slice(2, 2 + 2 * sets.shape[2], 2)
         served[..., places] = torch.where(leads, sets, served[..., places])
+    if problem.errors is not None and not problem.rules.serves_all:
+        # One user alone suffers no leakage, and no gradual step leads there from several.
+        served[..., focusing] = order[:, None] == torch.arange(users, device=u.device)[:, None]
     weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
     multiplier = tuned.multiplier + tuned.multiplier_spread * draws.spread(size)

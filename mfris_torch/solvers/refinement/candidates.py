@@ -116,8 +116,8 @@ def restore(
 ) -> Candidates:
     """Bring designs that nearly meet their constraints inside them.
 
-    These are a general objective's, and the energy balance where there is no gain to shrink. Designs
-    that still miss the former rank below all others. Those below `rival` (B,) are left as they are.
+    These are a general objective's, and the energy balance where there is no gain to shrink.
+    Designs that still miss the former rank below all others. Those below `rival` (B,) are left.
     """
     prices, circuit = candidates.prices.pieces, problem.rules.circuit
     rigid = circuit.has_modes and not circuit.amplifies

@@ -10,9 +10,9 @@ from mfris_torch.solvers.modes.uplink.coefficients import fitted, squared, towar
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import (
-    LEAK_SHARE,
     disturbance,
     effective_noise,
+    leaked_power,
     receive,
     slopes,
 )
@@ -53,7 +53,7 @@ def downlink(
     signal, interference = matrices.diagonal(received), (received * (1 - constants.identity)).sum(2)
     if radius is not None and shortlist.radius is not None:
         own = spent / total
-        leaked = radius * (LEAK_SHARE * (1 - own).clamp_min(0)).sqrt()
+        leaked = radius * leaked_power(shortlist, own).sqrt()
         if shortlist.gaussian:
             interference = interference + _EFFECTIVE_LEAK * leaked.square()
         else:

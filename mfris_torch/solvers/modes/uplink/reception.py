@@ -13,8 +13,8 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # How near the multiplier may come to the pole at which one user would take all the power.
 _POLE_MARGIN = 0.7
-# The spectral norm of the other users' beams squared, as a share of their power.
-LEAK_SHARE = 0.6
+# Beams are not orthogonal, so their spectral norm squared passes one beam's power by this factor.
+_BEAM_OVERLAP = 1.2
 
 
 class Reception(NamedTuple):
@@ -61,7 +61,7 @@ def disturbance(
         return forwarded, None
     size = energy if shortlist.gaussian else energy.sqrt()
     radius = by_seat(torch.baddbmm(shortlist.radius, shortlist.exposure, size), starts.users)
-    return forwarded, (radius / LEAK_SHARE + TINY).sqrt() if shortlist.gaussian else radius
+    return forwarded, (radius + TINY).sqrt() if shortlist.gaussian else radius
 
 
 def effective_noise(
@@ -73,10 +73,23 @@ def effective_noise(
     """
     if radius is None:
         return None if forwarded is None else 1 + forwarded, None
-    others = (1 - starts.powers).clamp_min(0)
-    leak = LEAK_SHARE * others * radius
+    leaked = leaked_power(shortlist, starts.powers)
+    leak = leaked * radius
     noise = leak * radius + (1 if forwarded is None else 1 + forwarded)
-    return noise, others if shortlist.gaussian else leak
+    return noise, leaked if shortlist.gaussian else leak
+
+
+def leaked_power(shortlist: Shortlist, powers: Tensor) -> Tensor:
+    """How much (B, K, S) of the other users' `powers` an error of unit norm lets in.
+
+    A random error takes from all their beams, but the worst one aims at the strongest alone.
+    """
+    others = (1 - powers).clamp_min(0)
+    if shortlist.gaussian:
+        return others
+    squares = powers.square()
+    typical = (squares.sum(1, keepdim=True) - squares).clamp_min(0) / (others + 1e-6)
+    return torch.minimum(others, _BEAM_OVERLAP * typical)
 
 
 def receive(
