@@ -98,7 +98,8 @@ def downlink(
 
 def _incident(shortlist: Shortlist, parts: Tensor) -> Tensor:
     """Each element's incident power (B, L, S) over that which its scale assumes."""
-    parts = parts.transpose(2, 3)
-    first_hop = shortlist.first_hop.flatten(1, 2)
-    received = matrices.shared_product(first_hop, parts.flatten(1, 2).flatten(2))
-    return squared(received.unflatten(1, (2, -1))).unflatten(2, parts.shape[3:]).sum(2)
+    beams = parts.transpose(2, 3).flatten(1, 2).flatten(2)
+    # Also in a kernel the library's product is the faster: a fused one would gather every beam.
+    received = shortlist.first_hop.flatten(1, 2).bmm(beams)
+    received = received.view(len(parts), 2, -1, parts.shape[2], parts.shape[4])
+    return squared(received).sum(2)
