@@ -45,6 +45,7 @@ class Rules:
         facing: (K, 2) the side that each receiver sees, on a two-sided surface.
         original: given unless the objective is a plain sum or least rate.
         fixed_phases: whether only gains and beamformers may change.
+        proportional: whether scouting raises the geometric mean of the rates.
     """
 
     circuit: Circuit
@@ -59,6 +60,7 @@ class Rules:
     facing: Tensor | None
     original: Original | None
     fixed_phases: bool = False
+    proportional: bool = False
 
     @property
     def deficit_price(self) -> float:
@@ -68,7 +70,7 @@ class Rules:
     @property
     def serves_all(self) -> bool:
         """Whether every user must have a beam."""
-        return self.floors is not None
+        return self.floors is not None or self.proportional
 
     @property
     def saves_power(self) -> bool:

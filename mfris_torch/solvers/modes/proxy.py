@@ -51,18 +51,22 @@ def is_faithful(problem: Problem, power: Tensor) -> Tensor:
 
 def may_spare_power(problem: Problem) -> bool:
     """Whether less than the whole budget can be best."""
+    return _objective(problem) not in (None, "sum-rate", "max-min")
+
+
+def _objective(problem: Problem) -> Objective | str | None:
     original = problem.rules.original
-    return original is not None and original.scenario.objective not in ("sum-rate", "max-min")
+    return None if original is None else original.scenario.objective
 
 
 def _is_own(problem: Problem) -> bool:
-    original = problem.rules.original
-    return original is not None and isinstance(original.scenario.objective, Objective)
+    return isinstance(_objective(problem), Objective)
 
 
 def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tuple[Problem, Plan]:
     """The rates to scout. Each `turn` (B,) after the first, which is 0, makes another guess.
 
+    A sum-rate would drop users whom a geometric mean needs, unless there are too many to null.
     With RSMA the common stream can meet the floors of a sum-rate. Where it carries most of the
     rates, interference is decoded, so scouting runs at an SNR so low that nothing is nulled.
     """
@@ -70,10 +74,12 @@ def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tu
         return problem, plan
     if problem.rules.access == "noma":
         return _for_superposition(problem, link, plan, turn)
-    rules = problem.rules
+    rules, (_, users, antennas) = problem.rules, problem.direct.shape
+    if _objective(problem) == "proportional-fair" and users <= antennas and not rules.has_floors:
+        problem = problem.ruled(proportional=True)
     if rules.access == "rsma" and not (rules.max_min or rules.saves_power):
         problem = problem.ruled(floors=None, has_floors=False)
-    quiet = (turn % 4 == 3) ^ (rules.access == "rsma" and problem.rules.serves_all)
+    quiet = (turn % 4 == 3) ^ (rules.access == "rsma" and problem.rules.floors is not None)
     return _scaled(problem, torch.where(quiet, _QUIET, 1).to(link.along)[:, None]), plan
 
 

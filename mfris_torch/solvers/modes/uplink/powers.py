@@ -13,6 +13,10 @@ _POWER_GAIN, _WEIGHT_GAIN = 0.5, 0.35
 _LEAST_AVOIDED = 0.1
 # The factor on a user's power up to which the others' rates stay as they are.
 _TRUSTED_GROWTH = 2.0
+# A weight grows without bound while its floor is out of reach, and then prices no margin.
+_MOST_TRUSTED_WEIGHT = 4.0
+# In nats. It keeps the weight of a user without a rate finite.
+_LEAST_RATE = 0.01
 # The slope of a rate in the log of the power, which keeps a saving on the scale of the rates.
 _USUAL_STEEPNESS = 2.0
 
@@ -28,9 +32,13 @@ def share_power(
         avoided = constants.listeners * (starts.weights > _LEAST_AVOIDED).to(most.dtype)
         earned = torch.maximum(earned, avoided * starts.weights * most)
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
-    if constants.floors is None:
+    if constants.floors is None and not constants.proportional:
         return starts._replace(powers=powers)
     rates, weights = -uplink.errors.log(), starts.weights
+    if constants.floors is None:  # The geometric mean's slopes are the rates' reciprocals.
+        wanted = (constants.weights + 1e-3) / (rates + _LEAST_RATE)
+        weights = torch.lerp((weights + TINY).log(), wanted.log(), _WEIGHT_GAIN).exp()
+        return starts._replace(powers=powers, weights=weights / weights.mean(1, keepdim=True))
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
     targets = constants.floors * (reach if constants.saves_power else reach.clamp_max(1))
     if constants.max_min:
@@ -53,6 +61,10 @@ def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, 
     Fair rates meet their targets only roughly, so each SINR is taken to follow its own power there.
     """
     total = (starts.weights * rates).sum(1, keepdim=True)
+    if constants.proportional:
+        logs = (constants.weights * (rates + _LEAST_RATE).log()).sum(1, keepdim=True)
+        mean = constants.weights.sum() * (logs / constants.weights.sum()).exp()
+        return mean, mean / (total + TINY)
     if constants.floors is None:
         return total, 1.0
     effort = starts.powers / (rates.exp() - 1).clamp_min(TINY)
@@ -60,7 +72,8 @@ def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, 
     if constants.max_min:
         return _needed(starts, effort).reciprocal().log1p(), scale
     power = _needed(starts, effort * (constants.floors.exp() - 1))
-    above = (total - (starts.weights * constants.floors).sum(1, keepdim=True)).clamp_min(0)
+    margins = starts.weights.clamp_max(_MOST_TRUSTED_WEIGHT) * (rates - constants.floors)
+    above = margins.sum(1, keepdim=True).clamp_min(0)
     # Starts that cannot reach the floors rank below all that can, and among themselves by power.
     floored = (constants.floors > 0).sum()
     by_power = (power > 1) | constants.saves_power

@@ -85,6 +85,7 @@ class Constants:
     floors: Tensor | None
     listeners: Tensor | None
     max_min: bool
+    proportional: bool
     saves_power: bool
     amplifies: bool
     has_modes: bool
@@ -117,6 +118,7 @@ class Constants:
             floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
             listeners=listeners if rules.streams < users <= antennas else None,
             max_min=rules.max_min,
+            proportional=rules.proportional,
             saves_power=rules.saves_power,
             **{
                 x: getattr(circuit, x)
