@@ -1,6 +1,7 @@
 """Scouting's closed forms, against the plain formulas that they stand for."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -17,7 +18,8 @@ from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import started, zero_forcing
 from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
 from mfris_torch.solvers.modes.uplink import exchange, reception
-from mfris_torch.solvers.modes.uplink.energy import funded
+from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
+from mfris_torch.solvers.modes.uplink.powers import merit
 from mfris_torch.solvers.modes.uplink.seats import seated
 from mfris_torch.solvers.modes.uplink.state import Constants
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
@@ -84,6 +86,52 @@ def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
     # Beyond the multiplier's pole there is no design.
     sound = ((errors > 0) & (errors <= 1)).all(2)
     torch.testing.assert_close(sinr[sound], 1 / errors[sound] - 1, rtol=1e-5, atol=1e-7)
+
+
+@QUICK
+@given(SIZES, st.integers(0, 99), st.floats(-0.3, 0.3))
+def test_a_balancing_turn_leaves_no_energy_spare_and_costs_rate(sizes, seed, deficit):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    half = torch.full_like(starts.active, 0.5)
+    starts = starts._replace(beam_share=half, multiplier=half, active=2 * half)
+    spare = spare_energy(shortlist, constants, starts.active, half)[0]
+    constants = replace(constants, income=constants.income - spare - deficit)
+    uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+    share, loss = balancing_turn(shortlist, constants, starts, uplink)
+    left = spare_energy(shortlist, constants, starts.active, share)[0]
+    assert left.abs().max() <= 0.05 * abs(deficit) + 1e-9
+    # The multiplier rises along the way, so a turn costs more than its slope says.
+    assert (loss >= uplink.turned()[0] * (share - half) - 1e-12).all()
+
+
+@pytest.mark.parametrize("users", [2, 3, 8])
+def test_the_worst_error_lets_in_about_one_of_the_other_beams(users):
+    shortlist, powers = offspring_of(1, 1, 0)[0], torch.full((1, users, 1), 1 / users)
+    worst, random = (
+        reception.leaked_power(replace(shortlist, gaussian=x), powers) for x in (False, True)
+    )
+    assert ((0.99 / users <= worst) & (worst <= 1.25 / users)).all()
+    torch.testing.assert_close(random, 1 - powers)
+
+
+def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():
+    _, constants, starts = offspring_of(3, 4, 0)
+    constants = replace(constants, floors=torch.ones_like(constants.weights))
+    rates = torch.full_like(starts.powers, 3.0)
+    starts = starts._replace(weights=1e5 * starts.weights, powers=rates / 9)
+    assert merit(constants, starts, rates)[0].max() < 4 * 9
+
+
+def test_without_amplifiers_a_design_is_refined_until_its_energy_balances():
+    scenario = BLOCKED.replace(surface="self-sustaining", elements=60)
+    problem, link, _, pool, _ = scouted(scenario, rows=12)
+    design = started(problem, *pool.designs(link, slice(1)), 0)
+    channels = draw(scenario, 12)
+    margins = [
+        mfris.energy_balance(channels, x.F * scenario.power**0.5, x.v, x.alpha, scenario).margin
+        for x in (design, restore(problem, design))
+    ]
+    assert margins[0].min() < 0 <= margins[1].min()
 
 
 def test_a_pool_holds_different_designs_best_first():

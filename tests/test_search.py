@@ -5,7 +5,9 @@ import torch
 from support import BLOCKED, TINY, draw
 
 import mfris_torch as mfris
-from mfris_torch.solvers.modes import payoff, search
+from mfris_torch.methods.task import Task
+from mfris_torch.solvers.modes import moves, payoff, proxy, search
+from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 
 
 @pytest.fixture
@@ -16,6 +18,12 @@ def moved(monkeypatch):
         search, "improved", lambda at, *x: sizes.append(len(at.problem)) or improved(at, *x)
     )
     return sizes
+
+
+def test_the_tuned_constants_are_those_of_the_moves_and_tactics():
+    assert list(TUNED["costs"]) == [x.name for x in moves.POOL_MOVES + moves.DESIGN_MOVES]
+    assert list(TUNED["guesses"]) == [x.name for x in moves.FORESEEN]
+    assert set(TUNED["scouting"]) == set(TACTICS)
 
 
 def test_hard_settings_get_more_moves_than_easy_ones(moved):
@@ -34,9 +42,9 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
 def test_moves_stop_when_they_gain_nothing(moved, monkeypatch):
     monkeypatch.setattr(payoff, "TOLERANCE", payoff.TOLERANCE / 5)
     scenario, made = TINY.replace(elements=3, users=1, antennas=1), []
-    for memory in (payoff._MEMORY, 1.0):
+    for memory in (TUNED["payoff"]["memory"], 1.0):
         moved.clear()
-        monkeypatch.setattr(payoff, "_MEMORY", memory)
+        monkeypatch.setitem(TUNED["payoff"], "memory", memory)
         mfris.solve(draw(scenario, 2), scenario, "rerank")
         made.append(sum(moved))
     assert 0 < made[0] < made[1]
@@ -106,3 +114,79 @@ def test_phase_bits_do_as_well_as_alternating_from_the_continuous_optimum():
         F = F * scenario.power**0.5 / F.norm(dim=1, keepdim=True)
     found = mfris.solve(channels, scenario.replace(phase_bits=2), "learned-fast").sum_rate
     assert found.mean() >= mfris.sum_rate(channels, F, v, scenario).mean() - 1e-4
+
+
+def test_under_errors_many_users_get_at_least_what_the_strongest_gets_alone():
+    scenario = BLOCKED.replace(
+        surface="active", supply_mw=60, users=9, elements=48, power_dbm=10, kappa2=0.01
+    ).replace(direct_loss_db=12, rician_db=-15, noise_dbm=-85, beta_max_db=30, surface_y=35)
+    channels = draw(scenario, 6)
+    strongest = channels.g.norm(dim=2).argmax(1)[:, None, None]
+    h, g = (x.take_along_dim(strongest, 1) for x in (channels.h, channels.g))
+    alone = mfris.solve(mfris.Channels(h, channels.H, g), scenario.replace(users=1), "rerank")
+    together = mfris.solve(channels, scenario, "learned-fast")
+    assert (together.objective > 0.96 * alone.objective).all()
+
+
+def test_a_design_that_falls_short_of_its_scouted_value_gets_more_moves(monkeypatch):
+    monkeypatch.setattr(payoff, "expected_gains", lambda _, __, x: x.new_zeros(len(x), 6))
+    scenario = BLOCKED.replace(
+        objective="max-min", elements=75, power_dbm=41, direct_loss_db=2, scattering_paths=3
+    ).replace(rician_db=-8, reference_loss_db=14, rician_bs_surface_db=30)
+    channels, rates = draw(scenario, 16), []
+    for trust in (0.0, TUNED["payoff"]["shortfall"]):
+        monkeypatch.setitem(TUNED["payoff"], "shortfall", trust)
+        rates.append(mfris.solve(channels, scenario, "learned-fast").objective)
+    assert (rates[1] - rates[0]).max() > 0.3
+
+
+def geometric_mean(link):
+    return (link.rates + 1e-9).log().mean(1).exp()
+
+
+@pytest.mark.parametrize("objective", ["proportional-fair", mfris.Objective(geometric_mean)])
+def test_on_a_weak_surface_the_geometric_mean_passes_that_of_equal_rates(objective):
+    channels = draw(scenario := BLOCKED.replace(power_dbm=30), 8)
+    fair, equal = (
+        mfris.solve(channels, scenario.replace(objective=x), "learned-fast").objective
+        for x in (objective, "max-min")
+    )
+    assert fair.mean() > equal.mean()
+
+
+@pytest.mark.parametrize(
+    ("objective", "fair"),
+    [
+        (mfris.Objective(geometric_mean), True),
+        (mfris.Objective(lambda link: link.rates), True),
+        (mfris.Objective(lambda link: link.rates.sum(1) - 50), False),
+        (mfris.Objective(lambda link: link.rates.sum(1) + 9 * link.rates[:, 0]), False),
+    ],
+)
+def test_a_fair_objective_is_told_from_a_weighted_sum(objective, fair):
+    task = Task(draw(BLOCKED, 6), BLOCKED.replace(objective=objective))
+    assert proxy.is_fair(task.problem, task.link, task.draws).tolist() == [fair] * 6
+
+
+def test_fair_and_other_realizations_of_one_batch_keep_their_places():
+    def mixed(link):
+        fair = link.channels.g[:, 0, 0].imag > 0
+        return torch.where(fair, geometric_mean(link), link.rates.sum(1))
+
+    channels, scenario = draw(TINY, 6), TINY.replace(objective=mfris.Objective(mixed))
+    signs = channels.g[:, 0, 0].imag > 0
+    assert 0 < signs.sum() < 6
+    whole = mfris.solve(channels, scenario, "rerank", effort=0.3).objective
+    for rows in (x.nonzero()[:, 0] for x in (signs, ~signs)):
+        part = mfris.solve(channels.take(rows), scenario, "rerank", effort=0.3).objective
+        torch.testing.assert_close(whole[rows], part, rtol=0.02, atol=0)
+
+
+def test_a_self_sustaining_surface_needs_little_effort_and_no_repair():
+    scenario = BLOCKED.replace(
+        surface="self-sustaining", users=5, antennas=8, elements=80, power_dbm=38
+    )
+    channels = draw(scenario, 12)
+    quick, long = (mfris.solve(channels, scenario, "learned-fast", effort=x) for x in (0.3, 2))
+    assert quick.sum_rate.mean() > 0.965 * long.sum_rate.mean()
+    assert {*quick.status, *long.status} == {"ok"}

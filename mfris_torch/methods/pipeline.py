@@ -60,7 +60,16 @@ def _searched(
     problem, link, modes = task.problem.take(rows), task.link.take(rows), task.fixed_modes
     modes = None if modes is None else trimmed(problem, link, modes[rows])
     advisor = predictor and predictor.on(link.beam.device)
-    return search.search(problem, link, advisor, effort, task.draws, modes)
+
+    if (fair := proxy.is_fair(problem, link, task.draws.copy())) is None:
+        return search.search(problem, link, advisor, effort, task.draws, modes)
+    found, groups = [], [x.nonzero()[:, 0] for x in (~fair, fair)]
+    for proportional, group in zip((False, True), groups, strict=True):
+        if len(group):
+            part = problem.take(group).ruled(proportional=proportional), link.take(group)
+            given = None if modes is None else modes[group]
+            found.append(search.search(*part, advisor, effort, task.draws.copy(), given))
+    return Candidates.cat(found).take(torch.cat(groups).argsort())
 
 
 def _from_sdma(

@@ -30,6 +30,7 @@ FORMER_WEIGHTS = (
     "e503fd5310f4b9e58b0768bd142561a250cdc3f6eab9c5473d6296debf52d0b7",
     "1a4d2edc7d274f542f097c0787f2951fc516a94e0f724da91ddee95b2021b2bb",
     "69cd1c006f26dd665ede2b89f6a60230f78fc350fee3a6f27e1c72554f1ca601",
+    "ca59d4cdde037c24de0e32b6d2aba2abd30cd89d510186b6ed4105d4a2c76fc5",
 )
 _METADATA_KEY = "mfris_torch"
 

@@ -56,7 +56,7 @@ class Decoder(nn.Module):
     def chances(self, problem: Problem, link: LinkBudget, plan: Plan) -> Tensor:
         """Each element's probability (B, M): the planner's, shifted to the likeliest count."""
         (counts, logits), score = self.counts(problem, link, plan), plan.score.nan_to_num(0.0)
-        count = counts.gather(1, logits.argmax(1, keepdim=True))
+        count = _likeliest(counts, logits)[:, None]
         shift, changed = torch.zeros_like(count), count != counts[:, :1]
         for halving in range(_HALVINGS):
             excess = (score + shift).sigmoid().sum(1, keepdim=True) - count
@@ -65,8 +65,7 @@ class Decoder(nn.Module):
 
     def count(self, problem: Problem, link: LinkBudget, plan: Plan) -> Tensor:
         """The likeliest number (B,) of active elements."""
-        counts, logits = self.counts(problem, link, plan)
-        return counts.gather(1, logits.argmax(1, keepdim=True))[:, 0]
+        return _likeliest(*self.counts(problem, link, plan))
 
     def counts(self, problem: Problem, link: LinkBudget, plan: Plan) -> tuple[Tensor, Tensor]:
         """The counts (B, C) to choose from, with the planner's first; and their logits."""
@@ -109,6 +108,11 @@ class Decoder(nn.Module):
             likelihood = likelihood + (chances * taken.gather(1, order)).sum(1)
             chosen.add(taken)
         return chosen.modes, likelihood
+
+
+def _likeliest(counts: Tensor, logits: Tensor) -> Tensor:
+    """The one (B,) of `Decoder.counts` with the highest logit."""
+    return counts.gather(1, logits.argmax(1, keepdim=True))[:, 0]
 
 
 def _corrected(

@@ -70,7 +70,7 @@ def _kind(problem: Problem, link: LinkBudget) -> list[Tensor]:
         circuit.supply > 0,
         circuit.phase_step / 2,
         circuit.sides - 1,
-        rules.serves_all,
+        rules.floors is not None,
         math.log1p(1e3 * max(errors)) / 4,
     ]
     values = constant(map(float, kinds), link.affordable).expand(len(problem), -1)

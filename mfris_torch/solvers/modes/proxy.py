@@ -12,11 +12,12 @@ from mfris_torch.physics.rates import abs2, plain_rates
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.scouting import scouted_weights
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import first_population, started
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
@@ -34,6 +35,8 @@ _HARVEST_EXPONENT = 0.8
 _HEADWAY = 0.2
 # The surface is scouted only where it can run. The direct link is solved by itself.
 _LEAST_AFFORDABLE = 1.5
+# The amplitude left to a starved user, and the factor by which a fair objective then raises it.
+_STARVED, _LEANING = 0.05, 1.3
 
 
 def is_unlike_rates(problem: Problem) -> bool:
@@ -63,10 +66,32 @@ def _is_own(problem: Problem) -> bool:
     return isinstance(_objective(problem), Objective)
 
 
+def is_fair(problem: Problem, link: LinkBudget, draws: Draws) -> Tensor | None:
+    """Where (B,) the geometric mean of the rates stands in better than their sum, if it can.
+
+    A sum drops users who cost too much. An objective cannot afford that if a user's weight in it
+    rises once that user is starved. The mean needs a stream and a null for each receiver.
+    """
+    rules, (rows, users, antennas) = problem.rules, problem.direct.shape
+    if rules.serves_all or not 1 < rules.streams == users <= antennas:
+        return None
+    if not _is_own(problem):
+        known = _objective(problem) == "proportional-fair"
+        return torch.ones_like(link.affordable, dtype=torch.bool) if known else None
+    design = first_population(problem.ruled(proportional=True), link, draws, 1, 0).repeat(users)
+    starved = torch.eye(users, dtype=link.along.dtype, device=link.along.device)
+    F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
+    probes = started(problem, F, design.v, design.alpha, 0)
+    slopes, received = _slopes(problem.repeat(users), probes)
+    weights = slopes.diagonal(dim1=1, dim2=2).clamp_min(0) * (1 + received.sum(2))
+    shares = (weights / (weights.sum(1, keepdim=True) + TINY)).unflatten(0, (rows, users))
+    usual = (shares * (1 - starved)).sum(1) / (users - 1)
+    return (shares.diagonal(dim1=1, dim2=2) > _LEANING * usual + 0.1 / users).any(1)
+
+
 def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tuple[Problem, Plan]:
     """The rates to scout. Each `turn` (B,) after the first, which is 0, makes another guess.
 
-    A sum-rate would drop users whom a geometric mean needs, unless there are too many to null.
     With RSMA the common stream can meet the floors of a sum-rate. Where it carries most of the
     rates, interference is decoded, so scouting runs at an SNR so low that nothing is nulled.
     """
@@ -74,12 +99,10 @@ def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tu
         return problem, plan
     if problem.rules.access == "noma":
         return _for_superposition(problem, link, plan, turn)
-    rules, (_, users, antennas) = problem.rules, problem.direct.shape
-    if _objective(problem) == "proportional-fair" and users <= antennas and not rules.has_floors:
-        problem = problem.ruled(proportional=True)
+    rules = problem.rules
     if rules.access == "rsma" and not (rules.max_min or rules.saves_power):
         problem = problem.ruled(floors=None, has_floors=False)
-    quiet = (turn % 4 == 3) ^ (rules.access == "rsma" and problem.rules.floors is not None)
+    quiet = (turn % 4 == 3) ^ (rules.access == "rsma" and problem.rules.serves_all)
     return _scaled(problem, torch.where(quiet, _QUIET, 1).to(link.along)[:, None]), plan
 
 
@@ -175,7 +198,7 @@ def mismatch(problem: Problem, design: Candidates, power: Tensor) -> Tensor:
     """From 0 to 1 (B,), how far a design's power and weights are from those it was scouted for."""
     weights = _like_weights(problem, design) - scouted_weights(problem)
     # Under floors, scouting finds the weights itself.
-    unknown = ~is_faithful(problem, power) & (not problem.rules.serves_all)
+    unknown = ~is_faithful(problem, power) & (problem.rules.floors is None)
     shift = (inner(design.F, design.F) / power + TINY).log()
     return (weights.abs().mean(1) * unknown + shift.abs() / 2).nan_to_num(1.0).clamp_max(1)
 
@@ -199,10 +222,15 @@ def near(
 
 def _like_weights(problem: Problem, design: Candidates) -> Tensor:
     """Weights (B, K) from the Lagrangian's slopes. A receiver kept clear gets a small one."""
-    active = ActiveProblem.of(problem, design.alpha)
-    point = aim_of(active).evaluate(design.F, active.gather(design.v))
-    slopes, received = aim_of(active).slopes(point, design.prices).received, abs2(point.amplitudes)
+    slopes, received = _slopes(problem, design)
     wanted = (slopes.clamp_min(0) * received).sum(2)
     avoided = (-slopes * received.clamp_min(1)).clamp_min(0).amax(2)
     weights = torch.maximum(wanted, 0.2 * torch.minimum(avoided, wanted.amax(1, keepdim=True)))
     return (weights / weights.amax(1, keepdim=True)).nan_to_num(1.0).clamp_min(0.05)
+
+
+def _slopes(problem: Problem, design: Candidates) -> tuple[Tensor, Tensor]:
+    """The Lagrangian's slopes (B, K, S) in the received powers, and those powers."""
+    active = ActiveProblem.of(problem, design.alpha)
+    point = aim_of(active).evaluate(design.F, active.gather(design.v))
+    return aim_of(active).slopes(point, design.prices).received, abs2(point.amplitudes)
