@@ -60,7 +60,7 @@ def roll_out(
     expected = payoff.expected_gains(predictor, plan.take(few), progress)
     made = payoff.if_worthwhile(at, expected, 1.0) > payoff.bars(at, FORESEEN, 1.0)
     for move, kept in zip(FORESEEN, made.unbind(1), strict=True):
-        after = search.improved(at, move.make(at, draws), 1.0)[0] if move.applies(at) else at
+        after, _ = search.improved(at, move.make(at, draws), 1.0)
         # Scouting's own values can mislead, so a move on the pool is judged by its refined design.
         after = search.refined(after, _ROUGH)[0] if move in POOL_MOVES else after
         gains.append(payoff.measured(at, after))

@@ -95,6 +95,8 @@ def breed(at: Position, draws: Draws) -> Pool:
 
 def exchange(at: Position, draws: Draws) -> Pool:
     """Exchange single elements for the best of a long list."""
+    if not at.chooses_modes:
+        return at.pool
     # So few iterations do not repay kernels of their own.
     at = replace(at, problem=at.problem.ruled(compiled=False))
     return at.scouted(_EXCHANGING, draws, at.pool)
@@ -107,7 +109,9 @@ def runners_up(at: Position, draws: Draws) -> Candidates:
 
 
 def revise(at: Position, draws: Draws) -> Candidates:
-    """Re-rank the elements, by the proposer and by the rule."""
+    """Re-rank the elements, by the proposer and by the rule. Fixed modes are only refined anew."""
+    if not at.chooses_modes:
+        return at.best
     proposers = [at.proposer, rerank] if at.proposer is not rerank else [rerank]
     children = at.scaled(4 // len(proposers))
     return revised(at.problem, at.link, at.best, proposers, children, _SCREENING_STEPS, draws)
@@ -145,26 +149,21 @@ def rescout(at: Position, draws: Draws) -> Candidates:
 
 
 class Move(NamedTuple):
-    """A move, how often it may be made at unit effort, and whether it needs free modes."""
+    """A move, and how often it may be made at unit effort."""
 
     make: Callable[[Position, Draws], Pool | Candidates]
     cycles: int
-    needs_modes: bool = False
 
     @property
     def name(self) -> str:
         """Its key in tuning.json."""
         return self.make.__name__
 
-    def applies(self, at: Position) -> bool:
-        """Whether it can change anything."""
-        return at.chooses_modes or not self.needs_modes
 
-
-POOL_MOVES = (Move(restart, 1), Move(exchange, 3, needs_modes=True), Move(breed, 4))
+POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 4))
 DESIGN_MOVES = (
     Move(runners_up, 1),
-    Move(revise, 3, needs_modes=True),
+    Move(revise, 3),
     Move(plain_starts, 2),
     Move(rescout, 4),
     Move(reround, 2),

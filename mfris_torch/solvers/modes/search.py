@@ -176,7 +176,7 @@ def _pursued(
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own = draws.fork()
-        if cycle > at.width * (move.cycles - 1) + 0.5 or not move.applies(at):
+        if cycle > at.width * (move.cycles - 1) + 0.5:
             continue
         pays = (expected[:, number] > bars[:, number]) | payoff.is_lost(at)
         if not len(rows := pays.nonzero()[:, 0]):
