@@ -146,7 +146,7 @@ def geometric_mean(link):
 
 @pytest.mark.parametrize("objective", ["proportional-fair", mfris.Objective(geometric_mean)])
 def test_on_a_weak_surface_the_geometric_mean_passes_that_of_equal_rates(objective):
-    channels = draw(scenario := BLOCKED.replace(power_dbm=30), 8)
+    channels = draw(scenario := BLOCKED.replace(power_dbm=29), 8)
     fair, equal = (
         mfris.solve(channels, scenario.replace(objective=x), "learned-fast").objective
         for x in (objective, "max-min")

@@ -44,8 +44,9 @@ _PAYOFFS = [
     *(("payoff", x) for x in ("entry", "memory", "surprise", "full_count", "least_size")),
     *(("payoff", x) for x in ("visible", "most_hidden", "shortfall")),
 ]
-# The share of the gain for which e times the time is just worth it.
-_TIME_PRICE = 0.007
+# The share of the gain for which e times the time is just worth it. No setting should get slower,
+# so beyond the timing's noise over the present constants' time, a higher price is added.
+_TIME_PRICE, _SLOWING_PRICE, _TIMING_NOISE = 0.007, 0.04, 0.1
 # A surface that adds less than this share of the rate counts as if it added that.
 _LEAST_GAIN = 0.1
 
@@ -79,6 +80,7 @@ def payoff_scores(task: Task, candidates: np.ndarray) -> np.ndarray:
         return float(found.objective.mean()), time.process_time() - started
 
     direct, _ = solved(task.scenario.replace(surface="none", supply_mw=0, sides=None))
+    candidates = np.vstack([candidates, 0 * candidates[0]])
     results = np.empty((len(candidates), 2))
     # In a random order, since the machine's speed drifts and the first call warms it up.
     for number in np.random.default_rng(task.options.seed).permutation(len(candidates)):
@@ -87,7 +89,8 @@ def payoff_scores(task: Task, candidates: np.ndarray) -> np.ndarray:
     values, seconds = results.T
     gain = max(values.max() - direct, _LEAST_GAIN * values.max(), 1e-9)
     shares = ((values - values.max()) / gain).clip(-0.05)
-    return shares - _TIME_PRICE * np.log(seconds)
+    slower = np.log(seconds / seconds[-1])
+    return (shares - _TIME_PRICE * slower - _SLOWING_PRICE * (slower - _TIMING_NOISE).clip(0))[:-1]
 
 
 class Part(NamedTuple):
