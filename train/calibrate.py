@@ -128,7 +128,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--rounds", type=int, default=36)
+    parser.add_argument("--rounds", type=int, default=47)
     parser.add_argument("--scenarios", type=int, default=160, help="in each round")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rollouts", type=Path, default=Path("out/rollouts"), help="a folder")
