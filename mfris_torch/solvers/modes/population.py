@@ -10,14 +10,9 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.pool import Pool
+from mfris_torch.solvers.modes.scheduling import first_users, varied_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import (
-    crowded,
-    focused_phases,
-    is_rugged,
-    served_users,
-    whole_count,
-)
+from mfris_torch.solvers.modes.starts import focused_phases, whole_count
 from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
@@ -71,56 +66,19 @@ def first_generation(
     draws: Draws,
 ) -> Starts:
     """Random phases and sets of users; the first start reinforces the direct link's design."""
-    (rows, users, _), circuit = problem.direct.shape, problem.rules.circuit
     u = _noise(problem, shortlist, size, draws) * shortlist.prior[:, None]
-    slope = link.direct_slope.unflatten(1, (circuit.sides, -1))
-    slope = slope.gather(2, shortlist.index[:, None].expand(-1, circuit.sides, -1))
-    aligned = torch.view_as_real(
-        slope * (abs2(slope).sum(1, keepdim=True) + TINY**2).rsqrt()
-    ).mT.flatten(1, 2)
-    u[..., 0] = 1e-2 * u[..., 0] + aligned * shortlist.listed.mT
-
-    # Each user's SNR alone, if half of the income were spread over the shortlist at random phases.
-    length, income = shortlist.length[:, 0], link.harvest_at(USUAL_BEAM_SHARE) + circuit.supply
-    each = income[:, None] / (2 * length) if circuit.amplifies else 1
-    reach = shortlist.cascade.square().view(rows, 2, users, -1).sum((1, 3)) / 2
-    snr = abs2(problem.direct).sum(-1) + reach * each
+    u[..., 0] = 1e-2 * u[..., 0] + _reinforcing(problem, link, shortlist)
+    snr = _random_snr(problem, link, shortlist)
+    served = first_users(problem, link, snr, users_logits, size, draws)
     # A first hop of low rank gives the surface one strong beam, and each user who could take it is
     # an optimum of their own. Every other start of the first few begins focused on one.
     order = snr.argsort(dim=1, descending=True, stable=True)[:, : size // 8]
-    focused = focused_phases(problem, link, order).gather(
-        2, shortlist.index[:, None].expand(-1, order.shape[1], -1)
-    )
-    focused = torch.view_as_real(focused * shortlist.prior.mT).permute(0, 3, 2, 1)
-    if problem.rules.facing is not None:
-        facing = problem.rules.facing[order].mT[:, :, None, None] + 0.3
-        focused = (facing * focused[:, None]).flatten(1, 2)
     focusing = slice(1, 2 * order.shape[1], 2)
-    u[..., focusing] = 1e-2 * u[..., focusing] + focused
-    served = served_users(
-        problem,
-        snr[:, None].expand(-1, size, -1),
-        draws,
-        4 if crowded(*problem.direct.shape[1:]) else 10,
-    ).mT.to(u.dtype)
-    served = served.contiguous()
-    if users_logits is not None and not problem.rules.serves_all:
-        served[..., 1::2] = _likely_users(problem, users_logits, size // 2, draws)
-    if not problem.rules.serves_all:
-        served[..., 0] = link.direct_snr >= 1e-3 * link.direct_snr.amax(1, keepdim=True)
-    if (
-        link.direct_sets is not None
-        and not problem.rules.serves_all
-        and crowded(*problem.direct.shape[1:])
-    ):
-        # Where the direct link carries most of the signal, it also says whom to serve.
-        sets = link.direct_sets[:, 1 : size // 2].mT
-        leads = (2 * abs2(problem.direct).sum((1, 2)) > snr.sum(1))[:, None, None]
-        places = slice(2, 2 + 2 * sets.shape[2], 2)
-        served[..., places] = torch.where(leads, sets, served[..., places])
+    u[..., focusing] = 1e-2 * u[..., focusing] + _focused(problem, link, shortlist, order)
     if problem.errors is not None and not problem.rules.serves_all:
         # One user alone suffers no leakage, and no gradual step leads there from several.
-        served[..., focusing] = order[:, None] == torch.arange(users, device=u.device)[:, None]
+        users = torch.arange(snr.shape[1], device=u.device)
+        served[..., focusing] = order[:, None] == users[:, None]
     weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
     multiplier = tuned.multiplier + tuned.multiplier_spread * draws.spread(size)
@@ -141,22 +99,39 @@ def first_generation(
         # On an external supply alone, a multiplier only raises the amplifiers' draw.
         multiplier=multiplier.clamp(-1, 1.2)
         * (link.harvest_at(1) > 0)[:, None, None]
-        * circuit.has_modes,
+        * problem.rules.circuit.has_modes,
         beam_share=torch.where(modest, reachable.clamp(1e-3, USUAL_BEAM_SHARE), USUAL_BEAM_SHARE),
         budget=multiplier,
         uplink_power=multiplier,
     )
 
 
-def _likely_users(problem: Problem, logits: Tensor, size: int, draws: Draws) -> Tensor:
-    """Sets of users (B, K, S) drawn from their logits: at least one, and at most N."""
-    ranked, order = logits.nan_to_num(0.0).sort(dim=1, descending=True, stable=True)
-    noisy = ranked[..., None] + draws.uniform(logits.shape[1], size).logit(1e-6) * draws.strata(
-        size
-    )
-    place = noisy.argsort(1, descending=True).argsort(1)
-    chosen = ((noisy > 0) & (place < problem.direct.shape[2])) | (place == 0)
-    return torch.zeros_like(noisy).scatter(1, order[..., None].expand_as(noisy), chosen.to(noisy))
+def _reinforcing(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:
+    """Unit coefficients (B, 2 sides, L) that add to the direct link's signals."""
+    sides = problem.rules.circuit.sides
+    slope = link.direct_slope.unflatten(1, (sides, -1))
+    slope = slope.gather(2, shortlist.index[:, None].expand(-1, sides, -1))
+    unit = slope * (abs2(slope).sum(1, keepdim=True) + TINY**2).rsqrt()
+    return torch.view_as_real(unit).mT.flatten(1, 2) * shortlist.listed.mT
+
+
+def _focused(problem: Problem, link: LinkBudget, shortlist: Shortlist, users: Tensor) -> Tensor:
+    """Coefficients (B, 2 sides, L, P) that send the harvesting beam to each of `users` (B, P)."""
+    index = shortlist.index[:, None].expand(-1, users.shape[1], -1)
+    phases = focused_phases(problem, link, users).gather(2, index)
+    u = torch.view_as_real(phases * shortlist.prior.mT).permute(0, 3, 2, 1)
+    if problem.rules.facing is None:
+        return u
+    return ((problem.rules.facing[users].mT[:, :, None, None] + 0.3) * u[:, None]).flatten(1, 2)
+
+
+def _random_snr(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:
+    """Each SNR alone (B, K), with half of the income spread over the list at random phases."""
+    circuit, (rows, users, _) = problem.rules.circuit, problem.direct.shape
+    income = link.harvest_at(USUAL_BEAM_SHARE) + circuit.supply
+    each = income[:, None] / (2 * shortlist.length[:, 0]) if circuit.amplifies else 1
+    reach = shortlist.cascade.square().view(rows, 2, users, -1).sum((1, 3)) / 2
+    return abs2(problem.direct).sum(-1) + reach * each
 
 
 def offspring(
@@ -166,7 +141,7 @@ def offspring(
     parents = pool.map(lambda x: torch.cat([x] * -(-size // pool.size), -1)[..., :size])
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
     shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)
-    served, powers = _varied_users(problem, parents, tuned, draws)
+    served, powers = varied_users(problem, parents, tuned, draws)
     return Starts(
         u=parents.u,
         velocity=torch.zeros_like(parents.u),
@@ -202,28 +177,6 @@ def shaken(
 def lots(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:
     """Uniform numbers (L, S) by rank, whatever the batch's longest list is."""
     return draws.uniform(problem.elements, size)[: shortlist.index.shape[1]]
-
-
-def _varied_users(
-    problem: Problem, parents: Pool, tuned: Tuning, draws: Draws
-) -> tuple[Tensor, Tensor]:
-    """Who is served (B, K, S), and their powers: at times a user joins, leaves, or both."""
-    _, users, size = parents.served.shape
-    before, heard = parents.served > 0, parents.heard
-    if problem.rules.serves_all:
-        return before, parents.powers + 1e-6
-    chance = tuned.crowded_user_change if is_rugged(problem) else tuned.user_change
-    changes, kind = draws.strata(size) < chance, draws.uniform(size)
-    # By rank of strength, so that the order of the users does not matter.
-    rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)
-    lot = draws.uniform(users, size)[rank] + 1
-    joins, leaves = ((x == x.amax(1, keepdim=True)) & (x > 0) for x in (lot * ~heard, lot * heard))
-    joins = joins & changes & (kind < 0.75)
-    leaves = leaves & changes & (kind > 0.25)
-    served = (before & ~leaves) | joins
-    served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
-    share = 1 / heard.sum(1, keepdim=True).to(kind)
-    return served, served * torch.where(joins, share, parents.powers + 1e-6)
 
 
 def _noise(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:

@@ -11,6 +11,7 @@ from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.scheduling import served_users
 from mfris_torch.solvers.modes.superposition import superposed
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
@@ -215,40 +216,3 @@ def first_population(
     else:
         alpha = modes.repeat_interleave(starts, 0)
     return start_population(problem, link, draws, ranking, alpha, member == 0, steps)
-
-
-def crowded(users: int, antennas: int) -> bool:
-    """Whether nulling all users leaves the beams no freedom, so that dropping one often pays."""
-    return users >= antennas or users > 4
-
-
-def is_rugged(problem: Problem) -> bool:
-    """Whether the choice of users makes for many optima: with many, or under channel errors."""
-    return crowded(*problem.direct.shape[1:]) or problem.errors is not None
-
-
-def served_users(problem: Problem, snr: Tensor, draws: Draws, rarity: int = 4) -> Tensor:
-    """Who each of P starts serves (B, P, K), given each user's SNR alone (B, P, K).
-
-    A user without a beam never gains one, so the starts differ in whom they leave out. One in
-    `rarity` serves fewer users than it could; every other one under channel errors, where that
-    often wins.
-    """
-    _, size, users = snr.shape
-    if problem.rules.serves_all:
-        return torch.ones_like(snr, dtype=torch.bool)
-    merit = problem.rules.weights * torch.log1p(snr)
-    order = merit.sort(dim=-1, descending=True, stable=True).indices
-    spread = users * draws.uniform(size, 1) * draws.normal(size, users)
-    member, rank = (torch.arange(n, device=snr.device) for n in (size, users))
-    priority = spread * (member > 1)[:, None] - rank
-    every = 2 if problem.errors is not None else rarity
-    most = min(users, problem.direct.shape[2])
-    fewer = most - 1 - (member // every) % max(1, most - 1)
-    count = torch.where(member % every == every - 1, fewer.clamp_min(1), most)
-    if problem.errors is not None:
-        # Which single user is best shows only after refinement, so these starts take turns.
-        turn = member // (every * max(1, most - 1)) % users
-        priority = torch.where((count == 1)[:, None], -(rank - turn[:, None]).abs(), priority)
-    chosen = (top_modes(priority, count) > 0).expand_as(order)
-    return torch.zeros_like(chosen).scatter(2, order, chosen)

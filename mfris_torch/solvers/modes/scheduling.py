@@ -1,0 +1,101 @@
+"""Whom each start serves. A user without a beam never gains one, so the starts have to differ."""
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.modes.draws import Draws
+from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.pool import Pool
+from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import top_modes
+
+
+def is_crowded(problem: Problem) -> bool:
+    """Whether nulling all users leaves the beams no freedom, so that dropping one often pays."""
+    users, antennas = problem.direct.shape[1:]
+    return users >= antennas or users > 4
+
+
+def served_users(problem: Problem, snr: Tensor, draws: Draws, rarity: int = 4) -> Tensor:
+    """Who each of P starts serves (B, P, K), given each user's SNR alone (B, P, K).
+
+    One in `rarity` serves fewer users than it could; every other one under channel errors, where
+    that often wins.
+    """
+    _, size, users = snr.shape
+    if problem.rules.serves_all:
+        return torch.ones_like(snr, dtype=torch.bool)
+    merit = problem.rules.weights * torch.log1p(snr)
+    order = merit.sort(dim=-1, descending=True, stable=True).indices
+    spread = users * draws.uniform(size, 1) * draws.normal(size, users)
+    member, rank = (torch.arange(n, device=snr.device) for n in (size, users))
+    priority = spread * (member > 1)[:, None] - rank
+    every = 2 if problem.errors is not None else rarity
+    most = min(users, problem.direct.shape[2])
+    fewer = most - 1 - (member // every) % max(1, most - 1)
+    count = torch.where(member % every == every - 1, fewer.clamp_min(1), most)
+    if problem.errors is not None:
+        # Which single user is best shows only after refinement, so these starts take turns.
+        turn = member // (every * max(1, most - 1)) % users
+        priority = torch.where((count == 1)[:, None], -(rank - turn[:, None]).abs(), priority)
+    chosen = (top_modes(priority, count) > 0).expand_as(order)
+    return torch.zeros_like(chosen).scatter(2, order, chosen)
+
+
+def first_users(
+    problem: Problem, link: LinkBudget, snr: Tensor, logits: Tensor | None, size: int, draws: Draws
+) -> Tensor:
+    """Who is served (B, K, S) in scouting's first generation, given each SNR alone (B, K).
+
+    The first start keeps the direct link's users. Every other one follows any network's `logits`.
+    """
+    rarity = 4 if is_crowded(problem) else 10
+    served = served_users(problem, snr[:, None].expand(-1, size, -1), draws, rarity)
+    served = served.mT.to(snr.dtype).contiguous()
+    if problem.rules.serves_all:
+        return served
+    served[..., 0] = link.direct_snr >= 1e-3 * link.direct_snr.amax(1, keepdim=True)
+    if logits is not None:
+        served[..., 1::2] = _likely_users(problem, logits, size // 2, draws)
+    if link.direct_sets is not None and is_crowded(problem):
+        # Where the direct link carries most of the signal, it also says whom to serve.
+        sets = link.direct_sets[:, 1 : size // 2].mT
+        leads = (2 * abs2(problem.direct).sum((1, 2)) > snr.sum(1))[:, None, None]
+        places = slice(2, 2 + 2 * sets.shape[2], 2)
+        served[..., places] = torch.where(leads, sets, served[..., places])
+    return served
+
+
+def _likely_users(problem: Problem, logits: Tensor, size: int, draws: Draws) -> Tensor:
+    """Sets of users (B, K, S) drawn from their logits: at least one, and at most N."""
+    ranked, order = logits.nan_to_num(0.0).sort(dim=1, descending=True, stable=True)
+    noise = draws.uniform(logits.shape[1], size).logit(1e-6) * draws.strata(size)
+    noisy = ranked[..., None] + noise
+    place = noisy.argsort(1, descending=True).argsort(1)
+    chosen = ((noisy > 0) & (place < problem.direct.shape[2])) | (place == 0)
+    return torch.zeros_like(noisy).scatter(1, order[..., None].expand_as(noisy), chosen.to(noisy))
+
+
+def varied_users(
+    problem: Problem, parents: Pool, tuned: Tuning, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """Who is served (B, K, S), and their powers: at times a user joins, leaves, or both."""
+    _, users, size = parents.served.shape
+    before, heard = parents.served > 0, parents.heard
+    if problem.rules.serves_all:
+        return before, parents.powers + 1e-6
+    rugged = is_crowded(problem) or problem.errors is not None
+    chance = tuned.crowded_user_change if rugged else tuned.user_change
+    changes, kind = draws.strata(size) < chance, draws.uniform(size)
+    # By rank of strength, so that the order of the users does not matter.
+    rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)
+    lot = draws.uniform(users, size)[rank] + 1
+    joins, leaves = ((x == x.amax(1, keepdim=True)) & (x > 0) for x in (lot * ~heard, lot * heard))
+    joins = joins & changes & (kind < 0.75)
+    leaves = leaves & changes & (kind > 0.25)
+    served = (before & ~leaves) | joins
+    served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
+    share = 1 / heard.sum(1, keepdim=True).to(kind)
+    return served, served * torch.where(joins, share, parents.powers + 1e-6)
