@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 import mfris_torch as mfris
-from mfris_torch.network.features import plan_features, user_features
+from mfris_torch.network.features import user_features
 from mfris_torch.network.predictor import score_elements, score_users
 from mfris_torch.physics.generation import TRAINING
 from mfris_torch.solvers.modes.payoff import expected_gains
@@ -52,9 +52,8 @@ def collect(checkpoint: Path, number: int) -> Record:
     found = roll_out(predictor, batch, plan, _PAIRS, _ROWS)
     designs = found.tried.joined(found.best, _ROWS)
     weights = (leads(designs, _ROWS) / _TEMPERATURE).softmax(1)[..., None]
-    elements, overall = plan_features(problem, link)
     record = {
-        "overall": overall,
+        "overall": plan.features,
         "users": user_features(problem, link, plan.score),
         "served": (weights * served(designs).unflatten(0, (_ROWS, -1))).sum(1),
         "tactics": plan.tactics + _STRIDE * found.ascent,
@@ -63,7 +62,7 @@ def collect(checkpoint: Path, number: int) -> Record:
     }
     if problem.rules.circuit.has_modes:
         modes = (weights * designs.alpha.unflatten(0, (_ROWS, -1))).sum(1)
-        record |= {"elements": elements, "modes": modes}
+        record |= {"elements": plan.element_features, "modes": modes}
     return {name: x.float() for name, x in record.items()}
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.network.features import plan_features, stacked
+from mfris_torch.network.features import stacked
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, leverage
@@ -54,7 +54,7 @@ def count_features(
     incident = torch.lerp(link.across[:, None], link.along[:, None], shares[..., None])
     incident = incident + circuit.thermal_noise + TINY
     income = circuit.harvest(incident)[..., None] + circuit.supply + TINY
-    static = counts * circuit.active_draw + (problem.elements - counts) * circuit.harvesting_draw
+    static = circuit.static_draw_of(counts, problem.elements)
     spare = income - total(circuit.yields(incident)) - static[:, None]
     # The amplitude that the spare energy adds to the direct link, at best.
     reach = total(circuit.gains(link.direct_slope)[:, None] / (circuit.inefficiency * incident))
@@ -93,8 +93,9 @@ class PartialSet:
         self._usual = self._novelties()
         lost = problem.rules.circuit.yields(USUAL_BEAM_SHARE * link.along).gather(1, index)
         each = self._starts.budget[..., 0] / self._count[:, None] + TINY
+        assert plan.element_features is not None
         self._fixed = [
-            *plan_features(problem, link)[0].take_along_dim(index[..., None], 1).unbind(2),
+            *plan.element_features.to(logits).take_along_dim(index[..., None], 1).unbind(2),
             self._logits / 3,
             (lost / each).log1p(),
             (shortlist.ceiling[..., 0].square() / each).log().tanh(),

@@ -69,7 +69,12 @@ class Predictor(nn.Module):
         users = score_users(self.scheduler, users, overall)
         tactics = self.tactics(overall)
         return Plan(
-            logits, tactics.to(logits), calibrated=True, users=users.to(logits), features=overall
+            logits,
+            tactics.to(logits),
+            calibrated=True,
+            users=users.to(logits),
+            features=overall,
+            element_features=elements,
         )
 
     def tactics(self, features: Tensor) -> Tensor:

@@ -92,8 +92,11 @@ class Circuit:
 
     def static_draw(self, alpha: Tensor) -> Tensor:
         """The static power (B,) of a surface with modes `alpha` (B, M)."""
-        active = alpha.sum(-1)
-        return active * self.active_draw + (alpha.shape[-1] - active) * self.harvesting_draw
+        return self.static_draw_of(alpha.sum(-1), alpha.shape[-1])
+
+    def static_draw_of(self, active: Tensor, elements: int) -> Tensor:
+        """The same for any numbers of `active` elements."""
+        return active * self.active_draw + (elements - active) * self.harvesting_draw
 
     def harvest(self, incident: Tensor, harvesting: Tensor | float = 1.0) -> Tensor:
         """The power (...) from incident powers (..., M), where `harvesting` is 1 - alpha."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.constants import constant
@@ -73,10 +74,19 @@ class Rules:
         return self.floors is not None or self.proportional
 
     @property
+    def objective(self) -> Objective | str | None:
+        """The scenario's, unless it is a plain sum or least rate."""
+        return None if self.original is None else self.original.scenario.objective
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the objective is a user's function."""
+        return isinstance(self.objective, Objective)
+
+    @property
     def saves_power(self) -> bool:
         """Whether the objective is the least power that meets the floors."""
-        objective = self.original and self.original.scenario.objective
-        return self.has_floors and objective == "min-power"
+        return self.has_floors and self.objective == "min-power"
 
     @property
     def access(self) -> str:

@@ -38,7 +38,7 @@ class Plan(Rows):
         trims: whether `modes` only says which elements may be on.
         weights: (B, K) of the rates that scouting raises, in place of the problem's own.
         users: (B, K) logits of each user's being served.
-        features: (B, F) what the network saw of the whole realization.
+        features, element_features: (B, F) and (B, M, E), what the network saw.
     """
 
     score: Tensor
@@ -49,6 +49,7 @@ class Plan(Rows):
     weights: Tensor | None = None
     users: Tensor | None = None
     features: Tensor | None = None
+    element_features: Tensor | None = None
 
     @classmethod
     def default(cls, problem: Problem, modes: Tensor | None = None) -> "Plan":

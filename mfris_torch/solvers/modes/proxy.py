@@ -1,21 +1,16 @@
 """The problem that is scouted in place of the true one, and how far the two are apart."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from mfris_torch.objective import Objective
-from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rates import abs2, plain_rates
+from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
+from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
-from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.scouting import scouted_weights
 from mfris_torch.solvers.modes.starts import first_population, started
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
@@ -27,14 +22,6 @@ _QUIET, _POWER_FACTORS = 0.1, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
 # Scouting for NOMA: the SNR, the least share of the power for a user, and the factor on the SNR of
 # one who is to be decoded later.
 _SUPERPOSED_SNR, _LEAST_SHARE, _FAVOUR = 1e-3, 3e-3, 2.0
-# The logs of the factors on the power that are tried, upward and downward.
-_LADDER = (4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
-# Twice the power feeds twice the elements, each a little weaker, with twice the energy.
-_HARVEST_EXPONENT = 0.8
-# In nats for each user.
-_HEADWAY = 0.2
-# The surface is scouted only where it can run. The direct link is solved by itself.
-_LEAST_AFFORDABLE = 1.5
 # The amplitude left to a starved user, and the factor by which a fair objective then raises it.
 _STARVED, _LEANING = 0.05, 1.3
 
@@ -49,21 +36,7 @@ def is_faithful(problem: Problem, power: Tensor) -> Tensor:
     """Where (B,) the objective is the scouted one, or trades that against power alone."""
     rules = problem.rules
     always = rules.access == "noma" or (rules.saves_power and rules.access == "sdma")
-    return ((power < 1) & (not _is_own(problem))) | always
-
-
-def may_spare_power(problem: Problem) -> bool:
-    """Whether less than the whole budget can be best."""
-    return _objective(problem) not in (None, "sum-rate", "max-min")
-
-
-def _objective(problem: Problem) -> Objective | str | None:
-    original = problem.rules.original
-    return None if original is None else original.scenario.objective
-
-
-def _is_own(problem: Problem) -> bool:
-    return isinstance(_objective(problem), Objective)
+    return ((power < 1) & (not rules.is_own)) | always
 
 
 def is_fair(problem: Problem, link: LinkBudget, draws: Draws) -> Tensor | None:
@@ -75,8 +48,8 @@ def is_fair(problem: Problem, link: LinkBudget, draws: Draws) -> Tensor | None:
     rules, (rows, users, antennas) = problem.rules, problem.direct.shape
     if rules.serves_all or not 1 < rules.streams == users <= antennas:
         return None
-    if not _is_own(problem):
-        known = _objective(problem) == "proportional-fair"
+    if not rules.is_own:
+        known = rules.objective == "proportional-fair"
         return torch.ones_like(link.affordable, dtype=torch.bool) if known else None
     design = first_population(problem.ruled(proportional=True), link, draws, 1, 0).repeat(users)
     starved = torch.eye(users, dtype=link.along.dtype, device=link.along.device)
@@ -152,46 +125,6 @@ def multiplexing(problem: Problem, link: LinkBudget, design: Candidates) -> Tens
 def _scaled(problem: Problem, amplitudes: Tensor) -> Problem:
     factor = amplitudes[..., None]
     return replace(problem, direct=problem.direct * factor, g=problem.g * factor)
-
-
-def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor) -> Tensor:
-    """The share (B,) of the budget at which designs like the pool's, of `power`, would be best.
-
-    Refinement alone cannot find it, since a design's count of elements holds its power up.
-    """
-    design = started(problem, *pool.designs(link, slice(1)), 0, power)
-    active, steps = ActiveProblem.of(problem, design.alpha), constant(_LADDER, power)
-    steps, v = torch.cat([steps, 0 * steps[:1], -steps]), active.gather(design.v)
-    combined, harvest = active.combined(v), link.harvest_at(1)
-    relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
-    harvested = harvest / (harvest + problem.rules.circuit.supply + TINY)
-    # What a surface relays on harvested power grows faster than the power.
-    exponent = (1 + _HARVEST_EXPONENT * relayed.clamp(0, 1) * harvested)[:, None]
-    shares = (power[:, None] * steps.exp()).clamp_max(1)
-    factors, received = shares / power[:, None], abs2(combined.bmm(design.F))
-    if _is_own(problem):
-        # One's own function is promised a true link, so the growth can only shorten the step.
-        growth, shares = factors, power[:, None] * factors ** (1 / exponent)
-    else:
-        growth = factors**exponent
-    if problem.rules.has_floors and not _is_own(problem) and problem.rules.access != "noma":
-        # Unrefined, the design falls short of its scouted value, and later moves will add to that.
-        rates, weights = plain_rates(received) * math.log(2), problem.rules.weights
-        shortfall = (pool.value[:, 0] - rates @ weights[: rates.shape[1]]) / weights.sum()
-        growth = growth * (shortfall.clamp(0, 1) + _HEADWAY).exp()[:, None]
-    terms, _ = General(active.repeat(len(steps))).terms(
-        (received[:, None] * growth[..., None, None]).flatten(0, 1),
-        abs2(v).repeat_interleave(len(steps), 0),
-        (design.F[:, None] * factors.sqrt()[..., None, None]).flatten(0, 1),
-        v.repeat_interleave(len(steps), 0),
-    )
-    # Refinement will share the rates out, so only their total has to pass the floors.
-    met = ((terms.floors.sum(1) >= 0) & (terms.constraints >= 0).all(1)).view_as(shares)
-    if problem.rules.circuit.has_modes:
-        met = met & (affordable_count(problem, harvest[:, None] * shares) > _LEAST_AFFORDABLE)
-    values = terms.value.view_as(shares).nan_to_num(-torch.inf).masked_fill(~met, -torch.inf)
-    # Where nothing is met, the first and greatest share is taken.
-    return shares.gather(1, values.argmax(1, keepdim=True))[:, 0]
 
 
 def mismatch(problem: Problem, design: Candidates, power: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
+from mfris_torch.solvers.modes.power import may_spare_power, suitable_power
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
@@ -148,9 +149,9 @@ def _scouted(
     if not proxy.is_unlike_rates(problem):
         return at, progress
     at.power, again = torch.ones_like(at.value), draws.fork()
-    for _ in range(_POWER_ROUNDS * proxy.may_spare_power(problem)):
+    for _ in range(_POWER_ROUNDS * may_spare_power(problem)):
         assert at.power is not None
-        power = proxy.suitable_power(problem, link, at.pool, at.power)
+        power = suitable_power(problem, link, at.pool, at.power)
         if not len(rows := ((power / at.power).log().abs() > _POWER_TOLERANCE).nonzero()[:, 0]):
             break
         scaled, direct = problem.take(rows).at_power(power[rows]), link.take(rows)
