@@ -67,6 +67,15 @@ def test_runs_depend_neither_on_the_batch_nor_on_the_order_of_the_elements():
     assert (whole.sum_rate[2:] - part.sum_rate).abs().median() < 1e-3
 
 
+@pytest.mark.parametrize("changes", [{"users": 8}, {"surface": "passive", "users": 5}])
+def test_the_order_of_the_users_does_not_matter(changes):
+    channels = draw(scenario := BLOCKED.replace(elements=32, **changes), 12)
+    order = torch.arange(scenario.users).roll(1)
+    turned = mfris.Channels(channels.h[:, order], channels.H, channels.g[:, order])
+    first, second = (mfris.solve(x, scenario, "learned-fast") for x in (channels, turned))
+    assert ((first.rates[:, order] - second.rates).abs().amax(1) < 1e-2).sum() >= 10
+
+
 def test_no_move_loses_anything(monkeypatch):
     channels = draw(scenario := BLOCKED.replace(elements=40), 32)
     rates = []

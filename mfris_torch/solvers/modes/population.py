@@ -127,10 +127,10 @@ def _focused(problem: Problem, link: LinkBudget, shortlist: Shortlist, users: Te
 
 def _random_snr(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:
     """Each SNR alone (B, K), with half of the income spread over the list at random phases."""
-    circuit, (rows, users, _) = problem.rules.circuit, problem.direct.shape
+    circuit = problem.rules.circuit
     income = link.harvest_at(USUAL_BEAM_SHARE) + circuit.supply
     each = income[:, None] / (2 * shortlist.length[:, 0]) if circuit.amplifies else 1
-    reach = shortlist.cascade.square().view(rows, 2, users, -1).sum((1, 3)) / 2
+    reach = abs2(shortlist.g).sum(2).bmm(abs2(shortlist.H).sum(2, keepdim=True))[..., 0]
     return abs2(problem.direct).sum(-1) + reach * each
 
 

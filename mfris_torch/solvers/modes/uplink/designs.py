@@ -101,5 +101,5 @@ def _incident(shortlist: Shortlist, parts: Tensor) -> Tensor:
     beams = parts.transpose(2, 3).flatten(1, 2).flatten(2)
     # Also in a kernel the library's product is the faster: a fused one would gather every beam.
     received = shortlist.first_hop.flatten(1, 2).bmm(beams)
-    received = received.view(len(parts), 2, -1, parts.shape[2], parts.shape[4])
+    received = received.view(*shortlist.first_hop.shape[:3], parts.shape[2], parts.shape[4])
     return squared(received).sum(2)
