@@ -20,7 +20,7 @@ import mfris_torch as mfris
 from mfris_torch.methods.registry import REGISTRY
 from mfris_torch.solvers.bounds import direct_bound, sdma_bound
 from mfris_torch.solvers.finalize import Design, finalize
-from mfris_torch.solvers.modes.direct import is_out_of_reach
+from mfris_torch.solvers.modes.direct import direct_contenders
 
 PAIRS = [(method, surface) for method, record in REGISTRY.items() for surface in record.surfaces]
 
@@ -211,8 +211,8 @@ def test_a_rate_is_out_of_reach_only_above_the_direct_link(users, antennas, powe
     )
     channels = draw(scenario, 8)
     reached = no_surface(channels, scenario)
-    assert not is_out_of_reach(channels, scenario, reached).any()
-    assert is_out_of_reach(channels, scenario, 1.15 * reached).all()
+    assert len(direct_contenders(channels, scenario, reached)[0]) == 8
+    assert len(direct_contenders(channels, scenario, 1.15 * reached)[0]) == 0
 
 
 @pytest.mark.parametrize(("users", "antennas"), [(1, 1), (1, 4), (3, 4), (4, 2)])

@@ -15,6 +15,7 @@ from mfris_torch.physics.energy import EnergyBalance, energy_balance, risky_bala
 from mfris_torch.physics.link import link_of
 from mfris_torch.physics.objectives import terms_of
 from mfris_torch.physics.rates import abs2, weighted_sum
+from mfris_torch.physics.rows import Rows
 from mfris_torch.scenario import OWN, Scenario
 
 TOLERANCE = 1e-6
@@ -111,7 +112,7 @@ def check_feasibility(
 
 
 @dataclass
-class Outcome:
+class Outcome(Rows):
     """A design in the scenario's objective.
 
     Attributes:

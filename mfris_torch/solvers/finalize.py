@@ -17,7 +17,7 @@ from mfris_torch.physics.sides import on_each_side
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES
 from mfris_torch.solvers.bounds import direct_bound
-from mfris_torch.solvers.modes.direct import direct_beamformers, is_out_of_reach
+from mfris_torch.solvers.modes.direct import direct_contenders
 
 
 @dataclass
@@ -78,20 +78,19 @@ def finalize(
         # The direct link is solved only where a bound does not already show that it loses.
         rows = (~(value > direct_bound(channels, scenario))).nonzero()[:, 0]
         if len(rows):
-            rows = rows[~is_out_of_reach(channels.take(rows), scenario, value[rows])]
+            contenders, beams = direct_contenders(channels.take(rows), scenario, value[rows])
+            rows = rows[contenders]
     if len(rows):
-        part = _or_off(channels.take(rows), scenario, design.take(rows), value[rows], margin)
-        design = design.put(rows, part)
+        part, known = design.take(rows), outcome.take(rows)
+        design = design.put(
+            rows, _or_off(channels.take(rows), scenario, part, known, beams, margin)
+        )
     return replace(design, F=design.F.to(dtype), v=design.v.to(dtype))
 
 
 @torch.no_grad()
 def _outcome(channels: Channels, scenario: Scenario, design: Design) -> Outcome:
     return outcome_of(channels, design.F, design.v, design.alpha, scenario)
-
-
-def _beats(channels: Channels, scenario: Scenario, design: Design, other: Design) -> Tensor:
-    return _outcome(channels, scenario, design).beats(_outcome(channels, scenario, other))
 
 
 def _refined_again(
@@ -107,29 +106,31 @@ def _refined_again(
         return design
     part, first = channels.take(rows), design.take(rows)
     again = _repair(part, scenario, refine(rows, first.alpha), margin)
-    gains = _beats(part, scenario, again, first)
+    gains = _outcome(part, scenario, again).beats(_outcome(part, scenario, first))
     again = replace(again, status=first.status)
     return design.put(rows, again.where(gains & again.alpha.any(1), first))
 
 
 def _or_off(
-    channels: Channels, scenario: Scenario, design: Design, value: Tensor, margin: float
+    channels: Channels,
+    scenario: Scenario,
+    design: Design,
+    outcome: Outcome,
+    direct_F: Tensor,
+    margin: float,
 ) -> Design:
     """The design, or the surface off with the direct link's beamformers or with the design's."""
     with torch.no_grad():
         idle, power = torch.zeros_like(design.v), scenario.power * margin
-        beams = (
-            direct_beamformers(channels, scenario, value),
-            design.F / math.sqrt(scenario.power),
-        )
         own, other = (
             Design.of(_at_power(x, power, scenario), idle, 0 * design.alpha, "surface-off-no-gain")
-            for x in beams
+            for x in (direct_F, design.F / math.sqrt(scenario.power))
         )
-        off = other.where(_beats(channels, scenario, other, own), own)
+        first, second = (_outcome(channels, scenario, x) for x in (own, other))
+        swaps = second.beats(first)
+        off, keeps = other.where(swaps, own), outcome.beats(second.where(swaps, first))
     reason = "ok" if scenario.surface == "none" else "surface-off-unpowered"
-    off = off.flagged(~design.alpha.any(1), reason)
-    return design.where(design.alpha.any(1) & _beats(channels, scenario, design, off), off)
+    return design.where(design.alpha.any(1) & keeps, off.flagged(~design.alpha.any(1), reason))
 
 
 def _finite(x: Tensor) -> Tensor:

@@ -1,27 +1,23 @@
 """The beamformers without a surface: a baseline, and the floor under every method."""
 
 import math
-from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.scenario import Scenario
-from mfris_torch.solvers.algebra import TINY, eliminate
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.direct_sets import FEW_USERS, best_sets, greedy_sets, subsets
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
-from mfris_torch.solvers.modes.uplink.matrices import diagonal
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 from mfris_torch.solvers.refinement.iteration import Iterate
 from mfris_torch.solvers.refinement.retraction import settle
 
-# With so few users every set is scored exactly. With more, up to so many sets are scored roughly.
-_FEW_USERS, _MOST_ENUMERATED = 6, 300
-_EXCHANGES, _SUGGESTED_SETS = 2, 7
+_SUGGESTED_SETS = 7
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 # After the screening, refinement adds less than this share of the value.
 _MOST_LEFT = 0.1
@@ -29,50 +25,52 @@ _MOST_LEFT = 0.1
 _MOST_NATS_LEFT = 0.1
 
 
-def direct_beamformers(
-    channels: Channels, scenario: Scenario, rival: Tensor | None = None
-) -> Tensor:
-    """F (B, N, S) for the direct link, as a share of the budget: choose whom to serve, then refine.
+def direct_beamformers(channels: Channels, scenario: Scenario) -> Tensor:
+    """F (B, N, S) for the direct link, as a share of the budget."""
+    no_rival = torch.full_like(channels.h.real[:, 0, 0], -torch.inf)
+    return direct_contenders(channels, scenario, no_rival)[1]
 
-    A row is left unfinished once it cannot reach the objective `rival` (B,).
+
+def direct_contenders(
+    channels: Channels, scenario: Scenario, rival: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The rows in which the direct link may reach the objective `rival` (B,), and their F.
+
+    A row is left unfinished once it shows that it cannot.
     """
-    problem = _without_surface(channels, scenario)
-    rows, users, _ = problem.direct.shape
+    problem, users = _without_surface(channels, scenario), channels.h.shape[1]
+    rows, rival = torch.arange(len(problem), device=rival.device), rival.to(problem.H_pairs)
     if scenario.general:
-        starts, screening = _general_starts(problem), 4 * _SCREENING_STEPS
-    else:
-        starts, screening = _starts(problem).best(rows, users), _SCREENING_STEPS
-        # With floors, the solver's value is not the objective.
-        rival = None if rival is None or scenario.fair else rival * _unit(scenario, users)
-    rival = (
-        torch.full_like(starts.value[:rows], -torch.inf)
-        if rival is None
-        else rival.to(starts.value)
+        return rows, _refined(problem, _general_starts(problem), rival)
+    if problem.rules.serves_all:  # With floors, the solver's value is not the objective.
+        everyone = _serving(problem, torch.ones_like(problem.direct.real[:, None, :, 0]))
+        return rows, _refined(problem, everyone, torch.full_like(rival, -torch.inf))
+    # The solver counts nats, under scaled weights.
+    rival = rival * (math.log(2) / max(scenario.user_weights(users)))
+    sets, rough = best_sets(problem, users)
+    left = (_MOST_LEFT * rough).clamp_max(_MOST_NATS_LEFT * users)
+    if not len(rows := rows[~((rough > 0) & (rival > rough + left))]):
+        return rows, problem.direct[rows].mT
+    problem = problem.take(rows)
+    return rows, _refined(problem, _starts(problem, sets[rows]), rival[rows])
+
+
+def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
+    """F (B, N, S) from the best of each row's starts."""
+    general, rivals = (
+        problem.rules.original is not None,
+        rival.repeat_interleave(len(starts) // len(problem)),
     )
-    rivals = rival.repeat_interleave(len(starts) // rows)
-    best = polish(problem, starts, screening, _TOLERANCE, rival=rivals).best(rows)
+    screening = _SCREENING_STEPS * (4 if general else 1)
+    best = polish(problem, starts, screening, _TOLERANCE, rival=rivals).best(len(problem))
     hopeful = best.value + _MOST_LEFT * best.magnitude.clamp_min(best.value.abs()) >= rival
     if not len(chosen := hopeful.nonzero()[:, 0]):
         return best.F
     problem, rival = problem.take(chosen), rival[chosen]
-    steps = _FINAL_STEPS * (1 + scenario.general)
-    final = polish(problem, best.take(chosen), steps, _TOLERANCE, rival=rival)
+    final = polish(
+        problem, best.take(chosen), _FINAL_STEPS * (1 + general), _TOLERANCE, rival=rival
+    )
     return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
-
-
-def is_out_of_reach(channels: Channels, scenario: Scenario, value: Tensor) -> Tensor:
-    """Where (B,) zero-forcing shows that `direct_beamformers` will stay below a plain sum-rate."""
-    if scenario.general or scenario.fair or not value.isfinite().any():
-        return torch.zeros_like(value, dtype=torch.bool)
-    problem, users = _without_surface(channels, scenario), channels.h.shape[1]
-    rough = _rough_values(problem, _best_sets(problem, 1))[:, 0]
-    left = (_MOST_LEFT * rough).clamp_max(_MOST_NATS_LEFT * users)
-    return (rough > 0) & (value * _unit(scenario, users) > rough + left)
-
-
-def _unit(scenario: Scenario, users: int) -> float:
-    """The solver's value of a unit sum-rate: in nats, under scaled weights."""
-    return math.log(2) / max(scenario.user_weights(users))
 
 
 def rough_link(problem: Problem) -> LinkBudget:
@@ -80,7 +78,7 @@ def rough_link(problem: Problem) -> LinkBudget:
 
     That ignores channel errors and fairness: it only describes the link, and starts a search.
     """
-    sets = _best_sets(problem, _SUGGESTED_SETS)
+    sets, _ = best_sets(problem, _SUGGESTED_SETS)
     F = zero_forcing(problem.direct, sets[:, 0], problem.rules.weights)
     return LinkBudget.of(problem, F, sets)
 
@@ -96,24 +94,20 @@ def _without_surface(channels: Channels, scenario: Scenario) -> Problem:
     return Problem.of(channels, passive, dtype).ruled(original=original)
 
 
-def _starts(problem: Problem) -> Candidates:
-    users = problem.direct.shape[1]
-    if problem.rules.serves_all:
-        return _serving(problem, torch.ones_like(problem.direct.real[:, None, :, 0]))
-    if users <= _FEW_USERS:
-        return _serving(problem, _subsets(problem, users))
-    sets = _best_sets(problem, users)
-    # Channel errors favour fewer users than the estimate does.
-    return _serving(
-        problem, sets if problem.errors is None else torch.cat([sets, _greedy_sets(problem)], 1)
-    )
+def _starts(problem: Problem, sets: Tensor) -> Candidates:
+    """The best K for a sum-rate: among all sets of a few users, or else among `sets` (B, P, K)."""
+    if (users := problem.direct.shape[1]) <= FEW_USERS:
+        sets = subsets(problem, users)
+    elif problem.errors is not None:  # They favour fewer users than the estimate does.
+        sets = torch.cat([sets, greedy_sets(problem)], 1)
+    return _serving(problem, sets).best(len(problem), users)
 
 
 def _general_starts(problem: Problem) -> Candidates:
     """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best;
     and superposed beams, with the most power for the weakest.
     """
-    nested = _greedy_sets(problem)
+    nested = greedy_sets(problem)
     everyone = _serving(problem, nested[:, -1:])
     if nested.shape[1] == 1:
         return everyone
@@ -125,22 +119,6 @@ def _general_starts(problem: Problem) -> Candidates:
     return everyone.joined(superposed, len(problem)).joined(fewer, len(problem))
 
 
-def _rough_values(problem: Problem, served: Tensor) -> Tensor:
-    """The rates (B, P) of `zero_forcing` for sets of users (B, P, K), from the Gram matrix."""
-    served, weights = served.mT.contiguous(), problem.rules.weights[:, None]
-    count, gram = served.sum(1, keepdim=True)[:, None], problem.direct.bmm(problem.direct.mH)
-    identity = torch.eye(len(weights), dtype=served.dtype, device=served.device)[..., None]
-    loading = 1 + 8 * torch.finfo(served.dtype).eps * identity
-    scaling = served[:, :, None] * (served[:, None] / count.clamp_min(1))
-    errors = eliminate(gram[..., None] * loading * scaling + identity)
-    own, leaked = diagonal(errors.real), abs2(errors) * (1 - identity)
-    # Each beam's share of the power, over its squared norm.
-    powers = served * weights * count[:, 0] / ((served * weights).sum(1, keepdim=True) + TINY)
-    powers = powers / (own * (1 - own) - leaked.sum(1)).clamp_min(1e-12)
-    sinr = (1 - own).square() * powers / (1 + (leaked * powers[:, None]).sum(2))
-    return (weights * sinr.log1p()).sum(1).nan_to_num(-1.0)
-
-
 def _serving(problem: Problem, served: Tensor) -> Candidates:
     """Regularised zero-forcing for each of P sets of users (B, P, K)."""
     idle = torch.zeros_like(problem.H_pairs[:, 0])
@@ -149,42 +127,3 @@ def _serving(problem: Problem, served: Tensor) -> Candidates:
     v = torch.zeros_like(active.H[..., 0])
     point = settle(active, as_streams(active, F, v, served.shape[1]), v)
     return Candidates.of(active, Iterate.at(active, point))
-
-
-def _best_sets(problem: Problem, count: int) -> Tensor:
-    """Up to `count` sets of users (B, P, K), the best first."""
-    _, users, antennas = problem.direct.shape
-    largest = users if users <= _FEW_USERS else min(users, antennas)
-
-    def best_of(sets: Tensor, count: int) -> Tensor:
-        order = _rough_values(problem, sets).argsort(dim=1, descending=True, stable=True)
-        return sets.gather(1, order[:, :count, None].expand(-1, -1, users))
-
-    if sum(math.comb(users, size + 1) for size in range(largest)) <= _MOST_ENUMERATED:
-        return best_of(_subsets(problem, largest), count)
-    sets = best_of(_greedy_sets(problem), 1)
-    each = torch.eye(users, dtype=sets.dtype, device=sets.device)
-    toggles = torch.maximum(*each[torch.triu_indices(users, users, device=sets.device)])
-    for _ in range(_EXCHANGES):  # Of one or two users.
-        sets = best_of(torch.cat([sets[:, :1], (sets[:, :1] - toggles).abs()], 1), count)
-    return sets
-
-
-def _subsets(problem: Problem, largest: int) -> Tensor:
-    """Every set (B, P, K) of at most so many users."""
-    rows, users, _ = problem.direct.shape
-    sets = (x for size in range(largest) for x in combinations(range(users), size + 1))
-    members = constant((float(user in x) for x in sets for user in range(users)), problem.H_pairs)
-    return members.view(-1, users).expand(rows, -1, -1)
-
-
-def _greedy_sets(problem: Problem) -> Tensor:
-    """One set of each size (B, K, K), grown by the user who adds the most."""
-    users = problem.direct.shape[1]
-    served, nested = torch.zeros_like(problem.direct.real[..., 0]), []
-    each = torch.eye(users, dtype=served.dtype, device=served.device)
-    for _ in range(users):
-        values = _rough_values(problem, torch.maximum(served[:, None], each))
-        served = torch.maximum(served, each[values.masked_fill(served > 0, -torch.inf).argmax(1)])
-        nested.append(served)
-    return torch.stack(nested, 1)
