@@ -51,8 +51,10 @@ def direct_contenders(
     left = (_MOST_LEFT * rough).clamp_max(_MOST_NATS_LEFT * users)
     if not len(rows := rows[~((rough > 0) & (rival > rough + left))]):
         return rows, problem.direct[rows].mT
-    problem = problem.take(rows)
-    return rows, _refined(problem, _starts(problem, sets[rows]), rival[rows])
+    problem, rival = problem.take(rows), rival[rows]
+    if problem.errors is not None:  # A refinement can then stall while it sheds a user, and go on.
+        rival = torch.full_like(rival, -torch.inf)
+    return rows, _refined(problem, _starts(problem, sets[rows]), rival)
 
 
 def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:

@@ -74,6 +74,12 @@ class LinkBudget(Rows):
             *direct_slopes(problem, direct_F),
         )
 
+    @property
+    def stiffness(self) -> Tensor:
+        """(B,) 1 for a first hop of rank one, and near 0 once a third of it misses the beam."""
+        along, others = self.along.sum(1), self.beam.shape[1] - 1
+        return (along / (along + others * self.across.sum(1) + TINY)) ** 6
+
     def beam_share(self, F: Tensor) -> Tensor:
         """The part (B,) of the power of unit-norm beamformers that is in the harvesting beam."""
         return abs2(self.beam.mH.bmm(F)).sum((1, 2))

@@ -24,7 +24,7 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 
 # Refinement steps: enough to rank candidates that begin near an optimum, and others.
 _SCREENING_STEPS, _STEPS = 2, 4
-_RESTARTING = Scouting(32, (14,), breadth=3)
+_RESTARTING = Scouting(28, (11, 6), breadth=3, brood=4, turns=True)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
 _BREEDING = Scouting(32, (6, 6), breadth=3)
 _EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=1)
@@ -81,7 +81,7 @@ class Position(Rows):
 
 
 def restart(at: Position, draws: Draws) -> Pool:
-    """Scout anew, and thin the surface more slowly, which a stiff first hop needs."""
+    """Scout anew, with all beams turned to the surface, which a stiff first hop needs."""
     if at.cycle % 2 == 0 and at.proposer is rerank:
         score = worth_beside_direct(at.problem, at.link)
         at = replace(at, plan=replace(at.plan, score=score, calibrated=False))

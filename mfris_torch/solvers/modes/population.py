@@ -21,6 +21,8 @@ from mfris_torch.solvers.problem import Problem
 _HARVEST_DOUBT = 1.3
 # About the factor by which the multiplier raises the direct design's share in the harvesting beam.
 _MOST_SHARE_GAIN = 2.0
+# What a start adds to its first multiplier to turn the beams of a stiff first hop.
+_STIFF_SURCHARGE = 1.2
 
 
 class Counts:
@@ -63,9 +65,13 @@ def first_generation(
     weights: Tensor,
     users_logits: Tensor | None,
     size: int,
+    turns: bool,
     draws: Draws,
 ) -> Starts:
-    """Random phases and sets of users; the first start reinforces the direct link's design."""
+    """Random phases and sets of users; the first start reinforces the direct link's design.
+
+    If it `turns`, every start aims at the usual share of the power in the harvesting beam.
+    """
     u = _noise(problem, shortlist, size, draws) * shortlist.prior[:, None]
     u[..., 0] = 1e-2 * u[..., 0] + _reinforcing(problem, link, shortlist)
     snr = _random_snr(problem, link, shortlist)
@@ -81,11 +87,7 @@ def first_generation(
         served[..., focusing] = order[:, None] == users[:, None]
     weights = weights[..., None].expand_as(served)
     powers = served * (weights + 1e-9)
-    multiplier = tuned.multiplier + tuned.multiplier_spread * draws.spread(size)
-    # Nulling users who lie along the harvesting beam leaves it a few percent of the power, however
-    # the beams turn. A count planned for the usual share could then never be powered.
-    reachable = _MOST_SHARE_GAIN * link.beam_share(link.direct_F)[:, None, None]
-    modest = (torch.arange(size, device=u.device) % 2 == 0) & (reachable < USUAL_BEAM_SHARE / 2)
+    multiplier, share = _first_turns(link, tuned, size, turns, draws)
     on = shortlist.listed.expand(-1, -1, size).contiguous()
     return Starts(
         u=u,
@@ -97,12 +99,31 @@ def first_generation(
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),
         # On an external supply alone, a multiplier only raises the amplifiers' draw.
-        multiplier=multiplier.clamp(-1, 1.2)
+        multiplier=multiplier
         * (link.harvest_at(1) > 0)[:, None, None]
         * problem.rules.circuit.has_modes,
-        beam_share=torch.where(modest, reachable.clamp(1e-3, USUAL_BEAM_SHARE), USUAL_BEAM_SHARE),
+        beam_share=share,
         budget=multiplier,
         uplink_power=multiplier,
+    )
+
+
+def _first_turns(
+    link: LinkBudget, tuned: Tuning, size: int, turns: bool, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """Each start's multiplier, and its share of the power in the harvesting beam: (B, 1, S).
+
+    Beams that null users who lie along that beam leave it a few percent. Half of the starts plan
+    for that. The others pay a higher price, at which the surface sends that beam on to one user
+    alone, so that it needs no nulling.
+    """
+    usual = (tuned.multiplier + tuned.multiplier_spread * draws.spread(size)).clamp(-1, 1.2)
+    reachable = _MOST_SHARE_GAIN * link.beam_share(link.direct_F)[:, None, None]
+    nulled = reachable < USUAL_BEAM_SHARE / 2
+    odd = torch.arange(size, device=usual.device) % 2 == 1
+    return (
+        usual + _STIFF_SURCHARGE * link.stiffness[:, None, None] * (nulled & odd),
+        torch.where(nulled & ~odd & (not turns), reachable.clamp_min(1e-3), USUAL_BEAM_SHARE),
     )
 
 

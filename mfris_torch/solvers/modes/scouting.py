@@ -73,6 +73,8 @@ class Scouting:
         breadth, least: the shortlist's length over a small count, and its least length.
         exchanges: how many elements an offspring exchanges. With none it is thinned anew.
         brood: the least offspring of each parent. Few keep a pool varied, and many converge sooner.
+        turns: whether all first starts turn their beams to the surface. Those that do not are
+            ahead at first, and crowd the others out.
     """
 
     starts: int
@@ -81,6 +83,7 @@ class Scouting:
     least: int = 20
     exchanges: int = 0
     brood: int = 2
+    turns: bool = False
 
 
 def scout(
@@ -120,7 +123,7 @@ def scout(
         leading: Any = pool and pool.map(lambda x: x[..., : max(1, size // scouting.brood)])
         if pool is None:
             starts = first_generation(
-                problem, link, shortlist, tuned, weights, plan.users, size, draws
+                problem, link, shortlist, tuned, weights, plan.users, size, scouting.turns, draws
             )
             counts = Counts(problem, link, shortlist, tuned, size, draws)
             found = generation(seated(starts, seats), iterations, thins, counts)

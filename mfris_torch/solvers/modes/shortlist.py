@@ -14,6 +14,10 @@ from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
 from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.problem import Problem
 
+# The most by which the multiplier may raise one user's power: in any case, and for each other user
+# where the first hop has rank one. One user must then take the harvesting beam from all the others.
+_MOST_BOOST, _BOOST_FOR_EACH = 3.33, 1.5
+
 
 @dataclass
 class Shortlist(Rows):
@@ -37,6 +41,8 @@ class Shortlist(Rows):
         preference: (B, L, 1) of mean 1; higher for an element that is cheap, or likely on.
         harvest: (B, 3, 1) as in `LinkBudget`.
         draw: (B, 2, 1) coefficients of 1 and x in the amplifiers' true draw over sum |u|^2.
+        pole_margin: (B, 1, 1) how near the multiplier may come to the pole at which one user would
+            take all the power.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
         radius, exposure: (B, K, 1) and (B, K, L); a user's error radius, and what each unit of
             |u| adds to it; under Gaussian errors the squares of all three. None without errors.
@@ -56,6 +62,7 @@ class Shortlist(Rows):
     preference: Tensor
     harvest: Tensor
     draw: Tensor
+    pole_margin: Tensor
     forwarding: Tensor | None
     radius: Tensor | None
     exposure: Tensor | None
@@ -116,6 +123,7 @@ class Shortlist(Rows):
             preference=(wanted / (mean(wanted) + TINY))[..., None],
             harvest=link.harvest[..., None],
             draw=torch.stack([off_beam + 1e-4, mean(along / incident) - off_beam], 1),
+            pole_margin=_pole_margin(problem, link)[:, None, None],
             # A surface on harvested power alone is too weak for its noise to sway the modes.
             forwarding=circuit.amplifier_noise / circuit.sides * abs2(g) if forwards else None,
             radius=radius,
@@ -132,6 +140,12 @@ class Shortlist(Rows):
         """The mW (B, 1, S) that all M elements harvest at these shares of the power in the beam."""
         constant, linear, square = self.harvest.unsqueeze(2).unbind(1)
         return torch.addcmul(constant, share, torch.addcmul(linear, share, square))
+
+
+def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:
+    others = min(problem.direct.shape[1:]) - 1
+    more = max(0, 1 + _BOOST_FOR_EACH * others - _MOST_BOOST)
+    return 1 - 1 / (_MOST_BOOST + more * link.stiffness)
 
 
 def _exposure(

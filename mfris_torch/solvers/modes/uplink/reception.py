@@ -11,8 +11,6 @@ from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.seats import by_seat
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
-# How near the multiplier may come to the pole at which one user would take all the power.
-_POLE_MARGIN = 0.7
 # Beams are not orthogonal, so their spectral norm squared passes one beam's power by this factor.
 _BEAM_OVERLAP = 1.2
 
@@ -120,7 +118,7 @@ def receive(
     conjugate = toward.conj_physical()
     unseen = (1 - (conjugate * along).sum(1, keepdim=True).real).clamp_min(0)
     reach = (toward * conjugate).real
-    pole = _POLE_MARGIN / ((reach / errors).amax(1, keepdim=True) + 1e-6)
+    pole = shortlist.pole_margin / ((reach / errors).amax(1, keepdim=True) + 1e-6)
     gain = torch.minimum(starts.multiplier / (1 - starts.multiplier * unseen).clamp_min(0.01), pole)
     turn, errors = toward * gain, torch.addcmul(errors, gain, reach, value=-1).clamp_max(1)
     covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
