@@ -86,8 +86,9 @@ def varied_users(
     before, heard = parents.served > 0, parents.heard
     if problem.rules.serves_all:
         return before, parents.powers + 1e-6
-    rugged = is_crowded(problem) or problem.errors is not None
-    chance = tuned.crowded_user_change if rugged else tuned.user_change
+    # A parent that has dropped a user shows that the choice matters.
+    rugged = ~heard.all(1, keepdim=True) | (is_crowded(problem) or problem.errors is not None)
+    chance = torch.where(rugged, tuned.crowded_user_change, tuned.user_change)
     changes, kind = draws.strata(size) < chance, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
     rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)
