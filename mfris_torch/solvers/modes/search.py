@@ -29,8 +29,9 @@ _STEP_TOLERANCE = 1e-3
 _PATIENCE = 10
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
-# The most refinement steps: in all, of a move's result, and of a well scouted design.
-_MOST_STEPS, _TRIAL_STEPS, _FIRST_STEPS = 18, 6, 4
+# The most refinement steps: of a well scouted design, of a move's result, of a design after the
+# moves, and of one that is far from its optimum. A chunk waits for its slowest rows.
+_FIRST_STEPS, _TRIAL_STEPS, _LAST_STEPS, _MOST_STEPS = 4, 3, 12, 18
 # Each move needs kernels of its own, which a few rows of a chunk do not repay.
 _LEAST_COMPILED = 0.1
 # The most first passes at other powers, and the log of a factor that is worth one.
@@ -73,11 +74,13 @@ def search(
 
 
 def _moved(at: Position, expected: Tensor, effort: float, draws: Draws) -> tuple[Position, Tensor]:
-    """`_pursued` for the design. One that moves start from, or find, is refined to the end."""
-    if at.power is None and expected.any():
-        at = _finished(at, (expected > payoff.bars(at, moves.DESIGN_MOVES, effort)).any(1), effort)
-    moved, expected = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
-    return _finished(moved, moved.value > at.value, effort), expected
+    """`_pursued` for the design, which is then refined to the end wherever a move was made."""
+    at, left = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
+    if not len(rows := (left != expected).any(1).nonzero()[:, 0]):
+        return at, left
+    part = at.take(rows)
+    last = _converged(part, part.best, effort, _LAST_STEPS)
+    return replace(at, best=at.best.bettered(rows, last)), left
 
 
 def first_pass(
@@ -192,14 +195,6 @@ def _pursued(
             at = replace(at, best=at.best.put(rows, part.best))
         expected[rows, number] = payoff.updated(expected[rows, number], gain)
     return at, expected
-
-
-def _finished(at: Position, chosen: Tensor, effort: float) -> Position:
-    if not len(rows := chosen.nonzero()[:, 0]):
-        return at
-    part = at.take(rows)
-    last = _converged(part, part.best, effort, _MOST_STEPS)
-    return replace(at, best=at.best.bettered(rows, last))
 
 
 def _converged(

@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
     dropout: Tensor
     count_spread: Tensor
     relative_count_spread: Tensor
-    # The chance that an offspring adds, drops or swaps a user: usually, and where not all are served.
+    # The chance that an offspring adds, drops or swaps a user, without and with crowding.
     user_change: Tensor
     crowded_user_change: Tensor
 
