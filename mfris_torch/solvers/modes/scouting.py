@@ -40,7 +40,7 @@ POOL = 16
 # The multiplier and the count move slowly, so their steps need not be paid for in every iteration.
 _MULTIPLIER_EVERY, _COUNT_EVERY = 3, 4
 # Elements on a shortlist beside those of the parents.
-_LEAST_UNTRIED = 6
+_LEAST_UNTRIED = 12
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
 _LIST_STEP = 4
 _RULE_BREADTH = 3.0
