@@ -42,7 +42,7 @@ _SPREAD = 0.3
 _PAYOFFS = [
     *(("costs", x) for x in ("restart", "exchange", "breed", "runners_up", "revise")),
     *(("payoff", x) for x in ("entry", "memory", "surprise", "full_count", "least_size")),
-    *(("payoff", x) for x in ("visible", "most_hidden", "shortfall")),
+    *(("payoff", x) for x in ("visible", "most_hidden", "settled", "shortfall")),
 ]
 # The share of the gain for which e times the time is just worth it. No setting should get slower,
 # so beyond the timing's noise over the present constants' time, a higher price is added.

@@ -9,6 +9,7 @@ gains over the progress, and those of "payoff" are named where they act.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ def if_worthwhile(at: Position, expected: Tensor, effort: float) -> Tensor:
     if at.power is not None and at.problem.rules.access != "noma":
         # An objective that saves power is steeper than the rates. NOMA's stand-in is steep itself.
         factor = factor.masked_fill(at.power < 1, _PAYOFF["steep"])
-    on_pool = (on_pool * factor[:, None]).clamp_min(_luck(at))
+    on_pool = (on_pool * (factor * _unsettled(at))[:, None]).clamp_min(_luck(at))
     worth = torch.cat([on_pool, others * _rates_worth(at)], 1)
     least = bars(at, FORESEEN, effort)
     surplus = (worth - least).clamp_min(0).sum(1, keepdim=True)
@@ -93,6 +94,16 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     unit = TOLERANCE * rules.circuit.sides / effort
     costs = constant((unit * TUNED["costs"][x.name] for x in planned), size)
     return (size * hidden.clamp(1, _PAYOFF["most_hidden"]))[:, None] * costs
+
+
+def _unsettled(at: Position) -> Tensor:
+    """A factor (B,) for a pool whose members lie far apart, against the gain of the best.
+
+    Scouting has then not found its basin, and what is left to find may be more than all so far.
+    """
+    spread = at.pool.value[:, 0] - at.pool.value[:, (at.pool.size - 1) // 2]
+    share = spread / surface_gain(replace(at, best=None))
+    return (share / _PAYOFF["settled"]).nan_to_num(1.0).clamp(1, _PAYOFF["most_unsettled"])
 
 
 def _rates_worth(at: Position) -> float:

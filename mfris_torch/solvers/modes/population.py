@@ -22,7 +22,7 @@ _HARVEST_DOUBT = 1.3
 # About the factor by which the multiplier raises the direct design's share in the harvesting beam.
 _MOST_SHARE_GAIN = 2.0
 # What a start adds to its first multiplier to turn the beams of a stiff first hop.
-_STIFF_SURCHARGE = 1.2
+_STIFF_SURCHARGE = 0.6
 
 
 class Counts:

@@ -16,7 +16,7 @@ from mfris_torch.solvers.problem import Problem
 
 # The most by which the multiplier may raise one user's power: in any case, and for each other user
 # where the first hop has rank one. One user must then take the harvesting beam from all the others.
-_MOST_BOOST, _BOOST_FOR_EACH = 3.33, 1.5
+_MOST_BOOST, _BOOST_FOR_EACH = 3.33, 1.2
 
 
 @dataclass
