@@ -2,6 +2,7 @@
 
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -122,5 +123,9 @@ def largest(key: Tensor, count: Tensor) -> Tensor:
     if is_tracing():
         # Comparing every pair fuses into one loop, and a sort does not.
         return ((key[:, None] > key[:, :, None]).to(key.dtype).sum(2) < count).to(key.dtype)
-    ranked = key.mT.contiguous().sort(descending=True).values
-    return (key >= ranked.gather(2, count.mT.long() - 1).mT).to(key.dtype)
+    by_start = key.mT.contiguous()
+    if key.is_cpu and type(key) is Tensor:  # NumPy's vectorised sort takes a tenth of the time.
+        ranked = torch.from_numpy(np.sort(by_start.numpy(force=True)))
+    else:
+        ranked = by_start.sort().values
+    return (key >= ranked.gather(2, key.shape[1] - count.mT.long()).mT).to(key.dtype)
