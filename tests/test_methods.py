@@ -203,6 +203,12 @@ def test_the_bound_that_skips_the_direct_link_is_never_below_it(users, antennas,
     assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
 
 
+def test_with_bounded_errors_and_many_users_no_result_is_below_the_direct_link():
+    scenario = PAPER.replace(antennas=8, users=10, power_dbm=38, noise_dbm=-60, kappa2=0.01)
+    channels = draw(scenario := scenario.replace(surface_y=10), 12)
+    assert_sound(channels, mfris.solve(channels, scenario, "learned-fast"))
+
+
 @given(st.integers(1, 8), st.integers(1, 5), st.floats(-20, 70), st.booleans())
 def test_a_rate_is_out_of_reach_only_above_the_direct_link(users, antennas, power, weighted):
     weights = [0.2, 3, 1, 0, 2, 1, 1, 5][:users] if weighted else None

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import BLOCKED, TINY, draw
+from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
@@ -199,3 +199,22 @@ def test_a_self_sustaining_surface_needs_little_effort_and_no_repair():
     quick, long = (mfris.solve(channels, scenario, "learned-fast", effort=x) for x in (0.3, 2))
     assert quick.sum_rate.mean() > 0.965 * long.sum_rate.mean()
     assert {*quick.status, *long.status} == {"ok"}
+
+
+def test_with_many_users_one_of_them_can_take_the_beam_of_a_stiff_first_hop():
+    scenario = BLOCKED.replace(
+        antennas=16, users=8, elements=200, rician_db=10, surface_y=38, power_dbm=43, noise_dbm=-90
+    )
+    channels = draw(scenario, 8)
+    solution = mfris.solve(channels, scenario, "learned-fast")
+    powers = solution.F.abs().square().sum(1)
+    assert (powers.amax(1) / powers.sum(1)).mean() > 0.44
+    assert solution.sum_rate.mean() > 1.3 * no_surface(channels, scenario).mean()
+
+
+def test_an_unsettled_pool_is_scouted_further(monkeypatch):
+    scenario = PAPER.replace(antennas=2, users=10, rician_db=10, power_dbm=30, noise_dbm=-60)
+    channels = draw(scenario := scenario.replace(elements=200), 32)
+    further = mfris.solve(channels, scenario, "learned-fast").sum_rate
+    monkeypatch.setitem(TUNED["payoff"], "most_unsettled", 1)
+    assert further.mean() > mfris.solve(channels, scenario, "learned-fast").sum_rate.mean() + 0.02
