@@ -203,9 +203,22 @@ def test_the_bound_that_skips_the_direct_link_is_never_below_it(users, antennas,
     assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
 
 
-def test_with_bounded_errors_and_many_users_no_result_is_below_the_direct_link():
-    scenario = PAPER.replace(antennas=8, users=10, power_dbm=38, noise_dbm=-60, kappa2=0.01)
-    channels = draw(scenario := scenario.replace(surface_y=10), 12)
+NOISY = PAPER.replace(noise_dbm=-60)
+LEAST_POWER = NOISY.replace(objective="min-power", min_rate=0.5, antennas=2, users=1, elements=16)
+EFFICIENCY = PAPER.replace(objective="energy-efficiency", harvester="linear", users=5, elements=64)
+
+
+@pytest.mark.parametrize(
+    ("seed", "scenario"),
+    [
+        (0, NOISY.replace(antennas=8, users=10, surface_y=10, power_dbm=38, kappa2=0.01)),
+        (1313, LEAST_POWER.replace(direct_loss_db=20, power_dbm=43, rician_db=20)),
+        (1201, EFFICIENCY.replace(rician_db=0, power_dbm=40)),
+    ],
+    ids=["errors", "min-power", "energy-efficiency"],
+)
+def test_a_direct_link_that_refines_unsteadily_is_not_given_up(seed, scenario):
+    channels = draw(scenario, 12, seed)
     assert_sound(channels, mfris.solve(channels, scenario, "learned-fast"))
 
 

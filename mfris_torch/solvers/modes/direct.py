@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.rates import abs2
 from mfris_torch.scenario import Scenario
@@ -23,6 +24,8 @@ _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 _MOST_LEFT = 0.1
 # Nor does it add more nats for each user to zero-forcing. The most seen is a quarter of either.
 _MOST_NATS_LEFT = 0.1
+# A start that has stalled by this share below the rival is given up during the screening.
+_FAR_BEHIND = 0.3
 
 
 def direct_beamformers(channels: Channels, scenario: Scenario) -> Tensor:
@@ -42,37 +45,44 @@ def direct_contenders(
     rows, rival = torch.arange(len(problem), device=rival.device), rival.to(problem.H_pairs)
     if scenario.general:
         return rows, _refined(problem, _general_starts(problem), rival)
-    if problem.rules.serves_all:  # With floors, the solver's value is not the objective.
-        everyone = _serving(problem, torch.ones_like(problem.direct.real[:, None, :, 0]))
-        return rows, _refined(problem, everyone, torch.full_like(rival, -torch.inf))
+    if problem.rules.serves_all:
+        everyone = torch.ones_like(problem.direct.real[:, None, :, 0])
+        return rows, _refined(problem, _serving(problem, everyone), rival)
     # The solver counts nats, under scaled weights.
     rival = rival * (math.log(2) / max(scenario.user_weights(users)))
     sets, rough = best_sets(problem, users)
     left = (_MOST_LEFT * rough).clamp_max(_MOST_NATS_LEFT * users)
     if not len(rows := rows[~((rough > 0) & (rival > rough + left))]):
         return rows, problem.direct[rows].mT
-    problem, rival = problem.take(rows), rival[rows]
-    if problem.errors is not None:  # A refinement can then stall while it sheds a user, and go on.
-        rival = torch.full_like(rival, -torch.inf)
-    return rows, _refined(problem, _starts(problem, sets[rows]), rival)
+    problem = problem.take(rows)
+    return rows, _refined(problem, _starts(problem, sets[rows]), rival[rows])
 
 
 def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
     """F (B, N, S) from the best of each row's starts."""
-    general, rivals = (
-        problem.rules.original is not None,
-        rival.repeat_interleave(len(starts) // len(problem)),
-    )
-    screening = _SCREENING_STEPS * (4 if general else 1)
-    best = polish(problem, starts, screening, _TOLERANCE, rival=rivals).best(len(problem))
+    if not _rises_steadily(problem):
+        rival = torch.full_like(rival, -torch.inf)
+    general = problem.rules.original is not None
+    rivals = rival.repeat_interleave(len(starts) // len(problem))
+    screening, far = _SCREENING_STEPS * (4 if general else 1), rivals - _FAR_BEHIND * rivals.abs()
+    best = polish(problem, starts, screening, _TOLERANCE, rival=far).best(len(problem))
     hopeful = best.value + _MOST_LEFT * best.magnitude.clamp_min(best.value.abs()) >= rival
     if not len(chosen := hopeful.nonzero()[:, 0]):
         return best.F
-    problem, rival = problem.take(chosen), rival[chosen]
-    final = polish(
-        problem, best.take(chosen), _FINAL_STEPS * (1 + general), _TOLERANCE, rival=rival
-    )
+    problem, rival, steps = problem.take(chosen), rival[chosen], _FINAL_STEPS * (1 + general)
+    final = polish(problem, best.take(chosen), steps, _TOLERANCE, rival=rival)
     return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
+
+
+def _rises_steadily(problem: Problem) -> bool:
+    """Whether a refinement's last gains foretell its end.
+
+    Its value dips while it passes a constraint, and under bounded errors it stalls while it sheds
+    a user.
+    """
+    objective = problem.rules.objective
+    constrained = isinstance(objective, Objective) and objective.constraints is not None
+    return problem.rules.floors is None and problem.radii is None and not constrained
 
 
 def rough_link(problem: Problem) -> LinkBudget:

@@ -50,10 +50,12 @@ def if_worthwhile(at: Position, expected: Tensor, effort: float) -> Tensor:
     """
     on_pool, others = expected.tensor_split([len(POOL_MOVES)], 1)
     factor = torch.full_like(at.value, _rates_worth(at))
-    if at.power is not None and at.problem.rules.access != "noma":
+    if at.power is None:
+        factor = factor * _unsettled(at)
+    elif at.problem.rules.access != "noma":
         # An objective that saves power is steeper than the rates. NOMA's stand-in is steep itself.
         factor = factor.masked_fill(at.power < 1, _PAYOFF["steep"])
-    on_pool = (on_pool * (factor * _unsettled(at))[:, None]).clamp_min(_luck(at))
+    on_pool = (on_pool * factor[:, None]).clamp_min(_luck(at))
     worth = torch.cat([on_pool, others * _rates_worth(at)], 1)
     least = bars(at, FORESEEN, effort)
     surplus = (worth - least).clamp_min(0).sum(1, keepdim=True)
