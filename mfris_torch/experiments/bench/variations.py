@@ -29,6 +29,9 @@ RANGE = {
     "no direct link": _PAPER.replace(
         direct_loss_db=math.inf, antennas=8, users=4, power_dbm=43, rician_db=10, surface_y=10
     ),
+    "line of sight, K = 6": BLOCKED.replace(
+        antennas=8, users=6, power_dbm=38, noise_dbm=-80, rician_db=20, surface_y=20
+    ),
     "N = 16, K = 8": BLOCKED.replace(
         antennas=16, users=8, power_dbm=40, noise_dbm=-60, rician_db=0, surface_y=20
     ),
