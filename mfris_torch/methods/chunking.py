@@ -16,8 +16,9 @@ _CPU_FLOATS = 2**24
 _LEAST_ROWS = 256
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
-# A thread with less than this part of a full chunk mostly waits for Python's lock.
-_LEAST_FILL = 1 / 4
+# A thread with less than this part of a full chunk mostly waits for Python's lock. A general
+# objective's steps and further moves hold it for longer.
+_LEAST_FILL, _LEAST_GENERAL_FILL = 1 / 4, 1 / 2
 
 
 def working_floats(scenario: Scenario, method: str, effort: float) -> float:
@@ -47,7 +48,8 @@ def chunk_rows(
         free -= torch.cuda.memory_allocated(device)
         return max(1, int(_GPU_SHARE * free / 4 / floats))
     most = max(1, int(_CPU_FLOATS / floats), min(_LEAST_ROWS, int(8 * _CPU_FLOATS / floats)))
-    threads = max(1, min(threads, int(count / (most * _LEAST_FILL))))
+    fill = _LEAST_GENERAL_FILL if scenario.general else _LEAST_FILL
+    threads = max(1, min(threads, int(count / (most * fill))))
     return math.ceil(count / (threads * math.ceil(count / (most * threads))))
 
 
