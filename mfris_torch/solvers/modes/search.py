@@ -75,8 +75,11 @@ def search(
 
 def _moved(at: Position, expected: Tensor, effort: float, draws: Draws) -> tuple[Position, Tensor]:
     """`_pursued` for the design, which is then refined to the end wherever a move was made."""
+    before = at.value
     at, left = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
-    if not len(rows := (left != expected).any(1).nonzero()[:, 0]):
+    # A general objective's first design was refined to the end already.
+    unfinished = (left != expected).any(1) if at.power is None else at.value > before
+    if not len(rows := unfinished.nonzero()[:, 0]):
         return at, left
     part = at.take(rows)
     last = _converged(part, part.best, effort, _LAST_STEPS)
