@@ -17,8 +17,8 @@ _LEAST_ROWS = 256
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
 # A thread with less than this part of a full chunk mostly waits for Python's lock. A general
-# objective's steps and further moves hold it for longer.
-_LEAST_FILL, _LEAST_GENERAL_FILL = 1 / 4, 1 / 2
+# objective's steps and further moves hold it for longer, so there each thread must fill the cache.
+_LEAST_FILL = 1 / 4
 
 
 def working_floats(scenario: Scenario, method: str, effort: float) -> float:
@@ -48,8 +48,8 @@ def chunk_rows(
         free -= torch.cuda.memory_allocated(device)
         return max(1, int(_GPU_SHARE * free / 4 / floats))
     most = max(1, int(_CPU_FLOATS / floats), min(_LEAST_ROWS, int(8 * _CPU_FLOATS / floats)))
-    fill = _LEAST_GENERAL_FILL if scenario.general else _LEAST_FILL
-    threads = max(1, min(threads, int(count / (most * fill))))
+    least = max(1, _CPU_FLOATS / floats) if scenario.general else most * _LEAST_FILL
+    threads = max(1, min(threads, int(count / least)))
     return math.ceil(count / (threads * math.ceil(count / (most * threads))))
 
 
