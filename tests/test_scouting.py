@@ -12,7 +12,7 @@ from support import BLOCKED, PAPER, draw
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
 from mfris_torch.physics.rates import plain_rates
-from mfris_torch.solvers.modes import direct, population, scouting
+from mfris_torch.solvers.modes import direct_sets, population, scouting
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import started, zero_forcing
@@ -187,18 +187,18 @@ def test_a_gain_beside_its_limit_does_not_keep_a_design_from_its_floors():
 
 
 @QUICK
-@given(SIZES, st.integers(0, 99), st.sampled_from([0, 30]))
-def test_sets_of_users_are_ranked_by_their_zero_forcing_rate(sizes, seed, loss):
+@given(SIZES, st.integers(0, 99), st.sampled_from([0, 30]), st.integers(0, 2))
+def test_sets_of_users_are_ranked_by_their_zero_forcing_rate(sizes, seed, loss, left_out):
     users, antennas = sizes
+    largest = max(1, users - left_out)
     weights = tuple(range(1, users + 1))
     scenario = BLOCKED.replace(users=users, antennas=antennas, direct_loss_db=loss, weights=weights)
     problem = Task(draw(scenario, 1, seed), scenario).problem_in(torch.complex128)
-    sets = direct._subsets(problem, users)
+    sets = direct_sets.subsets(problem, largest)
     F = zero_forcing(problem.direct.expand(sets.shape[1], -1, -1), sets[0], problem.rules.weights)
     rates = plain_rates((problem.direct @ F).abs().square()) * math.log(2)
-    torch.testing.assert_close(
-        direct._rough_values(problem, sets)[0], rates @ problem.rules.weights, rtol=1e-5, atol=1e-7
-    )
+    found = direct_sets._rates(problem, sets, largest)[0]
+    torch.testing.assert_close(found, rates @ problem.rules.weights, rtol=1e-5, atol=1e-7)
 
 
 def test_a_small_surface_beside_many_users_serves_the_right_ones():

@@ -27,6 +27,7 @@ class LinkBudget(Rows):
         beam: (B, N, 1) the harvesting beam: the unit beam that puts the most power on the surface.
         along, across: (B, M) each element's mW with all power in that beam, and with all of it
             spread evenly over the other directions.
+        stiffness: (B,) 1 for a first hop of rank one, and near 0 once a third misses that beam.
         harvest: (B, 3) coefficients of 1, x and x^2 in the mW that all M elements harvest when
             the share x of the power is in the beam.
         affordable: (B,) about how many elements could be on at x = 1.
@@ -40,6 +41,7 @@ class LinkBudget(Rows):
     beam: Tensor
     along: Tensor
     across: Tensor
+    stiffness: Tensor
     harvest: Tensor
     affordable: Tensor
     direct_F: Tensor
@@ -55,8 +57,8 @@ class LinkBudget(Rows):
         """The budget of each realization, given beamformers for its direct link."""
         circuit, beam = problem.rules.circuit, harvesting_beam(problem)
         along = incident_power(problem.H_pairs, beam)
-        others = max(1, beam.shape[1] - 1)
-        across = (problem.H_pairs.square().sum(1) - along).clamp_min(0) / others
+        others, whole = max(1, beam.shape[1] - 1), problem.H_pairs.square().sum(1)
+        across = (whole - along).clamp_min(0) / others
         incident = torch.stack([across, (across + along) / 2, along], 1) + circuit.thermal_noise
         nominal = circuit.harvest(incident)
         if problem.errors is not None:
@@ -67,18 +69,13 @@ class LinkBudget(Rows):
             beam,
             along,
             across,
+            (along.sum(1) / whole.sum(1).clamp_min(TINY)) ** 6,
             torch.stack([none, full - none - bend, bend], 1),
             affordable_count(problem, full),
             direct_F,
             direct_sets,
             *direct_slopes(problem, direct_F),
         )
-
-    @property
-    def stiffness(self) -> Tensor:
-        """(B,) 1 for a first hop of rank one, and near 0 once a third of it misses the beam."""
-        along, others = self.along.sum(1), self.beam.shape[1] - 1
-        return (along / (along + others * self.across.sum(1) + TINY)) ** 6
 
     def beam_share(self, F: Tensor) -> Tensor:
         """The part (B,) of the power of unit-norm beamformers that is in the harvesting beam."""
