@@ -67,7 +67,7 @@ def test_the_expected_rate_and_the_outage_agree_with_monte_carlo(changes):
 
 
 def test_as_the_errors_vanish_the_rate_goes_to_the_nominal_one():
-    channels = draw(SMALL, 6)
+    channels = draw(SMALL, 24)
     nominal, tiny = (
         float(fast(channels, SMALL.replace(nmse=x)).objective.mean()) for x in (0, 1e-9)
     )

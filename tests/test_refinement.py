@@ -1,18 +1,25 @@
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import BLOCKED, PAPER, TINY, draw, random_design
 
+from mfris_torch.methods.task import Task
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import weighted_gram_times
+from mfris_torch.solvers.algebra import unit_power, weighted_gram_times
 from mfris_torch.solvers.modes.direct import direct_beamformers
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.starts import first_population
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.starts import first_population, started
 from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.refinement import retraction
 from mfris_torch.solvers.refinement.candidates import polish
 from mfris_torch.solvers.refinement.conic import solve_programs
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.model import element_slopes
+from mfris_torch.solvers.refinement.stopping import Stopping
 
 
 def start(scenario, count=4, steps=2):
@@ -127,3 +134,42 @@ def test_either_order_of_the_harvests_product_equals_the_formula(antennas, users
     weights = torch.randn(2, 9, dtype=torch.float64, generator=generator)
     product = weighted_gram_times(torch.cat([H.real.mT, H.imag.mT], 1), weights, F)
     torch.testing.assert_close(product, H.mH @ (weights[..., None] * H) @ F)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))
+def test_a_row_goes_on_only_if_it_can_catch_up_with_its_heat(heats, size, seed):
+    generator = torch.Generator().manual_seed(seed)
+    standing, outlook = torch.rand(2, heats * size, generator=generator)
+    rival, outlook = torch.rand(heats, generator=generator), 0.1 * outlook
+    stopping = Stopping(torch.full((heats,), 0.01), rival, torch.arange(heats), 0.01).repeat(size)
+    rows, later = stopping.checked(outlook, standing)
+    leading = standing.view(heats, size).amax(1).maximum(rival).repeat_interleave(size)
+    hopeful = (outlook > 0.01) & (standing + 5 * outlook > leading)
+    assert rows.tolist() == hopeful.nonzero()[:, 0].tolist()
+    assert (later.least_gain == 2 * stopping.least_gain).all()
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(2, 5), st.integers(0, 99), st.floats(-1e-3, 1e-3))
+def test_moving_power_among_the_beams_makes_up_for_a_deficit(users, seed, deficit):
+    generator = torch.Generator().manual_seed(seed)
+    F = unit_power(torch.randn(1, 4, users, dtype=torch.complex128, generator=generator))
+    F[:, 0, 0] += 1
+    F, harvests = unit_power(F), torch.tensor([1.0, 0.1, 0.0, 0.0])[:, None]
+    moved = retraction._toward_harvest(F, harvests * F, torch.tensor([deficit]))
+    before, after = (float((harvests * x.abs().square()).sum()) for x in (F, unit_power(moved)))
+    # Beams that harvest much alike are moved less than it would take.
+    assert 0.5 * max(deficit, 0) - 1e-9 <= after - before <= 1.05 * max(deficit, 0) + 1e-9
+    torch.testing.assert_close(moved.sgn(), F.sgn())
+
+
+def test_without_amplifiers_a_stiff_design_finds_its_energy_in_a_few_steps():
+    scenario = BLOCKED.replace(
+        surface="self-sustaining", rician_db=20, surface_y=38, power_dbm=43, noise_dbm=-80
+    )
+    task = Task(draw(scenario.replace(direct_loss_db=20), 24), scenario)
+    plan = Plan.by_rule(task.problem, task.link)
+    pool, _ = scout(task.problem, task.link, plan, Scouting(16, (10, 6), 3), task.draws)
+    early, late = (started(task.problem, *pool.designs(task.link, slice(1)), x) for x in (2, 20))
+    assert (early.value > late.value - 0.05).sum() >= 21

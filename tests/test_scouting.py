@@ -14,6 +14,8 @@ from mfris_torch.methods.task import Task
 from mfris_torch.physics.rates import plain_rates
 from mfris_torch.solvers.modes import direct_sets, population, scouting
 from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.ranking import appraise
+from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import started, zero_forcing
 from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
@@ -104,16 +106,6 @@ def test_a_balancing_turn_leaves_no_energy_spare_and_costs_rate(sizes, seed, def
     assert (loss >= uplink.turned()[0] * (share - half) - 1e-12).all()
 
 
-@pytest.mark.parametrize("users", [2, 3, 8])
-def test_the_worst_error_lets_in_about_one_of_the_other_beams(users):
-    shortlist, powers = offspring_of(1, 1, 0)[0], torch.full((1, users, 1), 1 / users)
-    worst, random = (
-        reception.leaked_power(replace(shortlist, gaussian=x), powers) for x in (False, True)
-    )
-    assert ((0.99 / users <= worst) & (worst <= 1.25 / users)).all()
-    torch.testing.assert_close(random, 1 - powers)
-
-
 def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():
     _, constants, starts = offspring_of(3, 4, 0)
     constants = replace(constants, floors=torch.ones_like(constants.weights))
@@ -158,6 +150,19 @@ def test_the_rule_finds_more_of_the_best_elements_than_their_strength_does():
         for x in (Plan.by_rule(task.problem, task.link), Plan.default(task.problem))
     )
     assert rule > 1.1 * strength
+
+
+def test_relisting_finds_elements_that_add_more_than_the_planned_ones():
+    scenario = BLOCKED.replace(users=6, antennas=8, elements=64, power_dbm=38)
+    problem, link, _, pool, draws = scouted(scenario, rows=16)
+    member, rule = pool.map(lambda x: x[..., :1]), Plan.by_rule(problem, link)
+    design = started(problem, *member.designs(link, slice(1)), 6)
+    merit, off = appraise(problem, design).merit, -1e3 * design.alpha
+    before, after = (
+        merit.gather(1, (x.score + off).topk(8).indices).mean()
+        for x in (rule, relisted(problem, link, rule, member, draws))
+    )
+    assert after > before + 0.2
 
 
 def test_no_start_has_more_elements_than_a_supply_can_run():

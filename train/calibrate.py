@@ -33,6 +33,7 @@ from mfris_torch.training.rollouts import leads, roll_out
 Record = dict[str, Tensor]
 Loss = Callable[[mfris.Predictor, list[Record]], Tensor]
 
+_PARTS = ["planner", "scheduler", "tuner", "critic"]
 _ROWS, _PAIRS = 24, 3
 # How far the tactics move along their gradient: about the reciprocal of its curvature.
 _STRIDE = 2.5
@@ -95,18 +96,21 @@ def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
     return gain_loss(expected, joined(records, "gains"))
 
 
-def fit(predictor: mfris.Predictor, records: list[Record], new: int, length: int) -> None:
-    """Fit each part, after reporting its loss on the `new` records, which it has not yet seen."""
+def fit(
+    predictor: mfris.Predictor, names: list[str], records: list[Record], new: int, length: int
+) -> None:
+    """Fit the named parts, after reporting each loss on the `new` records, so far unseen."""
     # Tactics and gains follow the weights that searched, so only the later ones still hold.
     recent, most = (records[-max(new, int(x * len(records))) :] for x in (0.5, 0.85))
-    parts: list[tuple[nn.Module, Loss, list[Record], int, int, float]] = [
-        (predictor.planner, planner_loss, [x for x in records if "modes" in x], 6, 600, 0.02),
-        (predictor.scheduler, scheduler_loss, records, 8, 200, 0.05),
-        (predictor.tuner, tuner_loss, recent, 64, 300, 0.3),
-        (predictor.critic, critic_loss, most, 64, 1000, 0.05),
-    ]
+    parts: dict[str, tuple[Loss, list[Record], int, int, float]] = {
+        "planner": (planner_loss, [x for x in records if "modes" in x], 6, 600, 0.02),
+        "scheduler": (scheduler_loss, records, 8, 200, 0.05),
+        "tuner": (tuner_loss, recent, 64, 300, 0.3),
+        "critic": (critic_loss, most, 64, 1000, 0.05),
+    }
     rng = np.random.default_rng(len(records))
-    for part, loss, data, size, steps, decay in parts:
+    for name in names:
+        part, (loss, data, size, steps, decay) = predictor.get_submodule(name), parts[name]
         with torch.no_grad():
             before = loss(predictor, data[-new // 2 :])
         optimizer = torch.optim.AdamW(part.parameters(), weight_decay=decay)
@@ -127,6 +131,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint", type=Path)
     parser.add_argument("out", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--rounds", type=int, default=47)
     parser.add_argument("--scenarios", type=int, default=160, help="in each round")
     parser.add_argument("--workers", type=int, default=2)
@@ -146,9 +151,11 @@ def main() -> None:
             if not (fitted := stored.with_suffix(".safetensors")).exists():
                 print(f"round {number + 1}", flush=True)
                 predictor = mfris.load_predictor(weights).requires_grad_()
-                fit(predictor, records, count, 5 if number + 1 == arguments.rounds else 1)
+                length = 5 if number + 1 == arguments.rounds else 1
+                fit(predictor, arguments.parts, records, count, length)
                 seen = trained_range(list(FAMILIES), predictor.description.get("trained_range", {}))
-                predictor.description |= {"calibrated_on": len(records), "trained_range": seen}
+                total = predictor.description.get("calibrated_on", 0) + count
+                predictor.description |= {"calibrated_on": total, "trained_range": seen}
                 mfris.save_predictor(predictor, fitted)
             weights = fitted
     mfris.save_predictor(mfris.load_predictor(weights), arguments.out)

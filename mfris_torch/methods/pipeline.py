@@ -86,7 +86,9 @@ def _from_sdma(
     # These objectives are negative only where the floors are missed.
     private.value = private.value.masked_fill(plain.value < 0, 1e6 * MISSED)
     steps = math.ceil(_COMMON_STEPS * effort**0.5)
-    split = restore(problem, polish(problem, split, steps, 5e-4 / effort, rival=private.value))
+    split = restore(
+        problem, polish(problem, split, steps, split.within(5e-4 / effort, private.value))
+    )
     best = split.better(private)
     promising = ~(best.value < (1 + _COMMON_GAIN / effort) * private.value)
     if problem.rules.serves_all:

@@ -34,5 +34,5 @@ def best_count(task: Task, ranking: Tensor, phases: Tensor | None = None) -> Can
         problem, link, task.draws, ranking, alpha, member < counts, 20, phases
     )
     finalists = population.best(len(problem), math.ceil(_FINALISTS * effort))
-    refined = polish(problem, finalists, 60, 1e-6)
+    refined = polish(problem, finalists, 60, finalists.within(1e-6))
     return restore(problem, refined).best(len(problem))

@@ -183,6 +183,7 @@ class PartialSet:
             beam_share=torch.full_like(count, USUAL_BEAM_SHARE),
             budget=count,
             uplink_power=count,
+            spending=torch.ones_like(count),
         )
         starts = funded(shortlist, self._constants, seated(starts, len(self._constants.identity)))
         # The beams will turn as far as these elements need.

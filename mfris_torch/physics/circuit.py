@@ -90,6 +90,15 @@ class Circuit:
         """Whether an element that is on neither draws more nor gives up a harvest."""
         return self.active_draw <= self.harvesting_draw and self.harvester == Linear(0.0)
 
+    @property
+    def switching_draw(self) -> float:
+        """What an element's circuits draw more once it is on."""
+        return self.active_draw - self.harvesting_draw
+
+    def idle_balance(self, elements: int) -> float:
+        """The supply, less the static draw with every element harvesting."""
+        return self.supply - elements * self.harvesting_draw
+
     def static_draw(self, alpha: Tensor) -> Tensor:
         """The static power (B,) of a surface with modes `alpha` (B, M)."""
         return self.static_draw_of(alpha.sum(-1), alpha.shape[-1])

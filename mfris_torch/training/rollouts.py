@@ -55,14 +55,14 @@ def roll_out(
     at, progress = search.first_pass(
         problem.take(few), link.take(few), plan.take(few), predictor.revise, 1.0, draws
     )
-    at, _ = search.refined(at, _ROUGH)
+    at, _ = search.refined(at, 1.0)
     first, moved, gains = at.best, at.best, []
     expected = payoff.expected_gains(predictor, plan.take(few), progress)
     made = payoff.if_worthwhile(at, expected, 1.0) > payoff.bars(at, FORESEEN, 1.0)
     for move, kept in zip(FORESEEN, made.unbind(1), strict=True):
         after, _ = search.improved(at, move.make(at, draws), 1.0)
         # Scouting's own values can mislead, so a move on the pool is judged by its refined design.
-        after = search.refined(after, _ROUGH)[0] if move in POOL_MOVES else after
+        after = search.refined(after, 1.0)[0] if move in POOL_MOVES else after
         gains.append(payoff.measured(at, after))
         moved = after.best.better(moved)
         # The next move begins where the search would have stood.

@@ -65,12 +65,13 @@ def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
     general = problem.rules.original is not None
     rivals = rival.repeat_interleave(len(starts) // len(problem))
     screening, far = _SCREENING_STEPS * (4 if general else 1), rivals - _FAR_BEHIND * rivals.abs()
-    best = polish(problem, starts, screening, _TOLERANCE, rival=far).best(len(problem))
+    best = polish(problem, starts, screening, starts.within(_TOLERANCE, far)).best(len(problem))
     hopeful = best.value + _MOST_LEFT * best.magnitude.clamp_min(best.value.abs()) >= rival
     if not len(chosen := hopeful.nonzero()[:, 0]):
         return best.F
     problem, rival, steps = problem.take(chosen), rival[chosen], _FINAL_STEPS * (1 + general)
-    final = polish(problem, best.take(chosen), steps, _TOLERANCE, rival=rival)
+    final = best.take(chosen)
+    final = polish(problem, final, steps, final.within(_TOLERANCE, rival))
     return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
 
 
@@ -107,9 +108,10 @@ def _without_surface(channels: Channels, scenario: Scenario) -> Problem:
 
 
 def _starts(problem: Problem, sets: Tensor) -> Candidates:
-    """The best K for a sum-rate: among all sets of a few users, or else among `sets` (B, P, K)."""
-    if (users := problem.direct.shape[1]) <= FEW_USERS:
-        sets = subsets(problem, users)
+    """The best K for a sum-rate among `sets` (B, P, K), chosen without channel errors."""
+    users = problem.direct.shape[1]
+    if problem.errors is not None and users <= FEW_USERS:
+        sets = subsets(problem, users).expand(len(problem), -1, -1)
     elif problem.errors is not None:  # They favour fewer users than the estimate does.
         sets = torch.cat([sets, greedy_sets(problem)], 1)
     return _serving(problem, sets).best(len(problem), users)

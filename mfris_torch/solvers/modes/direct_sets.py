@@ -29,7 +29,7 @@ def best_sets(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
         return sets.gather(1, order[:, :count, None].expand(-1, -1, users)), values[:, 0]
 
     if sum(math.comb(users, size + 1) for size in range(largest)) <= _MOST_ENUMERATED:
-        return best_of(subsets(problem, largest)[:1], count, largest)
+        return best_of(subsets(problem, largest), count, largest)
     sets, value = best_of(greedy_sets(problem), 1)
     each = torch.eye(users, dtype=sets.dtype, device=sets.device)
     toggles = torch.maximum(*each[torch.triu_indices(users, users, device=sets.device)])
@@ -39,11 +39,11 @@ def best_sets(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
 
 
 def subsets(problem: Problem, largest: int) -> Tensor:
-    """Every set (B, P, K) of at most so many users."""
-    rows, users, _ = problem.direct.shape
+    """Every set (1, P, K) of at most so many users."""
+    users = problem.direct.shape[1]
     sets = (x for size in range(largest) for x in combinations(range(users), size + 1))
     members = constant((float(user in x) for x in sets for user in range(users)), problem.H_pairs)
-    return members.view(-1, users).expand(rows, -1, -1)
+    return members.view(1, -1, users)
 
 
 def greedy_sets(problem: Problem) -> Tensor:

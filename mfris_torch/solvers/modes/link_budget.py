@@ -77,6 +77,11 @@ class LinkBudget(Rows):
             *direct_slopes(problem, direct_F),
         )
 
+    @property
+    def direct_users(self) -> Tensor:
+        """Whom (B, K) the direct link serves."""
+        return self.direct_snr >= 1e-3 * self.direct_snr.amax(1, keepdim=True)
+
     def beam_share(self, F: Tensor) -> Tensor:
         """The part (B,) of the power of unit-norm beamformers that is in the harvesting beam."""
         return abs2(self.beam.mH.bmm(F)).sum((1, 2))
@@ -109,8 +114,8 @@ def affordable_count(problem: Problem, harvest: Tensor) -> Tensor:
     Without a static draw the answer is far above M.
     """
     circuit, elements = problem.rules.circuit, problem.elements
-    spare = harvest + (circuit.supply - elements * circuit.harvesting_draw)
-    each = harvest / elements + (circuit.active_draw - circuit.harvesting_draw)
+    spare = harvest + circuit.idle_balance(elements)
+    each = harvest / elements + circuit.switching_draw
     return (spare / each.clamp_min(1e-9)).clamp(0, 100 * elements)
 
 

@@ -14,6 +14,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, worth_beside_direct
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
+from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
@@ -22,8 +23,8 @@ from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
-# Refinement steps: enough to rank candidates that begin near an optimum, and others.
-_SCREENING_STEPS, _STEPS = 2, 4
+# Refinement steps after a rounding, and before rough starts are compared.
+_STEPS = 4
 _RESTARTING = Scouting(28, (11, 6), breadth=3, brood=4, turns=True)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
 _BREEDING = Scouting(32, (6, 6), breadth=3)
@@ -89,7 +90,10 @@ def restart(at: Position, draws: Draws) -> Pool:
 
 
 def breed(at: Position, draws: Draws) -> Pool:
-    """More generations, with other elements and other users."""
+    """More generations, with other users, and with the elements that suit one member in turn."""
+    if at.chooses_modes:
+        member = at.pool.map(lambda x: x[..., at.cycle % at.pool.size, None])
+        at = replace(at, plan=relisted(at.problem, at.link, at.plan, member, draws))
     return at.scouted(_BREEDING, draws, at.pool)
 
 
@@ -105,7 +109,7 @@ def exchange(at: Position, draws: Draws) -> Pool:
 def runners_up(at: Position, draws: Draws) -> Candidates:
     """Refine the pool's next members, since scouting's values are not exact."""
     members = slice(1, 1 + at.scaled(4))
-    return started(at.problem, *at.pool.designs(at.link, members), _SCREENING_STEPS, at.power)
+    return started(at.problem, *at.pool.designs(at.link, members), 0, at.power)
 
 
 def revise(at: Position, draws: Draws) -> Candidates:
@@ -114,7 +118,7 @@ def revise(at: Position, draws: Draws) -> Candidates:
         return at.best
     proposers = [at.proposer, rerank] if at.proposer is not rerank else [rerank]
     children = at.scaled(4 // len(proposers))
-    return revised(at.problem, at.link, at.best, proposers, children, _SCREENING_STEPS, draws)
+    return revised(at.problem, at.link, at.best, proposers, children, draws)
 
 
 def reround(at: Position, draws: Draws) -> Candidates:
@@ -145,7 +149,7 @@ def rescout(at: Position, draws: Draws) -> Candidates:
         pool = part.scouted(_BREEDING, draws, Pool.around(problem, link, at.best, plan.weights))
     else:
         pool = part.scouted(_RESCOUTING, draws)
-    return started(at.problem, *pool.designs(link, slice(at.scaled(1))), _STEPS, power)
+    return started(at.problem, *pool.designs(link, slice(at.scaled(1))), 0, power)
 
 
 class Move(NamedTuple):

@@ -36,6 +36,7 @@ class Pool(Rows):
     weights: Tensor
     multiplier: Tensor
     beam_share: Tensor
+    spending: Tensor
 
     @classmethod
     def of(cls, starts: Starts, beams: Tensor, value: Tensor, weights: Tensor) -> "Pool":
@@ -76,6 +77,7 @@ class Pool(Rows):
             weights=weights,
             multiplier=multiplier.nan_to_num(0.5).clamp(0, 0.9)[:, None],
             beam_share=share.clamp(1e-3, 0.999)[:, None],
+            spending=torch.ones_like(share)[:, None],
         )
         return fields.map(lambda x: x[..., None])
 

@@ -105,6 +105,7 @@ def first_generation(
         beam_share=share,
         budget=multiplier,
         uplink_power=multiplier,
+        spending=torch.ones_like(multiplier),
     )
 
 
@@ -176,6 +177,7 @@ def offspring(
         beam_share=parents.beam_share,
         budget=count,
         uplink_power=count,
+        spending=parents.spending,
     )
 
 

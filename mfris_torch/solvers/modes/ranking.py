@@ -85,7 +85,7 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
 
     assert point.supply is not None
     harvest = circuit.yields(point.supply.incident, whole.harvesting)
-    switch_cost = (harvest + circuit.active_draw - circuit.harvesting_draw).clamp_min(1e-9)
+    switch_cost = (harvest + circuit.switching_draw).clamp_min(1e-9)
     least_price = 1e-2 * circuit.max_amplitude * (pull_size / switch_cost).mean(-1)
     price = torch.maximum(design.prices.energy, least_price)
     curvature = price[:, None] * gain_cost + TINY**1.5

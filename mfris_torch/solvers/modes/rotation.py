@@ -33,8 +33,9 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
     free = replace(active, rules=replace(active.rules, circuit=replace(circuit, quantised=False)))
     point = aim_of(free).evaluate(design.F, active.gather(design.v))
     most, tolerance, alternations = _ONE_USER if problem.direct.shape[1] == 1 else _SEVERAL
-    least = tolerance * design.magnitude
-    state = refine(free, Iterate.at(free, point, design.prices), most, least_gain=least)
+    state = refine(
+        free, Iterate.at(free, point, design.prices), most, stopping=design.within(tolerance)
+    )
     wanted = state.point.v
     for _ in range(alternations):
         v = limit_amplitudes(active, _swept(active, state.point, wanted))

@@ -1,4 +1,4 @@
-"""Revising the modes of a design: propose, vary, and refine briefly."""
+"""Revising the modes of a design: propose, vary, and warm-start."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, app
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, modes_by_rank
-from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.iteration import Iterate
 from mfris_torch.solvers.refinement.retraction import retract
 
 # The count moves by about so many elements, or steps of this share if those are larger.
@@ -26,10 +26,9 @@ def revised(
     parents: Candidates,
     proposers: Sequence[Proposer],
     children: int,
-    steps: int,
     draws: Draws,
 ) -> Candidates:
-    """For each parent and proposer, so many sets of modes, refined for `steps`.
+    """For each parent and proposer, so many sets of modes, each with a warm start.
 
     The first is the proposal itself. The others shift its count and add noise to its scores.
     """
@@ -40,7 +39,7 @@ def revised(
     active, state = warm_start(
         problem, parents, appraisal, proposal, _vary(problem, proposal, children, each, draws)
     )
-    return Candidates.of(active, refine(active, state, steps))
+    return Candidates.of(active, state)
 
 
 def warm_start(

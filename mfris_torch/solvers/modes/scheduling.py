@@ -56,7 +56,7 @@ def first_users(
     served = served.mT.to(snr.dtype).contiguous()
     if problem.rules.serves_all:
         return served
-    served[..., 0] = link.direct_snr >= 1e-3 * link.direct_snr.amax(1, keepdim=True)
+    served[..., 0] = link.direct_users
     if logits is not None:
         served[..., 1::2] = _likely_users(problem, logits, size // 2, draws)
     if link.direct_sets is not None and is_crowded(problem):

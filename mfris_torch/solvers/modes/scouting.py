@@ -53,7 +53,9 @@ _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
     for owner, axis, names in (
         ("Shortlist", 1, ("index", "H", "listed", "scale", "ceiling", "prior", "preference")),
-        ("Shortlist", 2, ("first_hop", "forwarding", "exposure")),
+        ("Shortlist", 2, ("first_hop", "forwarding")),
+        ("Exposure", 1, ("spill",)),
+        ("Exposure", 2, ("paths", "first_hop", "second_hop")),
         ("Shortlist", 3, ("cascade", "g")),
         ("Starts", 1, ("on", "cost")),
         ("Starts", 2, ("u", "velocity")),

@@ -21,17 +21,19 @@ from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
+from mfris_torch.solvers.refinement.stopping import Stopping
 
 FIRST_PASS = Scouting(24, (10, 6), breadth=3.5, brood=4)
 # At unit effort, the share of the gain for which a refinement goes on.
 _STEP_TOLERANCE = 1e-3
 # How much smaller that share is for a general objective, whose steps gain less steadily.
 _PATIENCE = 10
+# By how many times itself that share rises at each check, unless the objective is general.
+_IMPATIENCE = 15
+# The most refinement steps: of the first design, and of a move's.
+_MOST_STEPS, _TRIAL_STEPS = 18, 8
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
-# The most refinement steps: of a well scouted design, of a move's result, of a design after the
-# moves, and of one that is far from its optimum. A chunk waits for its slowest rows.
-_FIRST_STEPS, _TRIAL_STEPS, _LAST_STEPS, _MOST_STEPS = 4, 3, 12, 18
 # Each move needs kernels of its own, which a few rows of a chunk do not repay.
 _LEAST_COMPILED = 0.1
 # The most first passes at other powers, and the log of a factor that is worth one.
@@ -64,26 +66,15 @@ def search(
     foreseen = payoff.if_worthwhile(at, payoff.expected_gains(advisor, at.plan, progress), effort)
     at, _ = _pursued(at, moves.POOL_MOVES, foreseen[:, : len(moves.POOL_MOVES)], each, draws)
     at, refining = refined(replace(at, problem=problem, link=link), each)
-    at, expected = _moved(at, payoff.for_design(at, foreseen, refining), each, draws)
+    expected = payoff.for_design(at, foreseen, refining)
+    at, expected = _pursued(at, moves.DESIGN_MOVES, expected, each, draws)
     if count == 1:
         return at.best
     # The best run goes on with the whole effort.
     rows = at.best.leaders(len(problem) // count)
-    at, _ = _moved(replace(at.take(rows), width=math.sqrt(effort)), expected[rows], effort, draws)
-    return _converged(at, at.best, effort, _MOST_STEPS).better(at.best)
-
-
-def _moved(at: Position, expected: Tensor, effort: float, draws: Draws) -> tuple[Position, Tensor]:
-    """`_pursued` for the design, which is then refined to the end wherever a move was made."""
-    before = at.value
-    at, left = _pursued(at, moves.DESIGN_MOVES, expected, effort, draws)
-    # A general objective's first design was refined to the end already.
-    unfinished = (left != expected).any(1) if at.power is None else at.value > before
-    if not len(rows := unfinished.nonzero()[:, 0]):
-        return at, left
-    part = at.take(rows)
-    last = _converged(part, part.best, effort, _LAST_STEPS)
-    return replace(at, best=at.best.bettered(rows, last)), left
+    at = replace(at.take(rows), width=math.sqrt(effort))
+    at, _ = _pursued(at, moves.DESIGN_MOVES, expected[rows], effort, draws)
+    return _converged(at, at.best, effort).better(at.best)
 
 
 def first_pass(
@@ -103,10 +94,11 @@ def first_pass(
 def refined(at: Position, effort: float) -> tuple[Position, Tensor]:
     """The position with the pool's best member as its design, and the share (B,) refining adds."""
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
-    at, steps = replace(at, best=design), _FIRST_STEPS
-    if at.power is not None:  # Scouted for other rates, it is far from its optimum.
-        steps, effort = _MOST_STEPS, _PATIENCE * effort
-    after = replace(at, best=_converged(at, design, effort, steps))
+    at = replace(at, best=design)
+    # Scouted for other rates, a design is far from its optimum.
+    after = replace(
+        at, best=_converged(at, design, effort * (1 if at.power is None else _PATIENCE))
+    )
     return after, payoff.measured(at, after)
 
 
@@ -115,7 +107,7 @@ def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Pos
     if isinstance(found, Pool):
         after = replace(at, pool=found)
     else:
-        found = _converged(at, found.best(len(at.problem)), effort, _TRIAL_STEPS, at.value)
+        found = _converged(at, found, effort, at.value)
         after = replace(at, best=found.better(at.best))
     return after, payoff.measured(at, after)
 
@@ -124,7 +116,8 @@ def _planned(
     problem: Problem, link: LinkBudget, advisor: Advisor | None, modes: Tensor | None
 ) -> Plan:
     plan = Plan.by_rule(problem, link) if advisor is None else advisor.plan(problem, link)
-    return plan.with_modes(modes)
+    # The search copies its plan often, and reads no element's features.
+    return replace(plan, element_features=None).with_modes(modes)
 
 
 def _scouted(
@@ -201,9 +194,16 @@ def _pursued(
 
 
 def _converged(
-    at: Position, design: Candidates, effort: float, steps: int, rival: Tensor | None = None
+    at: Position, designs: Candidates, effort: float, rival: Tensor | None = None
 ) -> Candidates:
-    least = _STEP_TOLERANCE / effort * payoff.surface_gain(replace(at, best=design))
-    steps = math.ceil(steps * at.width)
-    design = polish(at.problem, design, steps, least, rival=rival)
-    return restore(at.problem, design, rival, max(_FIRST_STEPS, math.ceil(steps / 2)))
+    """The best of each row's `designs`, which are refined while they gain and may yet win."""
+    rows, steps = (
+        len(at.problem),
+        math.ceil((_MOST_STEPS if rival is None else _TRIAL_STEPS) * at.width),
+    )
+    heats = None if rival is None else torch.arange(rows, device=rival.device)
+    least = _STEP_TOLERANCE / effort * payoff.surface_gain(at)
+    stopping = Stopping(least, rival, heats, least * _IMPATIENCE * (at.power is None))
+    stopping = stopping.repeat(len(designs) // rows)
+    best = polish(at.problem, designs, steps, stopping).best(rows)
+    return restore(at.problem, best, rival, steps // 2)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.estimation import Variances
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
-from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.solvers.algebra import TINY, pairs, unit_power
+from mfris_torch.solvers.modes.exposure import Exposure
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
 from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.problem import Problem
@@ -44,8 +43,7 @@ class Shortlist(Rows):
         pole_margin: (B, 1, 1) how near the multiplier may come to the pole at which one user would
             take all the power.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
-        radius, exposure: (B, K, 1) and (B, K, L); a user's error radius, and what each unit of
-            |u| adds to it; under Gaussian errors the squares of all three. None without errors.
+        exposure: to any channel errors.
     """
 
     index: Tensor
@@ -64,9 +62,7 @@ class Shortlist(Rows):
     draw: Tensor
     pole_margin: Tensor
     forwarding: Tensor | None
-    radius: Tensor | None
-    exposure: Tensor | None
-    gaussian: bool
+    exposure: Exposure | None
 
     @classmethod
     def of(
@@ -99,8 +95,6 @@ class Shortlist(Rows):
         rotation = reflection(link.beam)
         H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)) @ rotation
         g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * (listed / scale)[:, None]
-        radius, exposure, g = _exposure(problem.errors, index, g, along, listed / scale)
-        exposure = None if exposure is None else exposure / circuit.sides
         by_side = problem.rules.by_side(g).unflatten(2, (circuit.sides, -1))
         paths = (by_side[:, :, None] * H.mT.contiguous()[:, None, :, None]).flatten(1, 2)
         real, imag = paths.real, paths.imag
@@ -126,9 +120,7 @@ class Shortlist(Rows):
             pole_margin=_pole_margin(problem, link)[:, None, None],
             # A surface on harvested power alone is too weak for its noise to sway the modes.
             forwarding=circuit.amplifier_noise / circuit.sides * abs2(g) if forwards else None,
-            radius=radius,
-            exposure=exposure,
-            gaussian=isinstance(problem.errors, Variances),
+            exposure=Exposure.of(problem, index, g, along, incident, listed / scale),
         )
 
     @property
@@ -146,36 +138,6 @@ def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:
     others = min(problem.direct.shape[1:]) - 1
     more = max(0, 1 + _BOOST_FOR_EACH * others - _MOST_BOOST)
     return 1 - 1 / (_MOST_BOOST + more * link.stiffness)
-
-
-def _exposure(
-    errors: Radii | Variances | None, index: Tensor, g: Tensor, along: Tensor, per_unit: Tensor
-) -> tuple[Tensor | None, Tensor | None, Tensor]:
-    """`radius` and `exposure`, and g less what bounded errors take from the signal.
-
-    Args:
-        errors: of the problem.
-        index: (B, L) the elements.
-        g: (B, K, L) their second hop, for each unit of u.
-        along: (B, L) their power in the harvesting beam.
-        per_unit: (B, L) |v| for each unit of |u|.
-    """
-    if errors is None:
-        return None, None, g
-    if isinstance(errors, Variances):
-        second_hop = errors.g[..., None] * (USUAL_BEAM_SHARE * along * per_unit.square())[:, None]
-        return errors.h[..., None], errors.H[:, None, None] * abs2(g) + second_hop, g
-    size, along_beam = abs2(g).sqrt(), along.sqrt()
-    if errors.per_element:
-        rows = errors.H_rows.gather(1, index)
-        exposure = size * (errors.kappa_g * along_beam + (1 + errors.kappa_g) * rows)[:, None]
-    else:
-        # xi_G ||v||, with the norm of like amplitudes written as their sum. About an eighth of a
-        # shortlist ends up active.
-        count = ((per_unit > 0).sum(1, keepdim=True, dtype=size.dtype) / 8).clamp_min(1)
-        exposure = errors.cascade[..., None] * (per_unit * count.rsqrt())[:, None]
-    kept = (1 - exposure / (size * along_beam[:, None] + TINY)).clamp_min(0.02)
-    return errors.h[..., None], exposure, g * kept
 
 
 def reflection(beam: Tensor) -> Tensor:

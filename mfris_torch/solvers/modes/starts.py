@@ -148,8 +148,7 @@ def start_population(
         phases = on_each_side(phases, v.shape[1] // phases.shape[1])
         v = torch.where(phases != 0, phases, v)
 
-    reinforcing, snr = link.direct_slope, link.direct_snr
-    heard = snr > 1e-3 * snr.amax(-1, keepdim=True)
+    reinforcing, heard = link.direct_slope, link.direct_users | rules.serves_all
     keeps = (aligned & (abs2(reinforcing).amax(-1, keepdim=True) > 0)).flatten()[:, None]
     if not rules.fixed_phases:
         v = torch.where(keeps, reinforcing.sgn().repeat_interleave(size, 0), v)
@@ -162,7 +161,6 @@ def start_population(
     combined = active.combined(v)
     served = served_users(problem, abs2(combined).sum(-1).unflatten(0, (-1, size)), draws)
     served = served.flatten(0, 1)
-    heard = heard | rules.serves_all
     served = torch.where(keeps, heard.repeat_interleave(size, 0), served).to(alpha.dtype)
 
     tilt = _HARVEST_TILT * active.balanced * beam

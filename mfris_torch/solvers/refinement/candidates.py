@@ -13,6 +13,7 @@ from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import settle
+from mfris_torch.solvers.refinement.stopping import Stopping
 
 # Short steps leave little error beyond the linear model, so the constraints end up met.
 _RESTORING_STEPS, _RESTORING_DAMPING = 20, 3.0
@@ -52,6 +53,10 @@ class Candidates(Rows):
         pieces = self.prices.pieces
         return self.value.abs() if pieces is None else 3 * SIZE * pieces.scales[:, 0]
 
+    def within(self, tolerance: float, rival: Tensor | None = None) -> Stopping:
+        """The rule that stops each design at this share of its `magnitude`."""
+        return Stopping(tolerance * self.magnitude, rival)
+
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""
         return self if len(self) == realizations else self.take(self.leaders(realizations, keep))
@@ -85,26 +90,13 @@ def polish(
     problem: Problem,
     candidates: Candidates,
     steps: int,
-    tolerance: Tensor | float = 0.0,
+    stopping: Stopping | None = None,
     stepper: Stepper = newton_step,
-    rival: Tensor | None = None,
 ) -> Candidates:
-    """Refine a population with its modes fixed, as `refine` does.
-
-    `tolerance` is the least gain to go on for: (B,), or one share of each design's `magnitude`.
-    """
+    """Refine a population with its modes fixed, as `refine` does."""
     active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
     point = aim_of(active).evaluate(candidates.F, active.gather(candidates.v))
-    least = (
-        tolerance
-        if isinstance(tolerance, Tensor)
-        else tolerance * candidates.magnitude
-        if tolerance
-        else None
-    )
-    state = refine(
-        active, Iterate.at(active, point, candidates.prices), steps, stepper, least, rival
-    )
+    state = refine(active, Iterate.at(active, point, candidates.prices), steps, stepper, stopping)
     return Candidates.of(active, state)
 
 

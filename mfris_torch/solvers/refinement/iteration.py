@@ -16,19 +16,20 @@ from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.model import LocalModel, Step, first_prices, local_model
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import retract
+from mfris_torch.solvers.refinement.stopping import Stopping
 
 Stepper = Callable[[ActiveProblem, Point, LocalModel, Tensor], Step]
 
 FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
-_CHECK_EVERY = 3
+_CHECK_EVERY = 2
 # Above this damping, a step has just failed, and gains beyond this share of their limit are held.
 _CAUTIOUS_DAMPING, _NEAR_LIMIT = 1.4, 0.95
 # How far a step may leave the scaled constraints of a general objective.
 _MOST_VIOLATION = 2.0
-# Limits on the ratio of successive gains, and how many times its outlook a row may yet gain.
-_FASTEST, _SLOWEST, _CATCH_UP = 0.25, 0.9, 5
+# Limits on the ratio of successive gains.
+_FASTEST, _SLOWEST = 0.25, 0.9
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
 _MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
 _VARYING = {
@@ -116,7 +117,7 @@ def _moved(active: ActiveProblem, point: Point, model: LocalModel, step: Step) -
         harm=-model.slopes.received,
         beam_price=model.beam_curvature.amin(-1, keepdim=True),
         growth=1 + 0.2 * (step.prices.energy > 0).to(point.value.dtype),
-        weights=model.slopes.weights,
+        slopes=model.slopes,
     )
 
 
@@ -128,15 +129,10 @@ def refine(
     state: Iterate,
     steps: int,
     stepper: Stepper = newton_step,
-    least_gain: Tensor | None = None,
-    rival: Tensor | None = None,
+    stopping: Stopping | None = None,
 ) -> Iterate:
-    """Take up to `steps` steps.
-
-    With `least_gain` (B,), a row stops once its outlook is less, or too little for it to catch up
-    with `rival` (B,). Without it there is no host synchronisation.
-    """
-    block = steps if least_gain is None else min(steps, _CHECK_EVERY)
+    """Take `steps` steps, or fewer by `stopping`. Without it there is no host synchronisation."""
+    block = steps if stopping is None else min(steps, _CHECK_EVERY)
     if stepper is newton_step and _is_compiled(active):
         # A step never reads the count, and each one would be a kernel of its own.
         uncounted = replace(active, rules=replace(active.rules, count=None))
@@ -144,19 +140,19 @@ def refine(
     else:
         for _ in range(block):
             state = advance(active, state, stepper)
-    if block == steps or least_gain is None:
+    if block == steps or stopping is None:
         return state
-    moving = state.outlook > least_gain
-    if rival is not None:
-        standing = aim_of(active).standing(state.point, state.prices)
-        moving = moving & (standing + _CATCH_UP * state.outlook > rival)
-    if not len(rows := moving.nonzero()[:, 0]):
+    standing = (
+        None if stopping.rival is None else aim_of(active).standing(state.point, state.prices)
+    )
+    rows, stopping = stopping.checked(state.outlook, standing)
+    if not len(rows):
         return state
-    if len(rows) == len(moving):
-        return refine(active, state, steps - block, stepper, least_gain, rival)
-    bounds = (least_gain[rows], None if rival is None else rival[rows])
+    if len(rows) == len(state.outlook):
+        return refine(active, state, steps - block, stepper, stopping)
     return state.put(
-        rows, refine(active.take(rows), state.take(rows), steps - block, stepper, *bounds)
+        rows,
+        refine(active.take(rows), state.take(rows), steps - block, stepper, stopping.take(rows)),
     )
 
 

@@ -10,10 +10,9 @@ from mfris_torch.solvers.point import PiecePrices, Point
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.dual import Dual
 from mfris_torch.solvers.refinement.model import LocalModel, Step, priced
+from mfris_torch.solvers.refinement.retraction import STATIC_MARGIN
 from mfris_torch.solvers.refinement.system import solve_forces
 
-# A surface without amplifiers has no gain to shrink afterwards, so it aims inside the limit.
-_STATIC_MARGIN = 1e-3
 # A constraint's multiplier may at most double in a step, which keeps the step near its model when
 # the constraints are far from met. It starts below the first number and stays below the second.
 _FIRST_CAP, _LAST_CAP = 3.0, 1e4
@@ -189,4 +188,4 @@ def spendable(active: ActiveProblem, point: Point) -> Tensor:
     """The slack (B,) in mW that a step may use up."""
     if active.rules.circuit.amplifies:
         return point.slack
-    return point.slack - _STATIC_MARGIN * active.static
+    return point.slack - STATIC_MARGIN * active.static

@@ -5,15 +5,19 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import solve_dominant
+from mfris_torch.solvers.algebra import TINY, inner, solve_dominant
 from mfris_torch.solvers.knowledge import knowledge_of
-from mfris_torch.solvers.point import Point, Supply
+from mfris_torch.solvers.point import Point, Slopes, Supply
 from mfris_torch.solvers.problem import ActiveProblem
 
 # A design in deficit keeps this much gain, relative to one element's draw, to keep its phases.
 _LEAST_DRAW = 1e-3
 # Rounding must not turn a balanced design into one that pays the deficit penalty.
 _ROUNDING_MARGIN = 8
+# A surface without amplifiers has no gain to shrink afterwards, so it aims inside the limit.
+STATIC_MARGIN = 1e-3
+# Power moves by at most this share, and hardly among beams that are this weak or this much alike.
+_MOST_SHIFT, _LEAST_POWER, _LEAST_LEAD = 0.5, 1e-3, 0.1
 
 
 def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:
@@ -56,7 +60,7 @@ def retract(
     harm: Tensor,
     beam_price: Tensor,
     growth: Tensor | float,
-    weights: Tensor | None = None,
+    slopes: Slopes | None = None,
 ) -> Point:
     """Fit v to its limits, then correct F so that the interference returns to `amplitudes`.
 
@@ -68,15 +72,36 @@ def retract(
         harm: (B, K, S) minus the objective's slope in their powers; above zero for interference.
         beam_price: (B, 1) what a change of F costs against that harm.
         growth: the most by which v may be scaled up to use spare energy.
-        weights: (B, K) those of the step, which tell a fair objective whose floor binds.
+        slopes: those of the step, which say whose floor binds and what each beam harvests.
     """
-    v = limit_amplitudes(active, v)
-    if active.balanced and active.rules.circuit.amplifies:
-        supply = knowledge_of(active).supply(aim_of(active).within_power(F))
-        v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
+    v, within_power = limit_amplitudes(active, v), aim_of(active).within_power
+    deficit: Tensor | float = 0.0
+    if active.balanced:
+        supply = knowledge_of(active).supply(before := within_power(F))
+        if active.rules.circuit.amplifies:
+            v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
+        else:
+            deficit = STATIC_MARGIN * active.static - supply.spare
     combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
     missed = (amplitudes - combined.bmm(F)) * (harm > 0).to(harm.dtype)
-    return settle(active, F + regularised_inverse(combined, softness, missed), v, weights)
+    F = F + regularised_inverse(combined, softness, missed)
+    if slopes is not None and active.balanced:
+        F = within_power(F)
+        F = _toward_harvest(F, slopes.harvest, deficit + 2 * inner(slopes.harvest, before - F))
+    return settle(active, F, v, slopes.weights if slopes else None)
+
+
+def _toward_harvest(F: Tensor, slope: Tensor, deficit: Tensor) -> Tensor:
+    """F with power moved to the beams that harvest more, to make up for a `deficit` (B,) in mW.
+
+    That keeps the nulls, and shrinking v does not. `slope` is the slack's, in F.
+    """
+    yields, powers = (slope * F.conj()).real.sum(1), abs2(F).sum(1)
+    mean = yields.sum(1, keepdim=True) / (powers.sum(1, keepdim=True) + TINY)
+    lead = torch.addcmul(yields, powers, mean, value=-1) / (powers + _LEAST_POWER)
+    spread = (powers * lead.square()).sum(1, keepdim=True) + (_LEAST_LEAD * mean).square() + TINY
+    shift = lead * (deficit.clamp_min(0)[:, None] / spread)
+    return F * (1 + shift.clamp(-_MOST_SHIFT, _MOST_SHIFT)).sqrt()[:, None]
 
 
 def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> Tensor:

@@ -9,11 +9,18 @@ from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
+from mfris_torch.solvers.modes.uplink.disturbance import Disturbance
 from mfris_torch.solvers.modes.uplink.seats import by_user
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # Elements that faded further would underflow, and a processor is slow on such numbers.
 _DEEPEST_FADE = 0.03
+# The least part of a slope that its harm leaves, and the part of that harm that pulls toward u.
+_LEAST_LEFT, _PROXIMITY = 0.02, 0.5
+# The least price of energy, over the gain. At none, the least exposed element would take it all.
+_LEAST_PRICE = 0.12
+# The most by which an iteration changes what a start spends, and the least of that.
+_MOST_GROWTH, _LEAST_SPENDING = 2.0, 1e-3
 # A kernel of its own: fused with `select`, it would compute each key again for every comparison.
 _LARGEST = Fusable(matrices.largest, {"tuple.0": (1, "listed")})
 
@@ -74,38 +81,49 @@ def thin_and_fit(shortlist: Shortlist, starts: Starts, u: Tensor, threshold: Ten
 
 
 def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
-    return (starts.budget / (drawn.sum(1, keepdim=True) + TINY)).sqrt()
+    return (starts.budget * starts.spending / (drawn.sum(1, keepdim=True) + TINY)).sqrt()
 
 
 def net_slope(
     shortlist: Shortlist,
     starts: Starts,
+    disturbed: Disturbance,
+    prices: tuple[Tensor, Tensor | None, Tensor],
     slope: Tensor,
     u: Tensor,
     energy: Tensor,
-    noise_price: Tensor,
-    leak: Tensor | None,
-) -> Tensor:
-    """The slope in u, less the harm of the errors and of the noise that an element forwards."""
+) -> tuple[Tensor, Tensor, Starts]:
+    """The slope in u under the `prices` that `harm` gives; what is left (B, 1, S) of the surface's
+    gain; and the starts, which spend less where the harm is the greater.
+    """
 
     def by_element(paths: Tensor, prices: Tensor) -> Tensor:
-        return paths.mT @ by_user(prices, starts.users, shortlist.users)
+        return paths.mT.bmm(by_user(prices, starts.users, shortlist.users))
 
-    harm = None if shortlist.forwarding is None else by_element(shortlist.forwarding, noise_price)
-    if leak is not None and shortlist.exposure is not None:
-        exposed = by_element(shortlist.exposure, noise_price * leak)
-        if shortlist.gaussian:
-            harm = exposed if harm is None else harm + exposed
-        else:
-            slope = (
-                slope * (1 - exposed / (squared(slope) + TINY**2).sqrt()).clamp_min(0.02)[:, None]
-            )
-    if harm is not None:
-        # At a fixed point u = slope / (price of energy + harm).
-        gain, total = (slope * u).sum((1, 2))[:, None].abs(), energy.sum(1, keepdim=True) + TINY
-        price = torch.maximum(gain - (harm * energy).sum(1, keepdim=True), 0.05 * gain) / total
-        slope = slope * (price / (price + harm + TINY))[:, None]
-    return slope
+    (noise_price, radius_price, loss), exposure = prices, shortlist.exposure
+    total = energy.sum(1, keepdim=True) + TINY
+    # In phase, so that a random start does not give up before it has found its phases.
+    gain = (squared(slope) * energy + TINY**2).sqrt().sum(1, keepdim=True)
+    left = torch.maximum((slope * u).sum((1, 2))[:, None] - loss, _LEAST_LEFT * gain)
+    growth = (gain / (loss + TINY)).square().clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
+    starts = starts._replace(spending=(starts.spending * growth).clamp(_LEAST_SPENDING, 1))
+    price = left / total
+    curvature = None
+    if shortlist.forwarding is not None:
+        curvature = by_element(shortlist.forwarding, noise_price)
+    if exposure is not None and radius_price is not None and exposure.is_linear:
+        # A proximal step. Without the pull toward u, nothing is left of a slope at the optimum.
+        pull = _PROXIMITY * torch.minimum(gain, loss) / total
+        slope, price = torch.addcmul(slope, u, pull[:, None]), price + pull
+        kept = 1 - by_element(exposure.paths, radius_price) * (squared(slope) + TINY**2).rsqrt()
+        slope = slope * kept.clamp_min(_LEAST_LEFT)[:, None]
+    elif exposure is not None and radius_price is not None:
+        exposed = by_element(exposure.paths, radius_price / disturbed.spread)
+        curvature = exposed if curvature is None else curvature + exposed
+    if curvature is not None:  # At a fixed point u = slope / (price of energy + curvature).
+        price = torch.maximum(price, _LEAST_PRICE * gain / total)
+        slope = slope * (price / (price + curvature))[:, None]
+    return slope, left, starts
 
 
 def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, sizes: StepSizes) -> Starts:

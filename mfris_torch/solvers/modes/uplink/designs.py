@@ -1,5 +1,7 @@
 """From the dual uplink back to downlink designs and their values."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,22 +9,16 @@ from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.coefficients import fitted, squared, toward_grid
+from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance, errors_at, harm
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
-from mfris_torch.solvers.modes.uplink.reception import (
-    disturbance,
-    effective_noise,
-    leaked_power,
-    receive,
-    slopes,
-)
-from mfris_torch.solvers.modes.uplink.seats import by_seat
+from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # Nats lost for each element's worth of deficit. Refinement can often close a small one.
 _DEFICIT_PRICE = 3.0
-# Random interference harms a mean rate less than steady interference does: between 0.56 and 1.
-_EFFECTIVE_LEAK = 0.65
+# The least part of a signal that counts as left by the worst error.
+_LEAST_KEPT = 0.1
 
 
 def downlink(
@@ -34,72 +30,107 @@ def downlink(
         The starts with u fitted and `cost` measured; the beamformers (B, 2, K, N, S)
         of unit power; and the value (B, S), corrected to first order for any unbalanced energy.
     """
-    u = toward_grid(constants, starts.u, 1.0)
-    u = fitted(shortlist, constants, starts, u)
-    energy = squared(u)
-    forwarded, radius = disturbance(shortlist, starts, energy)
-    noise = effective_noise(shortlist, starts, forwarded, radius)[0]
-    uplink = receive(shortlist, constants, starts, u, noise)
-    mix = uplink.covariance * uplink.amplitude[:, None]
-    receivers = matrices.mixed(mix, uplink.combined, uplink.turn)
-    spent = matrices.overlap(receivers, receivers).sum(2) * uplink.emphasis
-    total = spent.sum(1, keepdim=True) + TINY
-    beams = receivers * (uplink.emphasis / total).sqrt()[:, :, None]
-
+    u = fitted(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
+    energy, exposure = squared(u), shortlist.exposure
+    disturbed = disturbance(shortlist, starts, energy)
+    uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
+    beams, powers, power_price = _beams(uplink)
     share = matrices.overlap(beams[:, :, 0], beams[:, :, 0]).sum(1, keepdim=True)
+    starts, parts = (
+        starts._replace(u=u, beam_share=share),
+        torch.stack([beams.real, -beams.imag], 1),
+    )
+    incident: Any = _incident(shortlist, parts) if constants.amplifies or exposure else None
 
-    amplitudes = matrices.product_adjoint(uplink.combined, beams)
-    received = matrices.overlap(amplitudes, amplitudes)
-    signal, interference = matrices.diagonal(received), (received * (1 - constants.identity)).sum(2)
-    if radius is not None and shortlist.radius is not None:
-        own = spent / total
-        leaked = radius * leaked_power(shortlist, own).sqrt()
-        if shortlist.gaussian:
-            interference = interference + _EFFECTIVE_LEAK * leaked.square()
-        else:
-            lost = by_seat(shortlist.radius, starts.users) * own.sqrt()
-            signal = (signal.sqrt() - lost).clamp_min(0).square()
-            interference = (interference.sqrt() + leaked).square()
-    rates = torch.log1p(signal / (interference + (1 if forwarded is None else 1 + forwarded)))
-    if constants.floors is not None:
-        # Downlink powers from the weights miss the targets by more than the uplink's own do.
-        sinr = uplink.errors.reciprocal() - 1
-        if constants.has_modes:  # Its power was set for a share that lags behind the true one.
-            sinr = sinr * ((1 - uplink.turned()[0] * share) / starts.uplink_power).clamp(0, 2)
-        rates = sinr.log1p()
+    noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
+    if disturbed is not None and exposure is not None:
+        lost, leaked = errors_at(shortlist, constants, starts, disturbed, beams, incident, energy)
+        # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
+        noise = noise + leaked
+    rates, kept = _rates(constants, starts, uplink, beams, noise, lost)
     value, scale = merit(constants, starts, rates)
-    parts = torch.stack([beams.real, -beams.imag], 1)
     if not constants.has_modes:
-        return starts._replace(u=u), parts, value[:, 0]
+        return starts, parts, value[:, 0]
 
-    starts = starts._replace(u=u, beam_share=share)
     if not constants.amplifies:  # Only the beams can then take up a surplus or a deficit.
         share, loss = balancing_turn(shortlist, constants, starts, uplink)
-        value = value - scale * total * loss
+        value = value - scale * power_price * loss
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
     value = value + _DEFICIT_PRICE * spare.clamp_max(0) / constants.energy_scale
     if not constants.amplifies:
         return starts, parts, value[:, 0]
-    cost = _incident(shortlist, parts) + 1e-4
-    slope, earned = slopes(shortlist, starts, uplink)
-    gain = (slope * u).sum((1, 2))[:, None]
-    if forwarded is not None:
-        gain = gain - (earned * forwarded / (1 + forwarded)).sum(1, keepdim=True)
+
+    cost, budget = incident.sum(2) + 1e-4, amplifier_budget(constants, spare)
+    if exposure is not None and exposure.spill is not None:
+        cost = torch.addcmul(cost.sqrt(), exposure.spill, powers.amax(1, True).sqrt()).square()
+    gain, earned = _surface_gain(shortlist, starts, uplink, disturbed, kept)
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
-    drawn = (energy * cost).sum(1, keepdim=True)
-    room = (torch.minimum(amplifier_budget(constants, spare), possible) + TINY) / (drawn + TINY)
+    room = (torch.minimum(budget, possible) + TINY) / ((energy * cost).sum(1, keepdim=True) + TINY)
     # The gain grows as the amplitude at best, and falls as the power at worst.
     value = value + scale * gain.clamp_min(0) * room.clamp_max(2).log()
     if constants.saves_power:
-        leverage = shortlist.harvest_at(share) / amplifier_budget(constants, spare)
-        value = by_saved_power(constants, value, gain / earned.sum(1, keepdim=True), leverage)
+        value = by_saved_power(
+            constants, value, gain / earned, shortlist.harvest_at(share) / budget
+        )
     return starts._replace(cost=cost / draw), parts, value[:, 0]
 
 
+def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
+    """The receivers as beams (B, K, N, S), their powers (B, K, S), and the price of power."""
+    mix = uplink.covariance * uplink.amplitude[:, None]
+    receivers = matrices.mixed(mix, uplink.combined, uplink.turn)
+    spent = matrices.overlap(receivers, receivers).sum(2) * uplink.emphasis
+    price = spent.sum(1, keepdim=True) + TINY
+    return receivers * (uplink.emphasis / price).sqrt()[:, :, None], spent / price, price
+
+
+def _rates(
+    constants: Constants,
+    starts: Starts,
+    uplink: Reception,
+    beams: Tensor,
+    noise: Tensor | float,
+    lost: Tensor | None,
+) -> tuple[Tensor, Tensor | None]:
+    """The rates (B, K, S), and the part of each signal's amplitude that is not `lost` to errors."""
+    if constants.floors is not None:
+        # Downlink powers from the weights miss the targets by more than the uplink's own do.
+        sinr = uplink.errors.reciprocal() - 1
+        if constants.has_modes:  # Its power was set for a share that lags behind the true one.
+            power = 1 - uplink.turned()[0] * starts.beam_share
+            sinr = sinr * (power / starts.uplink_power).clamp(0, 2)
+        return sinr.log1p(), None
+    amplitudes = matrices.product_adjoint(uplink.combined, beams)
+    received = matrices.overlap(amplitudes, amplitudes)
+    signal = matrices.diagonal(received)
+    sinr = signal / ((received * (1 - constants.identity)).sum(2) + noise)
+    if lost is None:
+        return sinr.log1p(), None
+    kept = (1 - lost * (signal + TINY).rsqrt()).clamp_min(0)
+    return (sinr * kept.square()).log1p(), kept
+
+
+def _surface_gain(
+    shortlist: Shortlist,
+    starts: Starts,
+    uplink: Reception,
+    disturbed: Disturbance | None,
+    kept: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The rate's slopes (B, 1, S) in the log of the amplifiers' draw, and in that of the power."""
+    slope, earned = slopes(shortlist, starts, uplink)
+    gain, total = (slope * starts.u).sum((1, 2))[:, None], earned.sum(1, keepdim=True)
+    if disturbed is not None:
+        gain = gain - harm(shortlist, starts, disturbed, uplink, earned)[2]
+    if kept is not None:  # What is left of a signal grows faster than the whole.
+        gain = gain * (earned / kept.clamp_min(_LEAST_KEPT)).sum(1, keepdim=True) / total
+    return gain, total
+
+
 def _incident(shortlist: Shortlist, parts: Tensor) -> Tensor:
-    """Each element's incident power (B, L, S) over that which its scale assumes."""
+    """What each beam puts on each element (B, L, K, S), over that which its scale assumes."""
     beams = parts.transpose(2, 3).flatten(1, 2).flatten(2)
     # Also in a kernel the library's product is the faster: a fused one would gather every beam.
     received = shortlist.first_hop.flatten(1, 2).bmm(beams)
     received = received.view(*shortlist.first_hop.shape[:3], parts.shape[2], parts.shape[4])
-    return squared(received).sum(2)
+    return squared(received)

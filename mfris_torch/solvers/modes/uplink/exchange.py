@@ -9,14 +9,9 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink.coefficients import squared, toward_grid
+from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance
 from mfris_torch.solvers.modes.uplink.matrices import overlap
-from mfris_torch.solvers.modes.uplink.reception import (
-    Reception,
-    disturbance,
-    effective_noise,
-    receive,
-    slopes,
-)
+from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # A new element draws at least this part of the mean, even where the others have spent it all.
@@ -56,27 +51,20 @@ def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
 def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
     """The weighted sum-rate (B, L, S) if one element is added along its slope, and its u."""
     energy = squared(starts.u)
-    forwarded, radius = disturbance(shortlist, starts, energy)
-    noise, leak = effective_noise(shortlist, starts, forwarded, radius)
-    uplink = receive(shortlist, constants, starts, starts.u, noise)
+    disturbed = disturbance(shortlist, starts, energy)
+    uplink = receive(shortlist, constants, starts, starts.u, disturbed and disturbed.noise)
+    budget = starts.budget * starts.spending
     missing = (starts.active - starts.on.sum(1, keepdim=True)).clamp_min(1)
-    unspent = (starts.budget - (energy * starts.cost).sum(1, keepdim=True)) / missing
-    draw = torch.maximum(unspent, _LEAST_DRAW * starts.budget / starts.active)
+    unspent = (budget - (energy * starts.cost).sum(1, keepdim=True)) / missing
+    draw = torch.maximum(unspent, _LEAST_DRAW * budget / starts.active)
     size = torch.minimum(draw.sqrt(), shortlist.ceiling)
     u = slopes(shortlist, starts, uplink)[0]
     u = toward_grid(constants, u + 1e-12, 1.0)
     u = u * (size * (squared(u) + TINY**2).rsqrt())[:, None]
 
     sinr = _sinr_with(shortlist, starts, uplink, u)
-    if noise is not None:
-        size, more = size.mT[:, :, None], torch.zeros_like(sinr[:1, :1, :1, :1])
-        if shortlist.forwarding is not None:
-            more = _by_start(shortlist.forwarding, starts) * size.square()
-        if shortlist.exposure is not None and leak is not None and radius is not None:
-            added = _by_start(shortlist.exposure, starts) * size
-            growth = size if shortlist.gaussian else 2 + added / (radius.mT[..., None] + TINY)
-            more = more + leak.mT[..., None] * added * growth
-        sinr = sinr / (1 + more / noise.mT[..., None])
+    if disturbed is not None:
+        sinr = _disturbed_with(shortlist, starts, disturbed, sinr, size.mT[:, :, None])
     return (starts.weights.mT[:, :, None] @ sinr.log1p())[:, :, 0].mT, u
 
 
@@ -102,6 +90,31 @@ def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tenso
     lessened = overlap(p * unseen + r * (2 * cross), p) - own * (r * conjugate).real
     errors = uplink.errors.mT[..., None] - lessened / (abs2(cross) + own * unseen)
     return (errors.clamp_min(1e-9).reciprocal() - 1).clamp_min(0)
+
+
+def _disturbed_with(
+    shortlist: Shortlist,
+    starts: Starts,
+    disturbed: Disturbance,
+    sinr: Tensor,
+    size: Tensor,
+) -> Tensor:
+    """`sinr` (B, S, K, L) under the noise and the errors that an element of this |u| adds."""
+    exposure, noise = shortlist.exposure, disturbed.noise.mT[..., None]
+    more = noise
+    if shortlist.forwarding is not None:
+        more = more + _by_start(shortlist.forwarding, starts) * size.square()
+    if exposure is not None:
+        before, spread, leaked, powers = (
+            x.mT[..., None]
+            for x in (disturbed.radius, disturbed.spread, disturbed.leaked, starts.powers)
+        )
+        added = _by_start(exposure.paths, starts) * size
+        added = added if exposure.is_linear else (spread.square() + added * size).sqrt() - spread
+        more = more + leaked * added * (2 * before + added)
+        if exposure.is_bounded:
+            sinr = (sinr.sqrt() - (before + added) * (powers / noise).sqrt()).clamp_min(0).square()
+    return sinr * noise / more
 
 
 def _by_start(values: Tensor, starts: Starts) -> Tensor:

@@ -9,14 +9,10 @@ from mfris_torch.solvers.modes.uplink.coefficients import (
     thin_and_fit,
     toward_grid,
 )
+from mfris_torch.solvers.modes.uplink.disturbance import disturbance, harm
 from mfris_torch.solvers.modes.uplink.energy import update_multiplier
 from mfris_torch.solvers.modes.uplink.powers import share_power
-from mfris_torch.solvers.modes.uplink.reception import (
-    disturbance,
-    effective_noise,
-    receive,
-    slopes,
-)
+from mfris_torch.solvers.modes.uplink.reception import receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 
@@ -30,17 +26,17 @@ def iterate(
     u = toward_grid(constants, starts.u, sizes.snap)
     u = thin_and_fit(shortlist, starts, u, sizes.threshold)
     energy = squared(u)
-    forwarded, radius = disturbance(shortlist, starts, energy)
-    noise, leak = effective_noise(shortlist, starts, forwarded, radius)
-    uplink = receive(shortlist, constants, starts, u, noise)
+    disturbed, net_gain = disturbance(shortlist, starts, energy), None
+    uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
     slope, earned = slopes(shortlist, starts, uplink)
-    if noise is not None:
-        slope = net_slope(shortlist, starts, slope, u, energy, earned / noise, leak)
+    if disturbed is not None:
+        prices = harm(shortlist, starts, disturbed, uplink, earned)
+        slope, net_gain, starts = net_slope(shortlist, starts, disturbed, prices, slope, u, energy)
 
     def repriced() -> Starts:
-        surface_gain = (slope * u).sum((1, 2))[:, None]
+        gain = (slope * u).sum((1, 2))[:, None] if net_gain is None else net_gain
         used = (energy * starts.cost).sum(1, keepdim=True) / starts.budget
-        return update_multiplier(shortlist, constants, starts, uplink, earned, surface_gain, used)
+        return update_multiplier(shortlist, constants, starts, uplink, earned, gain, used)
 
     if constants.has_modes:
         starts = updated_if(reprices, repriced, starts)

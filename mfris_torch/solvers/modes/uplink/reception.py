@@ -8,11 +8,7 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.seats import by_seat
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
-
-# Beams are not orthogonal, so their spectral norm squared passes one beam's power by this factor.
-_BEAM_OVERLAP = 1.2
 
 
 class Reception(NamedTuple):
@@ -46,48 +42,6 @@ class Reception(NamedTuple):
         """
         growth = 1 + self.boost * self.unseen
         return self.boost / growth, self.plain_reach * growth.square(), 2 * self.unseen * growth
-
-
-def disturbance(
-    shortlist: Shortlist, starts: Starts, energy: Tensor
-) -> tuple[Tensor | None, Tensor | None]:
-    """Each user's forwarded noise and error radius (B, K, S), where there is any."""
-    forwarded = None
-    if shortlist.forwarding is not None:
-        forwarded = by_seat(shortlist.forwarding @ energy, starts.users)
-    if shortlist.radius is None or shortlist.exposure is None:
-        return forwarded, None
-    size = energy if shortlist.gaussian else energy.sqrt()
-    radius = by_seat(torch.baddbmm(shortlist.radius, shortlist.exposure, size), starts.users)
-    return forwarded, (radius + TINY).sqrt() if shortlist.gaussian else radius
-
-
-def effective_noise(
-    shortlist: Shortlist, starts: Starts, forwarded: Tensor | None, radius: Tensor | None
-) -> tuple[Tensor | None, Tensor | None]:
-    """Each user's noise (B, K, S) unless it is 1; and its slope in what `exposure` adds to.
-
-    Errors leak the other users' streams, which acts as noise that grows with |u|.
-    """
-    if radius is None:
-        return None if forwarded is None else 1 + forwarded, None
-    leaked = leaked_power(shortlist, starts.powers)
-    leak = leaked * radius
-    noise = leak * radius + (1 if forwarded is None else 1 + forwarded)
-    return noise, leaked if shortlist.gaussian else leak
-
-
-def leaked_power(shortlist: Shortlist, powers: Tensor) -> Tensor:
-    """How much (B, K, S) of the other users' `powers` an error of unit norm lets in.
-
-    A random error takes from all their beams, but the worst one aims at the strongest alone.
-    """
-    others = (1 - powers).clamp_min(0)
-    if shortlist.gaussian:
-        return others
-    squares = powers.square()
-    typical = (squares.sum(1, keepdim=True) - squares).clamp_min(0) / (others + 1e-6)
-    return torch.minimum(others, _BEAM_OVERLAP * typical)
 
 
 def receive(

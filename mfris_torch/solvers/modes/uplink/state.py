@@ -24,6 +24,8 @@ class Starts(NamedTuple):
         beam_share: (B, 1, S) x: the part of the transmit power in that beam.
         budget, uplink_power: (B, 1, S) what sum cost |u|^2 may be, and 1 - rho x. Both follow
             from the last three; `funded` sets them.
+        spending: (B, 1, S) the part of the budget in use. Where errors or noise grow faster than
+            the signals, it is below 1.
         users: (B, n, S) if only some have a seat, and then K is n above.
     """
 
@@ -39,6 +41,7 @@ class Starts(NamedTuple):
     beam_share: Tensor
     budget: Tensor
     uplink_power: Tensor
+    spending: Tensor
     users: Tensor | None = None
 
 
@@ -104,8 +107,8 @@ class Constants:
         identity = torch.eye(seats, dtype=like.dtype, device=like.device)[..., None]
         numbers = {
             "elements": problem.elements,
-            "income": circuit.supply - problem.elements * circuit.harvesting_draw,
-            "switching": circuit.active_draw - circuit.harvesting_draw,
+            "income": circuit.idle_balance(problem.elements),
+            "switching": circuit.switching_draw,
             "energy_scale": rules.energy_scale,
             "phase_step": circuit.phase_step,
         }

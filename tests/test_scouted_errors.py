@@ -1,0 +1,84 @@
+"""Scouting under channel errors, against the certificate and against refinement."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import BLOCKED, draw
+
+import mfris_torch as mfris
+from mfris_torch.methods.task import Task
+from mfris_torch.physics.rates import abs2, split_received
+from mfris_torch.solvers.knowledge import knowledge_of
+from mfris_torch.solvers.modes import scouting
+from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.uplink import designs
+from mfris_torch.solvers.problem import ActiveProblem
+
+QUICK = settings(max_examples=10, deadline=None, derandomize=True)
+ERRORS = [{"kappa2": 1e-3}, {"kappa2": 1e-5, "uncertainty": "paper"}]
+LEAKY = BLOCKED.replace(direct_loss_db=20, kappa2=0.003, users=4, antennas=8, power_dbm=39)
+
+
+def scouted(scenario, rows, seed=0, iterations=(10, 6)):
+    task = Task(draw(scenario, rows, seed), scenario)
+    plan, work = Plan.by_rule(task.problem, task.link), scouting.Scouting(16, iterations, 3)
+    return task, scouting.scout(task.problem, task.link, plan, work, task.draws)[0]
+
+
+@QUICK
+@given(st.sampled_from(ERRORS), st.integers(1, 4), st.integers(0, 99))
+def test_what_errors_take_and_leak_is_what_the_certificate_says(errors, users, seed):
+    found = []
+    with pytest.MonkeyPatch.context() as patch:
+        errors_at = designs.errors_at
+        patch.setattr(designs, "errors_at", lambda *x: found.append(errors_at(*x)) or found[-1])
+        patch.setattr(scouting.Pool, "best", lambda pool, _: pool)
+        scenario = BLOCKED.replace(users=users, elements=32, power_dbm=42, **errors)
+        task, pool = scouted(scenario, 1, seed, iterations=(6,))
+    F, v, alpha = pool.designs(task.link, slice(None))
+    active = ActiveProblem.of(task.problem.repeat(len(F)), alpha)
+    v = active.gather(v)
+    own = split_received(abs2(active.combined(v) @ F))[0]
+    signal, noise = knowledge_of(active).powers(torch.diag_embed(own), abs2(v), F)
+    lost, leaked = (x[0].mT for x in found[-1])
+    torch.testing.assert_close(
+        (own.sqrt() - lost).clamp_min(0), signal.sqrt(), rtol=1e-3, atol=1e-2
+    )
+    torch.testing.assert_close(1 + leaked, noise, rtol=0.15, atol=0)
+
+
+@pytest.mark.parametrize("errors", [*ERRORS, {"nmse": 0.1}], ids=str)
+@QUICK
+@given(seed=st.integers(0, 99))
+def test_a_radius_grows_with_the_coefficients_as_stated(errors, seed):
+    task = Task(draw(scenario := BLOCKED.replace(elements=20, **errors), 2, seed), scenario)
+    plan = Plan.default(task.problem)
+    shortlist = scouting._shortlist(
+        task.problem, task.link, plan, Tuning.of(plan.tactics), scouting.Scouting(1, (), 3), None
+    )
+    exposure, energy = shortlist.exposure.map(torch.Tensor.double), task.draws.uniform(2, 20, 3)
+    spread, growth = exposure.spread(energy.double())
+    larger, _ = exposure.spread(energy.double() * (1 + 1e-6) ** 2)
+    torch.testing.assert_close((larger - spread) / 1e-6, growth, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"kappa2": 0.001}, {"kappa2": 0.1}, {"kappa2": 0.002, "users": 6}]
+)
+def test_the_best_scouted_member_is_about_the_best_after_refinement(changes):
+    task, pool = scouted(BLOCKED.replace(**changes), 24)
+    values = started(task.problem, *pool.designs(task.link, slice(4)), 6).value.view(24, 4)
+    assert (values.amax(1) - values[:, 0]).mean() < 0.008 * values.mean()
+
+
+def test_where_leakage_limits_the_rate_a_surface_leaves_energy_unused():
+    task, pool = scouted(LEAKY, 12)
+    assert pool.spending[..., 0].median() < 0.3
+    design = started(task.problem, *pool.designs(task.link, slice(1)), 2)
+    direct = mfris.solve(task.channels, LEAKY.replace(surface="none"), "learned-fast").objective
+    assert design.value.mean() / math.log(2) > direct.mean() - 0.2
