@@ -157,7 +157,7 @@ def test_moving_power_among_the_beams_makes_up_for_a_deficit(users, seed, defici
     F = unit_power(torch.randn(1, 4, users, dtype=torch.complex128, generator=generator))
     F[:, 0, 0] += 1
     F, harvests = unit_power(F), torch.tensor([1.0, 0.1, 0.0, 0.0])[:, None]
-    moved = retraction._toward_harvest(F, harvests * F, torch.tensor([deficit]))
+    moved = retraction._harvesting(F, 0 * F, harvests * F, torch.tensor([deficit]))
     before, after = (float((harvests * x.abs().square()).sum()) for x in (F, unit_power(moved)))
     # Beams that harvest much alike are moved less than it would take.
     assert 0.5 * max(deficit, 0) - 1e-9 <= after - before <= 1.05 * max(deficit, 0) + 1e-9

@@ -43,9 +43,7 @@ def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
     strengths, reaches = abs2(direct).sum(2), abs2(g)
     features = [
         torch.log1p(strengths) / 4 - 1,
-        _relative(strengths),
-        _relative(reaches.sum(2)),
-        _relative(reaches.amax(2)),
+        *_relative(strengths, reaches.sum(2), reaches.amax(2)),
         _apart(direct),
         _apart(g),
         abs2(direct @ link.beam)[..., 0] / (strengths + TINY),
@@ -125,18 +123,22 @@ def _common(
     strength, along_beam = second_hop.sum(1), link.along
     incident = incident_power(problem.H_pairs, F)
     g, H = problem.g.mT.conj(), problem.H
+    # Elements that point where few others do, or where the channel is weak, add rank.
+    ranks = [
+        *novelties(problem),
+        leverage(g, combined @ combined.mH, 1e-5, noise=users),
+        leverage(H, combined.mH @ combined, 1e-5, noise=users),
+    ]
+    weighted = (second_hop * rules.weights[:, None]).amax(1)
+    sizes = _relative(strength, weighted, first_hop, incident, pull_size, *ranks)
     elements = [
-        _relative(strength),
-        _relative((second_hop * rules.weights[:, None]).amax(1)),
+        *sizes[:2],
         second_hop.amin(1) * users / (strength + TINY),
-        _relative(first_hop),
+        sizes[2],
         2 * along_beam / (first_hop + TINY) - 1,
-        _relative(incident),
-        _relative(pull_size) / 2,
-        # Elements that point where few others do, or where the channel is weak, add rank.
-        *map(_relative, novelties(problem)),
-        _relative(leverage(g, combined @ combined.mH, 1e-5, noise=users)),
-        _relative(leverage(H, combined.mH @ combined, 1e-5, noise=users)),
+        sizes[3],
+        sizes[4] / 2,
+        *sizes[5:],
     ]
 
     affordable = link.affordable.clamp_max(problem.elements)
@@ -183,9 +185,10 @@ def _error_levels(problem: Problem) -> list[float]:
     return [math.log1p(1e4 * min(kappa**2, 0.1)) / 4 for kappa in kappas]
 
 
-def _relative(values: Tensor) -> Tensor:
-    """The log of each element's value over the mean of its surface."""
-    return (values / (values.mean(1, keepdim=True) + TINY**2) + 1e-3).log()
+def _relative(*features: Tensor) -> tuple[Tensor, ...]:
+    """The log of each element's values (B, M) over their means on its surface."""
+    values = torch.stack(features)
+    return (values / (values.mean(2, keepdim=True) + TINY**2) + 1e-3).log().unbind()
 
 
 def stacked(elements: list[Tensor], overall: list[Tensor]) -> tuple[Tensor, Tensor]:

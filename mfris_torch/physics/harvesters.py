@@ -42,9 +42,9 @@ class Logistic(Harvester):
 
     def output(self, incident: Tensor) -> Tensor:
         # The factored form does not cancel at small p, which single precision needs.
-        exponent = self.steepness * incident
-        logistic = torch.sigmoid(exponent - self.steepness * self.threshold)
-        return -self.saturation * logistic * torch.expm1(-exponent)
+        exponent = -self.steepness * incident
+        logistic = torch.sigmoid(-self.steepness * self.threshold - exponent)
+        return -self.saturation * logistic * torch.expm1(exponent)
 
     def slope(self, incident: Tensor) -> Tensor:
         logistic = torch.sigmoid(self.steepness * (incident - self.threshold))

@@ -35,7 +35,7 @@ class SumRate:
         weights, saturation = self._weights(point, prices), point.sinr / (1 + point.sinr)
         received, gain_harm, beams = knowledge_of(self.active).rate_slopes(point, weights)
         others = off_diagonal(point.F.shape[2], point.F)
-        stiffness = received.abs() * (others + (1 - others) * saturation[..., None]) + TINY
+        stiffness = received.abs() * torch.maximum(others, saturation[..., None]) + TINY
         growth = (weights * saturation).sum(-1)
         return Slopes(
             received, gain_harm, beams, *self._energy_slopes(point), stiffness, growth, weights

@@ -91,7 +91,7 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
         better = better & step.solved
     damping = torch.where(better, _RELAX * state.damping, _TIGHTEN * state.damping)
     # A step that overshot shows that there is something to gain, too.
-    overshoot = torch.where(gain.abs() > 0, torch.minimum(0.1 * gain.abs(), 0.5 * state.gain), 0)
+    overshoot = torch.minimum(0.1 * gain.abs(), 0.5 * state.gain).nan_to_num(0.0)
     gain = torch.where(better, gain, overshoot)
     ratio = (gain / (state.gain + TINY**2)).clamp(_FASTEST, _SLOWEST)
     return Iterate(

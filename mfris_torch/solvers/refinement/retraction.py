@@ -35,7 +35,7 @@ def fit_budget(
     if not active.rules.circuit.amplifies:
         return v
     rounding = _ROUNDING_MARGIN * torch.finfo(supply.spare.dtype).eps
-    budget = supply.spare - rounding * (supply.spare + active.static)
+    budget = supply.spare.sub(supply.spare + active.static, alpha=rounding)
     least = _LEAST_DRAW * active.rules.energy_scale
     scale = knowledge_of(active).affordable_gain(supply, abs2(v), budget, least).sqrt()
     return v * scale.clamp_max(most)[:, None]
@@ -74,33 +74,35 @@ def retract(
         growth: the most by which v may be scaled up to use spare energy.
         slopes: those of the step, which say whose floor binds and what each beam harvests.
     """
-    v, within_power = limit_amplitudes(active, v), aim_of(active).within_power
+    v = limit_amplitudes(active, v)
     deficit: Tensor | float = 0.0
     if active.balanced:
-        supply = knowledge_of(active).supply(before := within_power(F))
+        supply = knowledge_of(active).supply(aim_of(active).within_power(F))
         if active.rules.circuit.amplifies:
             v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
         else:
             deficit = STATIC_MARGIN * active.static - supply.spare
     combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
     missed = (amplitudes - combined.bmm(F)) * (harm > 0).to(harm.dtype)
-    F = F + regularised_inverse(combined, softness, missed)
-    if slopes is not None and active.balanced:
-        F = within_power(F)
-        F = _toward_harvest(F, slopes.harvest, deficit + 2 * inner(slopes.harvest, before - F))
-    return settle(active, F, v, slopes.weights if slopes else None)
+    change = regularised_inverse(combined, softness, missed)
+    if slopes is None or not active.balanced:
+        return settle(active, F + change, v, slopes.weights if slopes else None)
+    return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
 
 
-def _toward_harvest(F: Tensor, slope: Tensor, deficit: Tensor) -> Tensor:
-    """F with power moved to the beams that harvest more, to make up for a `deficit` (B,) in mW.
+def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor | float) -> Tensor:
+    """F + `change`, with power moved to the beams that harvest more.
 
-    That keeps the nulls, and shrinking v does not. `slope` is the slack's, in F.
+    That makes up for what the change costs, and for any `deficit` (B,) in mW. It keeps the nulls,
+    which shrinking v does not. `slope` is the slack's, in F.
     """
-    yields, powers = (slope * F.conj()).real.sum(1), abs2(F).sum(1)
-    mean = yields.sum(1, keepdim=True) / (powers.sum(1, keepdim=True) + TINY)
-    lead = torch.addcmul(yields, powers, mean, value=-1) / (powers + _LEAST_POWER)
-    spread = (powers * lead.square()).sum(1, keepdim=True) + (_LEAST_LEAD * mean).square() + TINY
-    shift = lead * (deficit.clamp_min(0)[:, None] / spread)
+    F = F + change
+    powers = abs2(F).sum(1)
+    mean = inner(slope, F) / (powers.sum(1) + TINY)
+    slope = torch.addcmul(slope, F, mean[:, None, None], value=-1)  # At a fixed total power.
+    lead = (slope * F.conj()).real.sum(1) / (powers + _LEAST_POWER)
+    spread = torch.addcmul((powers * lead.square()).sum(1) + TINY, mean, mean, value=_LEAST_LEAD**2)
+    shift = lead * ((deficit - 2 * inner(slope, change)).clamp_min(0) / spread)[:, None]
     return F * (1 + shift.clamp(-_MOST_SHIFT, _MOST_SHIFT)).sqrt()[:, None]
 
 

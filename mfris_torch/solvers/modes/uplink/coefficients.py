@@ -81,7 +81,7 @@ def thin_and_fit(shortlist: Shortlist, starts: Starts, u: Tensor, threshold: Ten
 
 
 def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
-    return (starts.budget * starts.spending / (drawn.sum(1, keepdim=True) + TINY)).sqrt()
+    return (starts.budget * starts.spending / drawn.sum(1, keepdim=True)).sqrt()
 
 
 def net_slope(

@@ -75,7 +75,7 @@ def mixed(mix: Tensor, channel: Tensor, first: Tensor | None) -> Tensor:
         place = torch.arange(channel.shape[2], device=channel.device)[:, None]
         return torch.where(place == 0, result + first[:, :, None], result)
     if first is not None:
-        result[:, :, 0] += first
+        result[:, :, 0].add_(first)
     return result
 
 

@@ -61,7 +61,7 @@ def receive(
     powers = starts.powers * starts.uplink_power
     amplitude = (powers if noise is None else powers / noise).sqrt()
     scaling = amplitude[:, :, None] * amplitude[:, None] * constants.loading
-    gram = matrices.product_adjoint(combined, combined) * scaling + constants.identity
+    gram = torch.addcmul(constants.identity, matrices.product_adjoint(combined, combined), scaling)
     plain = matrices.inverse(gram, constants.identity)
     errors = matrices.diagonal(plain.real).clamp(TINY, 1)
     if not constants.has_modes:
