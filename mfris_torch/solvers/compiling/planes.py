@@ -93,7 +93,9 @@ def _bilinear(times: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Planes]:
     return product
 
 
-def _added(a: Planes, b: Planes) -> Planes:
+def _added(a: Any, b: Planes) -> Planes:
+    if not isinstance(a, Planes):
+        return Planes(real := a + b.real, aten.expand_as.default(b.imag, real))
     return Planes(a.real + b.real, a.imag + b.imag)
 
 

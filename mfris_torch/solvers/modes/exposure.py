@@ -56,15 +56,12 @@ class Exposure(Rows):
             return None
         direct, gain = errors.h[..., None], per_unit.square()[:, None]
         if isinstance(errors, Variances):
-            paths = (
-                errors.H[:, None, None] * abs2(g) + errors.g[..., None] * incident[:, None] * gain
-            )
+            second = errors.g[..., None] * incident[:, None] * gain
+            paths = errors.H[:, None, None] * abs2(g) + second
             return cls(0 * direct, direct, paths / problem.rules.circuit.sides)
         if not errors.per_element:
-            spill = _BALL_SPILL * errors.H[:, None] * incident.rsqrt()
-            return cls(
-                direct, 0 * direct, errors.cascade.square()[..., None] * gain, spill[..., None]
-            )
+            spill = (_BALL_SPILL * errors.H[:, None] * incident.rsqrt())[..., None]
+            return cls(direct, 0 * direct, errors.cascade.square()[..., None] * gain, spill)
         size, rows = abs2(g).sqrt(), errors.H_rows.gather(1, index)
         first, second = (1 + errors.kappa_g) * size * rows[:, None], errors.kappa_g * size
         paths = first + second * along.sqrt()[:, None]

@@ -26,10 +26,10 @@ from mfris_torch.solvers.refinement.stopping import Stopping
 FIRST_PASS = Scouting(24, (10, 6), breadth=3.5, brood=4)
 # At unit effort, the share of the gain for which a refinement goes on.
 _STEP_TOLERANCE = 1e-3
-# How much smaller that share is for a general objective, whose steps gain less steadily.
-_PATIENCE = 10
-# By how many times itself that share rises at each check, unless the objective is general.
+# A chunk waits for its slowest rows, so at each check that share rises by so many times itself.
 _IMPATIENCE = 15
+# How much smaller it stays where steps gain less steadily, or where they are a long search's last.
+_PATIENCE = 10
 # The most refinement steps: of the first design, and of a move's.
 _MOST_STEPS, _TRIAL_STEPS = 18, 8
 # The least effort of each independent run.
@@ -74,7 +74,7 @@ def search(
     rows = at.best.leaders(len(problem) // count)
     at = replace(at.take(rows), width=math.sqrt(effort))
     at, _ = _pursued(at, moves.DESIGN_MOVES, expected[rows], effort, draws)
-    return _converged(at, at.best, effort).better(at.best)
+    return _converged(at, at.best, effort, patient=True).better(at.best)
 
 
 def first_pass(
@@ -96,9 +96,7 @@ def refined(at: Position, effort: float) -> tuple[Position, Tensor]:
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
     at = replace(at, best=design)
     # Scouted for other rates, a design is far from its optimum.
-    after = replace(
-        at, best=_converged(at, design, effort * (1 if at.power is None else _PATIENCE))
-    )
+    after = replace(at, best=_converged(at, design, effort, patient=at.power is not None))
     return after, payoff.measured(at, after)
 
 
@@ -194,16 +192,20 @@ def _pursued(
 
 
 def _converged(
-    at: Position, designs: Candidates, effort: float, rival: Tensor | None = None
+    at: Position,
+    designs: Candidates,
+    effort: float,
+    rival: Tensor | None = None,
+    patient: bool = False,
 ) -> Candidates:
     """The best of each row's `designs`, which are refined while they gain and may yet win."""
-    rows, steps = (
-        len(at.problem),
-        math.ceil((_MOST_STEPS if rival is None else _TRIAL_STEPS) * at.width),
-    )
-    heats = None if rival is None else torch.arange(rows, device=rival.device)
-    least = _STEP_TOLERANCE / effort * payoff.surface_gain(at)
-    stopping = Stopping(least, rival, heats, least * _IMPATIENCE * (at.power is None))
-    stopping = stopping.repeat(len(designs) // rows)
-    best = polish(at.problem, designs, steps, stopping).best(rows)
+    rows, most = len(at.problem), _MOST_STEPS if rival is None else _TRIAL_STEPS
+    least = _STEP_TOLERANCE / (effort * (_PATIENCE if patient else 1)) * payoff.surface_gain(at)
+    stopping = Stopping(least, rival)
+    if rival is not None:
+        stopping.heat = torch.arange(rows, device=rival.device)
+    if not patient and at.power is None:
+        stopping.impatience = _IMPATIENCE * least
+    steps = math.ceil(most * at.width)
+    best = polish(at.problem, designs, steps, stopping.repeat(len(designs) // rows)).best(rows)
     return restore(at.problem, best, rival, steps // 2)

@@ -9,7 +9,7 @@ from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.disturbance import Disturbance
+from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, Harm
 from mfris_torch.solvers.modes.uplink.seats import by_user
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
@@ -84,41 +84,47 @@ def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
     return (starts.budget * starts.spending / drawn.sum(1, keepdim=True)).sqrt()
 
 
+def _respent(
+    starts: Starts, harm: Harm, slope: Tensor, u: Tensor, energy: Tensor
+) -> tuple[Starts, Tensor, Tensor]:
+    """The starts, which spend less where their harm passes their gain; and that gain (B, 1, S),
+    before and after the harm.
+    """
+    # In phase, so that a random start does not give up before it has found its phases.
+    gain = (squared(slope) * energy + TINY**2).sqrt().sum(1, keepdim=True)
+    left = torch.maximum((slope * u).sum((1, 2))[:, None] - harm.total, _LEAST_LEFT * gain)
+    growth = (gain / (harm.total + TINY)).square().clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
+    spending = (starts.spending * growth).clamp(_LEAST_SPENDING, 1)
+    return starts._replace(spending=spending), gain, left
+
+
 def net_slope(
     shortlist: Shortlist,
     starts: Starts,
     disturbed: Disturbance,
-    prices: tuple[Tensor, Tensor | None, Tensor],
+    harm: Harm,
     slope: Tensor,
     u: Tensor,
     energy: Tensor,
 ) -> tuple[Tensor, Tensor, Starts]:
-    """The slope in u under the `prices` that `harm` gives; what is left (B, 1, S) of the surface's
-    gain; and the starts, which spend less where the harm is the greater.
-    """
+    """The slope in u less each element's harm, and the net gain and the starts of `_respent`."""
 
     def by_element(paths: Tensor, prices: Tensor) -> Tensor:
         return paths.mT.bmm(by_user(prices, starts.users, shortlist.users))
 
-    (noise_price, radius_price, loss), exposure = prices, shortlist.exposure
-    total = energy.sum(1, keepdim=True) + TINY
-    # In phase, so that a random start does not give up before it has found its phases.
-    gain = (squared(slope) * energy + TINY**2).sqrt().sum(1, keepdim=True)
-    left = torch.maximum((slope * u).sum((1, 2))[:, None] - loss, _LEAST_LEFT * gain)
-    growth = (gain / (loss + TINY)).square().clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
-    starts = starts._replace(spending=(starts.spending * growth).clamp(_LEAST_SPENDING, 1))
-    price = left / total
-    curvature = None
+    starts, gain, left = _respent(starts, harm, slope, u, energy)
+    exposure, total = shortlist.exposure, energy.sum(1, keepdim=True) + TINY
+    price, curvature = left / total, None
     if shortlist.forwarding is not None:
-        curvature = by_element(shortlist.forwarding, noise_price)
-    if exposure is not None and radius_price is not None and exposure.is_linear:
+        curvature = by_element(shortlist.forwarding, harm.noise)
+    if exposure is not None and exposure.is_linear:
         # A proximal step. Without the pull toward u, nothing is left of a slope at the optimum.
-        pull = _PROXIMITY * torch.minimum(gain, loss) / total
+        pull = _PROXIMITY * torch.minimum(gain, harm.total) / total
         slope, price = torch.addcmul(slope, u, pull[:, None]), price + pull
-        kept = 1 - by_element(exposure.paths, radius_price) * (squared(slope) + TINY**2).rsqrt()
+        kept = 1 - by_element(exposure.paths, harm.radius) * (squared(slope) + TINY**2).rsqrt()
         slope = slope * kept.clamp_min(_LEAST_LEFT)[:, None]
-    elif exposure is not None and radius_price is not None:
-        exposed = by_element(exposure.paths, radius_price / disturbed.spread)
+    elif exposure is not None:
+        exposed = by_element(exposure.paths, harm.radius / disturbed.spread)
         curvature = exposed if curvature is None else curvature + exposed
     if curvature is not None:  # At a fixed point u = slope / (price of energy + curvature).
         price = torch.maximum(price, _LEAST_PRICE * gain / total)

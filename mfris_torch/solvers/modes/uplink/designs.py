@@ -121,7 +121,7 @@ def _surface_gain(
     slope, earned = slopes(shortlist, starts, uplink)
     gain, total = (slope * starts.u).sum((1, 2))[:, None], earned.sum(1, keepdim=True)
     if disturbed is not None:
-        gain = gain - harm(shortlist, starts, disturbed, uplink, earned)[2]
+        gain = gain - harm(shortlist, starts, disturbed, uplink, earned).total
     if kept is not None:  # What is left of a signal grows faster than the whole.
         gain = gain * (earned / kept.clamp_min(_LEAST_KEPT)).sum(1, keepdim=True) / total
     return gain, total

@@ -35,6 +35,19 @@ class Disturbance(NamedTuple):
     leaked: Any = None
 
 
+class Harm(NamedTuple):
+    """What the rate loses to a `Disturbance`.
+
+    Attributes:
+        noise, radius: (B, K, S) for each unit of a user's noise, and for two of its error's radius.
+        total: (B, 1, S) for each unit of log |u|^2.
+    """
+
+    noise: Tensor
+    radius: Any
+    total: Tensor
+
+
 def disturbance(shortlist: Shortlist, starts: Starts, energy: Tensor) -> Disturbance | None:
     """That at |u|^2 (B, L, S), if there is any."""
     exposure, forwarded = shortlist.exposure, None
@@ -53,10 +66,8 @@ def disturbance(shortlist: Shortlist, starts: Starts, energy: Tensor) -> Disturb
 
 def harm(
     shortlist: Shortlist, starts: Starts, disturbed: Disturbance, uplink: Reception, earned: Tensor
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """What the rate loses for each unit of noise and, halved, of radius (B, K, S); and in all
-    (B, 1, S), for each unit of log |u|^2.
-    """
+) -> Harm:
+    """That to rates whose slopes in the log of each user's power are `earned` (B, K, S)."""
     noise_price = earned / disturbed.noise
     loss, radius_price = noise_price * disturbed.forwarded, None
     if shortlist.exposure is not None:
@@ -66,7 +77,7 @@ def harm(
             gain = (sinr * disturbed.noise / (starts.powers + TINY)).sqrt()
             radius_price = radius_price + earned / torch.maximum(gain, disturbed.radius)
         loss = torch.addcmul(loss, radius_price, disturbed.growth)
-    return noise_price, radius_price, loss.sum(1, keepdim=True)
+    return Harm(noise_price, radius_price, loss.sum(1, keepdim=True))
 
 
 def errors_at(

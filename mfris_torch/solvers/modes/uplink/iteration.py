@@ -30,8 +30,8 @@ def iterate(
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
     slope, earned = slopes(shortlist, starts, uplink)
     if disturbed is not None:
-        prices = harm(shortlist, starts, disturbed, uplink, earned)
-        slope, net_gain, starts = net_slope(shortlist, starts, disturbed, prices, slope, u, energy)
+        harmed = harm(shortlist, starts, disturbed, uplink, earned)
+        slope, net_gain, starts = net_slope(shortlist, starts, disturbed, harmed, slope, u, energy)
 
     def repriced() -> Starts:
         gain = (slope * u).sum((1, 2))[:, None] if net_gain is None else net_gain
