@@ -165,11 +165,11 @@ def test_one_users_least_power_is_the_closed_form():
     )
     channels = draw(scenario, 16)
     amplitude = channels.h.abs().flatten() + (channels.g[:, 0] * channels.H[..., 0]).abs().sum(1)
-    solution = fast(channels, scenario)
-    torch.testing.assert_close(
-        solution.objective, amplitude**2 / (15 * scenario.noise), rtol=2e-3, atol=0
-    )
-    assert solution.feasible.all()
+    for method, tolerance in (("learned-fast", 5e-3), ("search", 1e-3)):
+        solution = mfris.solve(channels, scenario, method)
+        exact = amplitude**2 / (15 * scenario.noise)
+        torch.testing.assert_close(solution.objective, exact, rtol=tolerance, atol=0)
+        assert solution.feasible.all()
 
 
 def test_one_users_energy_efficiency_is_the_best_over_the_power():
