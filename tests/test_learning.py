@@ -114,19 +114,6 @@ def test_the_trained_network_beats_an_untrained_one_and_the_rule(monkeypatch):
     assert trained > mfris.solve(channels, BLOCKED, "rerank").sum_rate.mean()
 
 
-def descended(predictor, name, steps, rate, layer_rows=0):
-    """Each step's losses, while only the one of this name is minimised on one batch."""
-    optimizer, seen = torch.optim.Adam(predictor.parameters(), rate), []
-    for _ in range(steps):
-        batch = Task(draw(BLOCKED, 8), BLOCKED, Options(seed=1))
-        losses = improvement_losses(predictor, batch, layer_rows)
-        optimizer.zero_grad()
-        losses[name].backward()
-        optimizer.step()
-        seen.append(float(losses[name].detach()))
-    return seen
-
-
 @pytest.mark.parametrize("error", [-0.8, 0.8])
 def test_the_policy_gradient_corrects_a_wrong_number_of_elements(error, monkeypatch):
     monkeypatch.setattr("mfris_torch.training.losses._TACTIC_DECAY", 0)
@@ -137,20 +124,28 @@ def test_the_policy_gradient_corrects_a_wrong_number_of_elements(error, monkeypa
     assert predictor.tuner[-1].bias.grad[share] * error > 0.1
 
 
-def test_the_loss_through_the_layer_raises_the_rate():
-    predictor = mfris.load_predictor()
-    predictor.reviser.head.bias.data[1] -= 3  # Starting gains that are far too low.
+def test_the_loss_through_the_layer_has_a_finite_gradient_where_rows_are_padded():
+    predictor = mfris.load_predictor().requires_grad_()
+    batch = Task(draw(BLOCKED, 8), BLOCKED, Options(seed=1))
+    improvement_losses(predictor, batch, 8)["rate"].backward()
+    gradient = torch.cat([x.grad.flatten() for x in predictor.reviser.parameters()])
+    assert gradient.isfinite().all() and gradient.any()
+
+
+def test_the_gradient_through_the_layer_raises_the_rate():
+    predictor = mfris.load_predictor().requires_grad_(False)
+    # This row sets the starting gains. The modes, which are outside the gradient, have their own.
+    weight = predictor.reviser.head.weight.requires_grad_()
+    weight.data[1] += torch.linspace(-1, 1, weight.shape[1])
     _, problem, design = start(BLOCKED, count=8, steps=6)
 
     def rate():
         link = LinkBudget.of(problem, design.F)
-        return refined_rate(predictor, problem, link, design, stepper=LayerStepper()).mean().item()
+        return refined_rate(predictor, problem, link, design, stepper=LayerStepper()).mean()
 
-    before = rate()
-    # The modes are chosen outside the gradient, so the weights that they share stay as they are.
-    predictor.requires_grad_(False).reviser.head.bias.requires_grad_()
-    descended(predictor, "rate", 2, 0.3, layer_rows=8)
-    assert rate() > before + 0.05
+    (before := rate()).backward()
+    weight.data += 0.1 * weight.grad / weight.grad.norm()
+    assert float((rate() - before).detach()) == pytest.approx(0.1 * weight.grad.norm(), rel=0.5)
 
 
 def test_the_scheduler_knows_whom_to_serve():

@@ -160,7 +160,10 @@ def test_moving_power_among_the_beams_makes_up_for_a_deficit(users, seed, defici
     moved = retraction._harvesting(F, 0 * F, harvests * F, torch.tensor([deficit]))
     before, after = (float((harvests * x.abs().square()).sum()) for x in (F, unit_power(moved)))
     # Beams that harvest much alike are moved less than it would take.
-    assert 0.5 * max(deficit, 0) - 1e-9 <= after - before <= 1.05 * max(deficit, 0) + 1e-9
+    powers, harvested = (x.sum(1) for x in (F.abs().square(), harvests * F.abs().square()))
+    differ = (powers * (harvested / powers / before - 1).square()).sum() > 0.2**2
+    least, most = (share * max(deficit, 0) for share in (0.7 * differ, 1.05))
+    assert least - 1e-9 <= after - before <= most + 1e-9
     torch.testing.assert_close(moved.sgn(), F.sgn())
 
 

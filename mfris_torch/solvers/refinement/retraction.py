@@ -12,6 +12,8 @@ from mfris_torch.solvers.problem import ActiveProblem
 
 # A design in deficit keeps this much gain, relative to one element's draw, to keep its phases.
 _LEAST_DRAW = 1e-3
+# This gives a zero a phase. Below it, the slope of 1 / |v| would overflow in single precision.
+_LEAST_AMPLITUDE = 1e-12
 # Rounding must not turn a balanced design into one that pays the deficit penalty.
 _ROUNDING_MARGIN = 8
 # A surface without amplifiers has no gain to shrink afterwards, so it aims inside the limit.
@@ -23,7 +25,7 @@ _MOST_SHIFT, _LEAST_POWER, _LEAST_LEAD = 0.5, 1e-3, 0.1
 def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:
     """v on the phase grid and within the amplitude limit; exactly on it for a passive surface."""
     circuit = active.rules.circuit
-    v = circuit.snap(v + 1e-15)
+    v = circuit.snap(v + _LEAST_AMPLITUDE)
     scale = circuit.max_amplitude * circuit.gains(v).rsqrt()
     return circuit.scaled(v, scale.clamp_max(1) if active.balanced else scale) * active.used
 
