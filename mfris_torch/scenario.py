@@ -246,10 +246,15 @@ class Scenario:
         return own if isinstance(own, str) else OWN + own.name
 
     @property
+    def beyond_rates(self) -> bool:
+        """Whether the objective is more than the sum or the least of SDMA's rates."""
+        plain = self.objective in OBJECTIVES[:2] and self.access == "sdma"
+        return not plain or self.eavesdroppers > 0
+
+    @property
     def general(self) -> bool:
         """Whether the objective needs the general mechanism. A plain sum or least rate does not."""
-        plain = self.objective in OBJECTIVES[:2] and self.access == "sdma"
-        return not plain or self.eavesdroppers > 0 or self.estimated
+        return self.beyond_rates or self.estimated
 
     def streams(self, receivers: int) -> int:
         """S, the columns of F."""

@@ -13,7 +13,7 @@ from mfris_torch.methods.task import Task
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes import scouting
-from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.plan import Plan, circuit_share
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink import designs
@@ -82,3 +82,23 @@ def test_where_leakage_limits_the_rate_a_surface_leaves_energy_unused():
     design = started(task.problem, *pool.designs(task.link, slice(1)), 2)
     direct = mfris.solve(task.channels, LEAKY.replace(surface="none"), "learned-fast").objective
     assert design.value.mean() / math.log(2) > direct.mean() - 0.2
+
+
+STRONG_DIRECT = BLOCKED.replace(direct_loss_db=0, nmse=0.1)
+
+
+def test_a_user_that_scouting_drops_under_gaussian_errors_stays_silent():
+    """At a high SNR even a faint stream for that user would cost the other one bits."""
+    task, pool = scouted(STRONG_DIRECT, 8)
+    design = started(task.problem, *pool.designs(task.link, slice(1)), 0)
+    assert (pool.value[:, 0] / math.log(2) - design.value).mean() < 0.5
+
+
+def test_only_errors_on_the_surface_s_own_paths_spread_its_gain_over_more_elements():
+    def share(scenario):
+        task = Task(draw(scenario, 8), scenario)
+        return circuit_share(task.problem, task.link).mean()
+
+    blocked = STRONG_DIRECT.replace(direct_loss_db=30)
+    assert share(blocked) > 1.4 * share(blocked.nominal())
+    assert share(STRONG_DIRECT) < 1.25 * share(STRONG_DIRECT.nominal())

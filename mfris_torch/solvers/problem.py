@@ -79,6 +79,11 @@ class Rules:
         return None if self.original is None else self.original.scenario.objective
 
     @property
+    def beyond_rates(self) -> bool:
+        """Whether the objective is more than what scouting knows."""
+        return self.original is not None and self.original.scenario.beyond_rates
+
+    @property
     def is_own(self) -> bool:
         """Whether the objective is a user's function."""
         return isinstance(self.objective, Objective)

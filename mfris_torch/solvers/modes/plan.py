@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, incident_power, leverage
 from mfris_torch.solvers.modes.draws import Draws
@@ -101,11 +102,18 @@ def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
     most = circuit.inefficiency * circuit.max_amplitude**2 * USUAL_BEAM_SHARE * link.along.mean(1)
     at_limit = _MOST_CIRCUIT_SHARE * circuit.active_draw / (most + (circuit.active_draw + TINY))
     ball = problem.radii is not None and not problem.radii.per_element
-    factor = _BALL_FACTOR if ball else 1
-    if problem.rules.original is not None:
-        nmse = max(problem.rules.original.scenario.nmses[1:])
-        factor += _MOST_SPREADING * min(1, nmse / _LARGE_NMSE) ** 0.5
+    factor: Tensor | float = _BALL_FACTOR if ball else 1
+    if (original := problem.rules.original) and (nmse := max(original.scenario.nmses[1:])):
+        spreading = _MOST_SPREADING * min(1, nmse / _LARGE_NMSE) ** 0.5
+        factor = factor + spreading * _surface_part(problem, link)
     return at_limit.clamp_min(_CIRCUIT_SHARE * factor)
+
+
+def _surface_part(problem: Problem, link: LinkBudget) -> Tensor:
+    """About the most (B,) that the surface can have of a user's signal, and so of its errors."""
+    income = link.harvest_at(1) + problem.rules.circuit.supply
+    relayed = abs2(problem.g).mean((1, 2)) * link.affordable.clamp_max(problem.elements) * income
+    return relayed / (relayed + abs2(problem.direct).sum(2).mean(1) + TINY)
 
 
 def usual_count(problem: Problem, link: LinkBudget) -> Tensor:

@@ -26,12 +26,6 @@ _SUPERPOSED_SNR, _LEAST_SHARE, _FAVOUR = 1e-3, 3e-3, 2.0
 _STARVED, _LEANING = 0.05, 1.3
 
 
-def is_unlike_rates(problem: Problem) -> bool:
-    """Whether the objective is more than a sum or the least of the rates that scouting knows."""
-    original = problem.rules.original
-    return original is not None and original.scenario.nominal().general
-
-
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:
     """Where (B,) the objective is the scouted one, or trades that against power alone."""
     rules = problem.rules
@@ -68,7 +62,7 @@ def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tu
     With RSMA the common stream can meet the floors of a sum-rate. Where it carries most of the
     rates, interference is decoded, so scouting runs at an SNR so low that nothing is nulled.
     """
-    if not is_unlike_rates(problem):
+    if not problem.rules.beyond_rates:
         return problem, plan
     if problem.rules.access == "noma":
         return _for_superposition(problem, link, plan, turn)

@@ -143,7 +143,7 @@ def _scouted(
         return first_pass(problem, link, plan, proposer, effort, draws)
 
     at, progress = passed(problem, link, plan, run, draws)
-    if not proxy.is_unlike_rates(problem):
+    if not problem.rules.beyond_rates:
         return at, progress
     at.power, again = torch.ones_like(at.value), draws.fork()
     for _ in range(_POWER_ROUNDS * may_spare_power(problem)):

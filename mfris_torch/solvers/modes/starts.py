@@ -91,7 +91,7 @@ def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor
     A silent stream has no slope, so each gets a little power. Streams beyond the receivers begin
     as beams toward all of them, and differ between the designs.
     """
-    if active.rules.original is None:
+    if not active.rules.beyond_rates:
         return F
     if active.rules.access == "noma":
         noise = knowledge_of(active).noise(abs2(v), F)[0]
