@@ -40,14 +40,20 @@ def downlink(
         starts._replace(u=u, beam_share=share),
         torch.stack([beams.real, -beams.imag], 1),
     )
-    incident: Any = _incident(shortlist, parts) if constants.amplifies or exposure else None
+    by_element = constants.amplifies or (exposure is not None and exposure.is_linear)
+    incident: Any = _incident(shortlist, parts) if by_element else None
 
-    noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
-    if disturbed is not None and exposure is not None:
-        lost, leaked = errors_at(shortlist, constants, starts, disturbed, beams, incident, energy)
-        # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
-        noise = noise + leaked
-    rates, kept = _rates(constants, starts, uplink, beams, noise, lost)
+    if constants.floors is not None:
+        rates, kept = _uplink_rates(constants, starts, uplink), None
+    else:
+        noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
+        if disturbed is not None and exposure is not None:
+            lost, leaked = errors_at(
+                shortlist, constants, starts, disturbed, beams, incident, energy
+            )
+            # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
+            noise = noise + leaked
+        rates, kept = _rates(constants, uplink, beams, noise, lost)
     value, scale = merit(constants, starts, rates)
     if not constants.has_modes:
         return starts, parts, value[:, 0]
@@ -84,22 +90,23 @@ def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
     return receivers * (uplink.emphasis / price).sqrt()[:, :, None], spent / price, price
 
 
+def _uplink_rates(constants: Constants, starts: Starts, uplink: Reception) -> Tensor:
+    """(B, K, S). Downlink powers from the weights miss a floor by more than the uplink's own do."""
+    sinr = uplink.sinr
+    if constants.has_modes:  # Its power was set for a share that lags behind the true one.
+        power = 1 - uplink.turned()[0] * starts.beam_share
+        sinr = sinr * (power / starts.uplink_power).clamp(0, 2)
+    return sinr.log1p()
+
+
 def _rates(
     constants: Constants,
-    starts: Starts,
     uplink: Reception,
     beams: Tensor,
     noise: Tensor | float,
     lost: Tensor | None,
 ) -> tuple[Tensor, Tensor | None]:
     """The rates (B, K, S), and the part of each signal's amplitude that is not `lost` to errors."""
-    if constants.floors is not None:
-        # Downlink powers from the weights miss the targets by more than the uplink's own do.
-        sinr = uplink.errors.reciprocal() - 1
-        if constants.has_modes:  # Its power was set for a share that lags behind the true one.
-            power = 1 - uplink.turned()[0] * starts.beam_share
-            sinr = sinr * (power / starts.uplink_power).clamp(0, 2)
-        return sinr.log1p(), None
     amplitudes = matrices.product_adjoint(uplink.combined, beams)
     received = matrices.overlap(amplitudes, amplitudes)
     signal = matrices.diagonal(received)

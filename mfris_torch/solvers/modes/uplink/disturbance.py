@@ -73,7 +73,7 @@ def harm(
     if shortlist.exposure is not None:
         radius_price = noise_price * disturbed.leaked * disturbed.radius
         if shortlist.exposure.is_bounded:
-            sinr = (uplink.errors.reciprocal() - 1).clamp_min(TINY)
+            sinr = uplink.sinr.clamp_min(TINY)
             gain = (sinr * disturbed.noise / (starts.powers + TINY)).sqrt()
             radius_price = radius_price + earned / torch.maximum(gain, disturbed.radius)
         loss = torch.addcmul(loss, radius_price, disturbed.growth)

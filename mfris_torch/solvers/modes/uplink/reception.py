@@ -36,6 +36,11 @@ class Reception(NamedTuple):
     unseen: Any = None
     plain_reach: Any = None
 
+    @property
+    def sinr(self) -> Tensor:
+        """(B, K, S) of each user."""
+        return self.errors.reciprocal() - 1
+
     def turned(self) -> tuple[Tensor, Tensor, Tensor]:
         """rho (B, 1, S), kept short of its pole; each receiver's power (B, K, S) in the harvesting
         beam; and how fast (B, 1, S) the log of that rises with rho.
