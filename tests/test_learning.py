@@ -167,7 +167,7 @@ def test_a_scenario_outside_the_range_warns(recwarn):
 
 def test_wrong_and_damaged_checkpoints_are_refused(tmp_path):
     good, path = shipped_checkpoint().read_bytes(), tmp_path / "c.safetensors"
-    newer = good.replace(b'format_version\\": 5', b'format_version\\": 9')
+    newer = good.replace(b'format_version\\": 6', b'format_version\\": 9')
     flipped = good[:-1] + bytes([good[-1] ^ 1])
     for content, cause in ((good[:-9], "cut off"), (flipped, "checksum"), (newer, "version 9")):
         path.write_bytes(content)

@@ -14,6 +14,7 @@ from mfris_torch.files.atomic import atomic_path
 from mfris_torch.files.tables import write_csv
 from mfris_torch.network.checkpoints import weights_digest
 from mfris_torch.network.migration import upgraded
+from mfris_torch.solvers.modes.progress import PROGRESS
 from mfris_torch.solvers.modes.tuning import TACTICS
 
 STORED = Path(__file__).parent / "formats"
@@ -117,19 +118,29 @@ def test_files_of_format_version_2_open_whole():
     assert weights_digest(predictor) == predictor.description["sha256"]
 
 
-def test_a_checkpoint_of_format_version_3_predicts_what_it_did():
-    stored = load_file(path := STORED / "v3/predictor.safetensors")
+@pytest.mark.parametrize(
+    ("version", "seen", "moves"), [(3, 30, [0, 1, 2, 4]), (5, 32, [0, 1, 2, 3, 4])]
+)
+def test_an_older_critic_predicts_what_it_did(version, seen, moves):
+    stored = load_file(path := STORED / f"v{version}/predictor.safetensors")
     predictor = mfris.load_predictor(path)
-    assert weights_digest(predictor) == predictor.description["sha256"]
-    features, progress = torch.randn(5, 32), torch.randn(5, 3)
-    former = torch.cat([features[:, :30], progress], 1)
+    features, progress = torch.randn(5, 32), torch.randn(5, PROGRESS)
+    former = torch.cat([features[:, :seen], progress[:, :3]], 1)
     former = torch.nn.functional.silu(
         former @ stored["critic.0.weight"].T + stored["critic.0.bias"]
     )
     former = former @ stored["critic.2.weight"].T + stored["critic.2.bias"]
     gains = predictor.critic(torch.cat([features, progress], 1))
-    torch.testing.assert_close(gains[:, [0, 1, 2, 4]], former)
+    torch.testing.assert_close(gains[:, moves], former[:, : len(moves)])
     assert mfris.solve(draw(TINY, 1), TINY, checkpoint=predictor).feasible.all()
+
+
+@pytest.mark.parametrize("version", [3, 5])
+def test_migrated_weights_keep_the_checksum_of_their_file_until_they_change(version):
+    predictor = mfris.load_predictor(STORED / f"v{version}/predictor.safetensors")
+    assert weights_digest(predictor) == predictor.description["sha256"]
+    predictor.critic[0].weight.data[0, -1] = 1
+    assert weights_digest(predictor) != predictor.description["sha256"]
 
 
 def test_a_checkpoint_of_format_version_4_predicts_what_it_did():

@@ -1,5 +1,10 @@
 """The one search: where it spends, and what it does with modes that cannot be powered."""
 
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+
 import pytest
 import torch
 from support import BLOCKED, PAPER, TINY, draw, no_surface
@@ -7,6 +12,7 @@ from support import BLOCKED, PAPER, TINY, draw, no_surface
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, proxy, search
+from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 
 
@@ -21,9 +27,19 @@ def moved(monkeypatch):
 
 
 def test_the_tuned_constants_are_those_of_the_moves_and_tactics():
-    assert list(TUNED["costs"]) == [x.name for x in moves.POOL_MOVES + moves.DESIGN_MOVES]
-    assert list(TUNED["guesses"]) == [x.name for x in moves.FORESEEN]
-    assert set(TUNED["scouting"]) == set(TACTICS)
+    assert list(vars(TUNED.costs)) == [x.name for x in moves.POOL_MOVES + moves.DESIGN_MOVES]
+    assert list(vars(TUNED.guesses)) == [x.name for x in moves.FORESEEN]
+    assert set(vars(TUNED.scouting)) == set(TACTICS)
+
+
+def test_every_other_tuned_constant_is_read_and_every_one_that_is_read_exists():
+    source = "".join(x.read_text() for x in Path(mfris.__file__).parent.rglob("*.py"))
+    tables = {name: vars(x) for name, x in vars(TUNED).items()}
+    for table, key in re.findall(r"TUNED\.(\w+)\.(\w+)", source):
+        assert key in tables[table]
+    for table in tables.keys() - {"costs", "guesses", "scouting"}:
+        for key in tables[table]:
+            assert re.search(rf"(TUNED\.{table}|tuned)\.{key}\b", source), key
 
 
 def test_hard_settings_get_more_moves_than_easy_ones(moved):
@@ -40,11 +56,11 @@ def test_hard_settings_get_more_moves_than_easy_ones(moved):
 
 
 def test_moves_stop_when_they_gain_nothing(moved, monkeypatch):
-    monkeypatch.setattr(payoff, "TOLERANCE", payoff.TOLERANCE / 5)
+    monkeypatch.setattr(payoff, "TOLERANCE", payoff.TOLERANCE / 1.5)
     scenario, made = TINY.replace(elements=3, users=1, antennas=1), []
-    for memory in (TUNED["payoff"]["memory"], 1.0):
+    for memory in (TUNED.payoff.memory, 1.0):
         moved.clear()
-        monkeypatch.setitem(TUNED["payoff"], "memory", memory)
+        monkeypatch.setattr(TUNED.payoff, "memory", memory)
         mfris.solve(draw(scenario, 2), scenario, "rerank")
         made.append(sum(moved))
     assert 0 < made[0] < made[1]
@@ -137,16 +153,39 @@ def test_under_errors_many_users_get_at_least_what_the_strongest_gets_alone():
     assert (together.objective > 0.96 * alone.objective).all()
 
 
-def test_a_design_that_falls_short_of_its_scouted_value_gets_more_moves(monkeypatch):
-    monkeypatch.setattr(payoff, "expected_gains", lambda _, __, x: x.new_zeros(len(x), 6))
-    scenario = BLOCKED.replace(
-        objective="max-min", elements=75, power_dbm=41, direct_loss_db=2, scattering_paths=3
-    ).replace(rician_db=-8, reference_loss_db=14, rician_bs_surface_db=30)
-    channels, rates = draw(scenario, 16), []
-    for trust in (0.0, TUNED["payoff"]["shortfall"]):
-        monkeypatch.setitem(TUNED["payoff"], "shortfall", trust)
-        rates.append(mfris.solve(channels, scenario, "learned-fast").objective)
-    assert (rates[1] - rates[0]).max() > 0.3
+def first_position(scenario, count):
+    task = Task(draw(scenario, count), scenario)
+    plan = mfris.load_predictor().plan(task.problem, task.link)
+    return search.first_pass(task.problem, task.link, plan, rerank, 1.0, task.draws)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("advised", [False, True])
+def test_more_is_expected_of_a_design_that_falls_short_of_its_scouted_value(advised):
+    at = search.refined(first_position(BLOCKED, 8), 1.0)
+    short = replace(at, pool=replace(at.pool, value=at.pool.value + 0.05 * at.value[:, None]))
+    advisor = mfris.load_predictor() if advised else None
+    usual, raised = (payoff.for_design(x, advisor)[:, 0] for x in (at, short))
+    assert (raised > 1.3 * usual).all()
+
+
+@torch.no_grad()
+def test_the_rule_expects_more_of_a_pool_that_has_not_settled():
+    at = first_position(BLOCKED, 8)
+    lags = torch.linspace(0, 0.15, at.pool.size) * at.value[:, None]
+    pool = replace(at.pool, value=at.pool.value - lags)
+    unsettled = replace(at, pool=pool, earlier=0.95 * at.earlier)
+    usual, raised = (payoff.for_pool(x, None).sum(1) for x in (at, unsettled))
+    assert (raised > 1.3 * usual).all()
+
+
+@pytest.mark.parametrize("changes", [{}, {"users": 6, "antennas": 8}, {"uncertainty": "paper"}])
+def test_under_bounded_errors_the_gain_is_counted_from_the_certified_direct_link(changes):
+    channels = draw(scenario := BLOCKED.replace(kappa2=0.01, direct_loss_db=15, **changes), 8)
+    rough = Task(channels, scenario).link.direct_rate / math.log(2)
+    solved = mfris.solve(channels, scenario.replace(surface="none")).worst_case_sum_rate
+    assert (rough < solved + 0.01).all()
+    assert rough.mean() > 0.85 * solved.mean()
 
 
 def geometric_mean(link):
@@ -212,9 +251,9 @@ def test_with_many_users_one_of_them_can_take_the_beam_of_a_stiff_first_hop():
     assert solution.sum_rate.mean() > 1.3 * no_surface(channels, scenario).mean()
 
 
-def test_an_unsettled_pool_is_scouted_further(monkeypatch):
-    scenario = PAPER.replace(antennas=2, users=10, rician_db=10, power_dbm=30, noise_dbm=-60)
-    channels = draw(scenario := scenario.replace(elements=200), 32)
-    further = mfris.solve(channels, scenario, "learned-fast").sum_rate
-    monkeypatch.setitem(TUNED["payoff"], "most_unsettled", 1)
-    assert further.mean() > mfris.solve(channels, scenario, "learned-fast").sum_rate.mean() + 0.005
+def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
+    scenario = PAPER.replace(users=5, elements=200, power_dbm=33, direct_loss_db=20, kappa2=0.01)
+    channels = draw(scenario := scenario.replace(rician_db=0), 8)
+    direct = mfris.solve(channels, scenario.replace(surface="none")).objective
+    quick, long = (mfris.solve(channels, scenario, "learned-fast", effort=x) for x in (1, 2.9))
+    assert (quick.objective - direct).mean() > 0.93 * (long.objective - direct).mean()

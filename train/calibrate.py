@@ -24,11 +24,10 @@ import mfris_torch as mfris
 from mfris_torch.network.features import user_features
 from mfris_torch.network.predictor import score_elements, score_users
 from mfris_torch.physics.generation import TRAINING
-from mfris_torch.solvers.modes.payoff import expected_gains
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.training.losses import gain_loss, mode_loss, served
 from mfris_torch.training.recipe import trained_range
-from mfris_torch.training.rollouts import leads, roll_out
+from mfris_torch.training.rollouts import Moved, foreseen, leads, make_moves, roll_out
 
 Record = dict[str, Tensor]
 Loss = Callable[[mfris.Predictor, list[Record]], Tensor]
@@ -42,28 +41,32 @@ _TEMPERATURE = 0.005
 
 
 @torch.no_grad()
-def collect(checkpoint: Path, number: int) -> Record:
-    """One random scenario's features, and what the network should have said."""
+def collect(checkpoint: Path, parts: list[str], number: int) -> Record:
+    """One random scenario's features, and what the network's `parts` should have said."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     rng = np.random.default_rng([TRAINING, number, 1, 1, 2])
     batch = draw_batch(_ROWS, rng)
     predictor, problem, link = mfris.load_predictor(checkpoint), batch.problem, batch.link
     plan = predictor.plan(problem, link)
+    if parts == ["critic"]:
+        return for_critic(plan, make_moves(predictor, batch, plan, slice(None)))
     found = roll_out(predictor, batch, plan, _PAIRS, _ROWS)
     designs = found.tried.joined(found.best, _ROWS)
     weights = (leads(designs, _ROWS) / _TEMPERATURE).softmax(1)[..., None]
-    record = {
-        "overall": plan.features,
+    record = for_critic(plan, found.moved) | {
         "users": user_features(problem, link, plan.score),
         "served": (weights * served(designs).unflatten(0, (_ROWS, -1))).sum(1),
         "tactics": plan.tactics + _STRIDE * found.ascent,
-        "progress": found.progress,
-        "gains": found.gains,
     }
     if problem.rules.circuit.has_modes:
         modes = (weights * designs.alpha.unflatten(0, (_ROWS, -1))).sum(1)
         record |= {"elements": plan.element_features, "modes": modes}
+    return {name: x.float() for name, x in record.items()}
+
+
+def for_critic(plan: Plan, moved: Moved) -> Record:
+    record = {"overall": plan.features, "progress": moved.progress, "gains": moved.gains}
     return {name: x.float() for name, x in record.items()}
 
 
@@ -92,7 +95,7 @@ def tuner_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
 def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
     overall = joined(records, "overall")
     plan = Plan(overall, overall, features=overall)
-    expected = expected_gains(predictor, plan, joined(records, "progress"))
+    expected = foreseen(predictor, plan, joined(records, "progress"))
     return gain_loss(expected, joined(records, "gains"))
 
 
@@ -144,8 +147,9 @@ def main() -> None:
         for number in range(arguments.rounds):
             if not (stored := arguments.rollouts / f"{number}.pt").exists():
                 scenarios = range(number * count, (number + 1) * count)
+                collecting = partial(collect, weights, arguments.parts)
                 part = stored.with_suffix(".part")
-                torch.save(list(pool.map(partial(collect, weights), scenarios)), part)
+                torch.save(list(pool.map(collecting, scenarios)), part)
                 part.replace(stored)
             records += torch.load(stored)
             if not (fitted := stored.with_suffix(".safetensors")).exists():

@@ -5,12 +5,31 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import mfris_torch as mfris
 from mfris_torch.methods.task import Task
 from mfris_torch.physics.channels import Channels
 from mfris_torch.training.batches import batch_of, fresh_channels
-from mfris_torch.training.recipe import load_recipe
+from mfris_torch.training.recipe import Family, load_recipe
 
 FAMILIES = load_recipe(Path(__file__).with_name("recipe.toml")).scenarios
+_SIZES = {"elements": (48, 160), "antennas": (2, 8), "users": (2, 4), "power_dbm": (33, 42)}
+_LINKS = {"direct_loss_db": (10, 40), "rician_db": (-10, 10), "surface_y": (2, 20)}
+# The problems on which the constants of other objectives act.
+OTHER_PROBLEMS = [
+    Family(mfris.load_scenario("blocked", **keys), _SIZES | _LINKS | vary)
+    for keys, vary in (
+        ({"objective": "max-min"}, {}),
+        ({"objective": "proportional-fair"}, {"users": (2, 6)}),
+        ({"objective": "energy-efficiency"}, {"pa_efficiency": (0.2, 0.8)}),
+        ({"objective": "min-power", "min_rate": 1}, {"min_rate": (1, 5), "antennas": (4, 8)}),
+        ({"objective": "secrecy", "eavesdroppers": 1}, {"users": (3, 4)}),
+        ({"objective": "max-min", "access": "noma"}, {}),
+        ({"objective": "max-min", "access": "rsma"}, {"antennas": (2, 4)}),
+        ({}, {"min_rate": (1, 5), "antennas": (4, 8)}),
+        ({}, {"nmse": (0.001, 0.15)}),
+        ({}, {"phase_bits": (1, 3), "users": (1, 4)}),
+    )
+]
 # The chance of a narrow angular spread with few paths and otherwise, and its range in nepers.
 _NARROW_WITH_PATHS, _NARROW, _DECAY = 0.7, 0.1, (1.0, 3.5)
 

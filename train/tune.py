@@ -1,59 +1,99 @@
 """Tune the search's constants with CMA-ES, on validation channels of the whole range.
 
-    python train/tune.py scouting
     python train/tune.py payoff
 
-`scouting` sets the defaults of scouting's steps, for the best rate after a fixed amount of work.
-`payoff` sets what decides on further moves, for the best rate less a price on the time. Run that on
-an idle core. Both begin at the present values. They rewrite mfris_torch/solvers/modes/tuning.json
-unless the result does worse, by more than the standard error, on channels that they have not seen.
+`scouting` is tuned for the best rate after a fixed amount of work. Every other part is tuned for
+the best objective less a price on the time, so run those on idle cores. Each begins at the present
+values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
+worse, by more than the standard error, on channels that it has not seen.
 """
 
 import argparse
-import json
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from copy import deepcopy
 from functools import partial
 from typing import NamedTuple
 
 import cma
 import numpy as np
+import tomlkit
 import torch
-from drawing import FAMILIES
+from drawing import FAMILIES, OTHER_PROBLEMS
 from loky import ProcessPoolExecutor
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.physics.generation import VALIDATION
 from mfris_torch.solvers.modes import tuning
+from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.tuning import TUNED_FILE, Tuning
 from mfris_torch.training.batches import fresh_channels
+from mfris_torch.training.recipe import Family
 from mfris_torch.training.rollouts import leads, tried
 
-Constants = dict[str, dict[str, float]]
-
 _PRESENT = deepcopy(tuning.TUNED)
-# The first spread of each constant's logarithm.
+# The spread of each constant's logarithm.
 _SPREAD = 0.3
-# The constants that act on a sum-rate with a network.
-_PAYOFFS = [
-    *(("costs", x) for x in ("restart", "exchange", "breed", "runners_up", "revise")),
-    *(("payoff", x) for x in ("entry", "memory", "surprise", "full_count", "least_size")),
-    *(("payoff", x) for x in ("visible", "most_hidden", "settled", "shortfall")),
-]
-# The share of the gain for which e times the time is just worth it. No setting should get slower,
-# so beyond the timing's noise over the present constants' time, a higher price is added.
-_TIME_PRICE, _SLOWING_PRICE, _TIMING_NOISE = 0.007, 0.04, 0.1
+# The loss for which e times the time is just worth it. No setting should get slower, so beyond the
+# timing's noise over the present constants' time, a higher price is added.
+_TIME_PRICE, _SLOWING_PRICE, _TIMING_NOISE = 0.014, 0.04, 0.1
+# No setting should fall far behind, so a gap of the first share of the gain counts twice. Its
+# weight rises up to the second share.
+_WIDE_GAP, _WIDEST_GAP = 0.02, 0.06
+# One realization's gap counts up to this share.
+_MOST_ROW_GAP = 0.3
+# The factor on the effort of the run against which gaps are measured.
+_YARDSTICK_EFFORT = 3
 # A surface that adds less than this share of the rate counts as if it added that.
 _LEAST_GAIN = 0.1
 
 
-def scouting_constants(logs: np.ndarray) -> Constants:
-    tuned = tuning.Tuning.of(torch.tensor(logs)[None])
-    return {"scouting": {name: x.item() for name, x in tuned._asdict().items()}}
+class Part(NamedTuple):
+    """The constants that are tuned together, and on what.
+
+    Attributes:
+        names: each constant's table and key.
+        method: that solves, or None for a fixed amount of scouting.
+        population, rows: the candidates in a generation, and the realizations of a scenario.
+    """
+
+    names: list[tuple[str, str]]
+    families: Sequence[Family]
+    method: str | None
+    population: int = 10
+    rows: int = 48
+    effort: float = 1
+
+
+def keys(*tables: str) -> list[tuple[str, str]]:
+    return [(table, key) for table in tables for key in vars(getattr(_PRESENT, table))]
+
+
+# Steps through autograd would take most of the time, and use the same scouting.
+_PLAIN = [x for x in FAMILIES if not x.scenario.general and "nmse" not in x.vary]
+_COSTS = [("costs", x.name) for x in FORESEEN]
+_OTHER_COSTS = [x for x in keys("costs") if x not in _COSTS]
+PARTS = {
+    "scouting": Part(keys("scouting"), _PLAIN, None, 32, 3),
+    "steps": Part(keys("starts", "energy", "errors"), _PLAIN, "learned-fast", rows=32),
+    "payoff": Part(keys("stopping", "payoff") + _COSTS, _PLAIN, "learned-fast"),
+    # One of the eight runs of `search`.
+    "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 8),
+    "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),
+}
+
+
+def values(part: Part, logs: np.ndarray) -> dict[tuple[str, str], float]:
+    """The present constants times exp(`logs`), to three digits."""
+    if part.method is None:  # Some of these have limits.
+        found = [x.item() for x in Tuning.of(torch.tensor(logs)[None])]
+    else:
+        found = [getattr(getattr(_PRESENT, x), y) for x, y in part.names] * np.exp(logs)
+    return {name: float(f"{x:.3g}") for name, x in zip(part.names, found, strict=True)}
 
 
 @torch.inference_mode()
@@ -64,77 +104,70 @@ def scouting_scores(task: Task, candidates: np.ndarray) -> np.ndarray:
     return leads(tried(task, plan, shifts), len(task.problem)).mean(0).double().numpy()
 
 
-def payoff_constants(logs: np.ndarray) -> Constants:
-    changed: Constants = {}
-    for (part, name), log in zip(_PAYOFFS, logs, strict=True):
-        changed.setdefault(part, {})[name] = _PRESENT[part][name] * math.exp(log)
-    return changed
+def solving_scores(part: Part, task: Task, candidates: np.ndarray) -> np.ndarray:
+    """Minus each candidate's gap to the best designs found, and minus the price of its time."""
+    scenario, seed = task.scenario, task.options.seed
 
-
-def payoff_scores(task: Task, candidates: np.ndarray) -> np.ndarray:
-    """Each candidate's share of the gain with `learned-fast`, less the price of its time."""
-
-    def solved(scenario: mfris.Scenario) -> tuple[float, float]:
+    def solved(logs: np.ndarray, effort: float = part.effort) -> tuple[np.ndarray, float]:
+        for (table, key), value in values(part, logs).items():
+            # Through the module: a worker gets only copies of this script's globals.
+            setattr(getattr(tuning.TUNED, table), key, value)
         started = time.process_time()
-        found = mfris.solve(task.channels, scenario, "learned-fast", seed=task.options.seed)
-        return float(found.objective.mean()), time.process_time() - started
+        found = mfris.solve(task.channels, scenario, part.method, seed=seed, effort=effort)
+        objective = found.objective.masked_fill(~found.feasible, -math.inf)
+        return objective.double().numpy(), time.process_time() - started
 
-    direct, _ = solved(task.scenario.replace(surface="none", supply_mw=0, sides=None))
-    candidates = np.vstack([candidates, 0 * candidates[0]])
-    results = np.empty((len(candidates), 2))
-    # In a random order, since the machine's speed drifts and the first call warms it up.
-    for number in np.random.default_rng(task.options.seed).permutation(len(candidates)):
-        adopt(payoff_constants(candidates[number]))
-        results[number] = solved(task.scenario)
-    values, seconds = results.T
-    gain = max(values.max() - direct, _LEAST_GAIN * values.max(), 1e-9)
-    shares = ((values - values.max()) / gain).clip(-0.05)
+    candidates = np.vstack([candidates, present := 0 * candidates[0]])
+    best, _ = solved(present, _YARDSTICK_EFFORT * part.effort)
+    # In a random order, since the machine's speed drifts.
+    order = np.random.default_rng(seed).permutation(len(candidates))
+    results = {number: solved(candidates[number]) for number in order}
+    found, seconds = map(np.array, zip(*(results[x] for x in sorted(results)), strict=True))
+    best = np.maximum(best, found.max(0))
+    if not (met := np.isfinite(best)).any():
+        return np.zeros(len(candidates) - 1)
+    gain = whole = np.abs(best[met]).mean() + 1e-9
+    if not scenario.general:
+        without = scenario.replace(surface="none", supply_mw=0, sides=None)
+        direct = mfris.solve(task.channels, without, "learned-fast").objective.numpy()
+        gain = max(whole - direct[met].mean(), _LEAST_GAIN * whole)
+    gaps = ((best[met] - found[:, met]) / gain).clip(0, _MOST_ROW_GAP).mean(1)
+    losses = gaps * (1 + gaps.clip(0, _WIDEST_GAP) / _WIDE_GAP)
     slower = np.log(seconds / seconds[-1])
-    return (shares - _TIME_PRICE * slower - _SLOWING_PRICE * (slower - _TIMING_NOISE).clip(0))[:-1]
-
-
-class Part(NamedTuple):
-    """What is tuned together: how many constants, and with how many candidates and realizations."""
-
-    constants: Callable[[np.ndarray], Constants]
-    scores: Callable[[Task, np.ndarray], np.ndarray]
-    dimension: int
-    population: int
-    rows: int
-
-
-PARTS = {
-    "scouting": Part(scouting_constants, scouting_scores, len(tuning.TACTICS), 32, 3),
-    "payoff": Part(payoff_constants, payoff_scores, len(_PAYOFFS), 10, 48),
-}
-
-
-def adopt(constants: Constants) -> None:
-    for part, values in constants.items():
-        tuning.TUNED[part].update({name: float(f"{x:.3g}") for name, x in values.items()})
+    return -(losses + _TIME_PRICE * slower + _SLOWING_PRICE * (slower - _TIMING_NOISE).clip(0))[:-1]
 
 
 def case_scores(name: str, candidates: np.ndarray, seed: int, rows: int, case: int) -> np.ndarray:
     """Each candidate's score in one random scenario."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    rng = np.random.default_rng([VALIDATION, seed, case, 1])
-    # Steps through autograd would take most of the time, and use the same scouting.
-    while (drawn := fresh_channels(FAMILIES, rows, rng, VALIDATION))[1].general:
-        continue
-    return PARTS[name].scores(Task(*drawn, Options(seed=seed + case)), candidates)
+    part, rng = PARTS[name], np.random.default_rng([VALIDATION, seed, case, 1])
+    task = Task(*fresh_channels(part.families, rows, rng, VALIDATION), Options(seed=seed + case))
+    if part.method is None:
+        return scouting_scores(task, candidates)
+    return solving_scores(part, task, candidates)
+
+
+def store(constants: dict[tuple[str, str], float]) -> None:
+    document = tomlkit.parse(TUNED_FILE.read_text(encoding="utf-8"))
+    for (table, key), value in constants.items():
+        document[table][key] = value
+    TUNED_FILE.write_text(tomlkit.dumps(document), encoding="utf-8")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--generations", type=int, default=40)
+    parser.add_argument("--generations", type=int, default=20)
     parser.add_argument("--cases", type=int, default=12, help="scenarios in each generation")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    part, present = PARTS[arguments.part], np.zeros(PARTS[arguments.part].dimension)
-    options = {"seed": 1, "popsize": part.population, "CMA_diagonal": True, "verbose": -9}
-    strategy, means = cma.CMAEvolutionStrategy(present, _SPREAD, options), []
+    part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
+    # Under this much noise, a free step size and whole steps of the mean lead to a random walk.
+    options = {"CMA_diagonal": True, "CMA_cmean": 0.3, "AdaptSigma": False, "verbose": -9}
+    options |= {"seed": 1, "popsize": part.population, "CMA_mirrors": 1}
+    strategy = cma.CMAEvolutionStrategy(present, _SPREAD, options)
+    means = []
     with ProcessPoolExecutor(arguments.workers) as pool:
 
         def scores(candidates: list[np.ndarray], seed: int, rows: int, cases: int) -> np.ndarray:
@@ -146,16 +179,15 @@ def main() -> None:
             found = scores(asked, generation, part.rows, arguments.cases)
             strategy.tell(asked, list(-found.mean(0)))
             means.append(strategy.mean.copy())
-            print(f"generation {generation}: factors {np.exp(strategy.mean).round(2)}", flush=True)
+            print(f"generation {generation}: factors {np.exp(means[-1]).round(2)}", flush=True)
         # The mean wanders in the constants that matter little.
         tuned = np.mean(means[len(means) // 2 :], 0)
-        unseen = scores([tuned, present], 0, max(part.rows, 30), 10 * arguments.cases)
+        unseen = scores([tuned, present], 0, max(part.rows, 24), 6 * arguments.cases)
     gains = np.subtract(*unseen.T)
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
     if gains.mean() > -error:
-        adopt(part.constants(tuned))
-        tuning.TUNED_FILE.write_text(json.dumps(tuning.TUNED, indent=2) + "\n")
+        store(values(part, tuned))
         print("stored")
 
 

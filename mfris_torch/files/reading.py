@@ -15,8 +15,8 @@ FORMAT_VERSIONS = {
     "result": 2,
     "scenario": 2,
     "recipe": 1,
-    "checkpoint": 5,
-    "training state": 5,
+    "checkpoint": 6,
+    "training state": 6,
     "run": 1,
     "report": 1,
 }

@@ -14,13 +14,11 @@ from mfris_torch.solvers.finalize import Design
 from mfris_torch.solvers.modes import proxy, search
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
 
-# The amplitude of a common stream that is added to SDMA's beams, and the steps that refine it.
-_COMMON_AMPLITUDE, _COMMON_STEPS = 0.6, 12
-# RSMA gets a search of its own, with this part of the effort, where that stream adds this share,
-# or where all users together get less than so many times what one could get alone.
-_RSMA_EFFORT, _COMMON_GAIN, _LITTLE_MULTIPLEXING = 0.7, 0.08, 1.25
+# The steps that refine a common stream that is added to SDMA's beams.
+_COMMON_STEPS = 12
 
 
 def width(scenario: Scenario, effort: float) -> float:
@@ -32,15 +30,16 @@ def best_design(task: Task, predictor: Predictor | None, effort: float) -> Candi
     """Each realization's design."""
     if task.scenario.access != "rsma":
         return _searched(task, slice(None), predictor, effort)
+    own_effort = TUNED.objectives.rsma_effort * effort
     bound = sdma_bound(task.scenario.replace(access="sdma"), *task.problem.direct.shape[1:])
     if bound < math.inf:
-        best = _searched(task, slice(None), predictor, _RSMA_EFFORT * effort)
+        best = _searched(task, slice(None), predictor, own_effort)
         if len(rows := (best.value < bound).nonzero()[:, 0]):
             best = best.bettered(rows, _from_sdma(task, rows, predictor, effort)[0])
         return best
     best, promising = _from_sdma(task, slice(None), predictor, effort)
     if len(rows := promising.nonzero()[:, 0]):
-        best = best.bettered(rows, _searched(task, rows, predictor, _RSMA_EFFORT * effort))
+        best = best.bettered(rows, _searched(task, rows, predictor, own_effort))
     return best
 
 
@@ -78,7 +77,7 @@ def _from_sdma(
     """RSMA from the design for SDMA, which it never falls below; and where it may gain more."""
     sdma = replace(task, scenario=task.scenario.replace(access="sdma"))
     plain, problem = _searched(sdma, rows, predictor, effort), task.problem.take(rows)
-    common = _COMMON_AMPLITUDE * plain.F.sum(2, keepdim=True)
+    common = TUNED.objectives.common_amplitude * plain.F.sum(2, keepdim=True)
     private, split = (
         started(problem, torch.cat([plain.F, x], 2), plain.v, plain.alpha, 0)
         for x in (0 * common, common)
@@ -90,8 +89,8 @@ def _from_sdma(
         problem, polish(problem, split, steps, split.within(5e-4 / effort, private.value))
     )
     best = split.better(private)
-    promising = ~(best.value < (1 + _COMMON_GAIN / effort) * private.value)
+    promising = ~(best.value < (1 + TUNED.objectives.common_gain / effort) * private.value)
     if problem.rules.serves_all:
         multiplexing = proxy.multiplexing(problem, task.link.take(rows), private)
-        promising = promising | (multiplexing < _LITTLE_MULTIPLEXING)
+        promising = promising | (multiplexing < TUNED.objectives.little_multiplexing)
     return best, promising

@@ -16,7 +16,7 @@ from mfris_torch.errors import InputError, RangeWarning
 from mfris_torch.files.atomic import PathLike, atomic_path, write_json
 from mfris_torch.files.reading import FORMAT_VERSIONS, check_format, reading
 from mfris_torch.limits import MAX_CHECKPOINT_BYTES
-from mfris_torch.network.migration import as_stored, upgraded
+from mfris_torch.network.migration import upgraded
 from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.scenario import Scenario
@@ -32,6 +32,7 @@ FORMER_WEIGHTS = (
     "69cd1c006f26dd665ede2b89f6a60230f78fc350fee3a6f27e1c72554f1ca601",
     "ca59d4cdde037c24de0e32b6d2aba2abd30cd89d510186b6ed4105d4a2c76fc5",
     "7fdba09731f5caa919979c235904df75b1494f10197334c210275017bb42ac85",
+    "c0ddb62fc234f2951381418fc28dd634d3c2dc8cbd8502657e691e34859f1686",
 )
 _METADATA_KEY = "mfris_torch"
 
@@ -91,6 +92,8 @@ def load_predictor(path: PathLike | None = None) -> Predictor:
         with torch.device("meta"):
             predictor = Predictor(description["width"], description["depth"], description)
         predictor.load_state_dict(weights, assign=True)
+    if version < FORMAT_VERSIONS["checkpoint"]:
+        predictor.migrated = {weights_digest(predictor): description["sha256"]}
     return predictor.eval()
 
 
@@ -126,9 +129,8 @@ def _shipped() -> Predictor:
 
 def weights_digest(predictor: Predictor) -> str:
     """The checksum of a predictor's present weights; that of their file, if it is an older one."""
-    weights, newest = _weights(predictor), FORMAT_VERSIONS["checkpoint"]
-    version = predictor.description.get("format_version", newest)
-    return _digest(weights if version == newest else as_stored(weights, version))
+    digest = _digest(_weights(predictor))
+    return predictor.migrated.get(digest, digest)
 
 
 def _weights(predictor: Predictor) -> dict[str, torch.Tensor]:

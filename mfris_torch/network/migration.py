@@ -1,16 +1,19 @@
 """Weights of older format versions, in today's network.
 
-All lacked the decoder, versions 1 to 3 some of the last features, and version 1 the scheduler and
-the critic. Versions 1 and 2 had only six tactics, and the critics of 2 and 3 fewer moves. New parts
-are untrained and new inputs have no weight, so the network predicts what it did.
+Versions 1 to 4 lacked the decoder, 1 to 3 some of the last features, and version 1 the scheduler
+and the critic. Versions 1 and 2 had only six tactics. All critics saw less of the progress, and
+foresaw other moves. New parts are untrained and new inputs have no weight, so the network predicts
+what it did.
 """
 
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mfris_torch.network.predictor import Predictor
+from mfris_torch.solvers.modes.progress import PROGRESS
 from mfris_torch.solvers.modes.tuning import TACTICS
 
 # The first version with each part that was added.
@@ -22,7 +25,7 @@ _MORE_INPUTS = {
     "tuner.0.weight": 0,
     "critic.0.weight": 3,
 }
-_LACKED = {1: 10, 2: 2, 3: 2, 4: 0}
+_LACKED = {1: 10, 2: 2, 3: 2, 4: 0, 5: 0}
 _MORE_OUTPUTS = ("tuner.2.weight", "tuner.2.bias")
 # The constants on which each of the six acts.
 _FORMER_TACTICS = (
@@ -35,7 +38,7 @@ _FORMER_TACTICS = (
 )
 # For each move that the critic foresees, the nearest of those that it foresaw in each version.
 _CRITIC_OUTPUTS = ("critic.2.weight", "critic.2.bias")
-_FORMER_MOVES = {2: [2, 3, 1, 0, 0, 0], 3: [0, 1, 2, 3, 3, 3]}
+_FORMER_MOVES = {2: [2, 3, 1, 0, 0], 3: [0, 1, 2, 3, 3], 4: [0, 1, 2, 3, 4], 5: [0, 1, 2, 3, 4]}
 
 
 def upgraded(
@@ -54,35 +57,18 @@ def upgraded(
     }
 
 
-def as_stored(weights: Mapping[str, Tensor], version: int) -> dict[str, Tensor]:
-    """The inverse of `upgraded`."""
-    stored, former = dict(weights), [TACTICS.index(x[0]) for x in _FORMER_TACTICS]
-    for name, following in _MORE_INPUTS.items():
-        features, rest = weights[name].tensor_split([weights[name].shape[1] - following], 1)
-        stored[name] = torch.cat([features[:, : features.shape[1] - _LACKED[version]], rest], 1)
-    if version < 3:
-        stored |= {name: weights[name][former] for name in _MORE_OUTPUTS}
-    if moves := _FORMER_MOVES.get(version):
-        order = [moves.index(x) for x in sorted(set(moves))]
-        stored |= {name: weights[name][order] for name in _CRITIC_OUTPUTS}
-    return {
-        name.replace("tuner.", "tactician.") if version == 1 else name: x
-        for name, x in stored.items()
-        if not _is_newer(name, version)
-    }
-
-
 def reshaped(name: str, values: Tensor, version: int) -> Tensor:
     """A stored parameter, or a moment of its optimizer, in today's layout."""
     if not values.dim():
         return values
     if name in _MORE_INPUTS:
         features, rest = values.tensor_split([values.shape[1] - _MORE_INPUTS[name]], 1)
-        return torch.cat([torch.nn.functional.pad(features, (0, _LACKED[version])), rest], 1)
+        unseen = PROGRESS - rest.shape[1] if _MORE_INPUTS[name] else 0
+        return torch.cat([pad(features, (0, _LACKED[version])), pad(rest, (0, unseen))], 1)
     if name in _MORE_OUTPUTS and version < 3:
         rows = {x: row for row, group in zip(values, _FORMER_TACTICS, strict=True) for x in group}
         return torch.stack([rows.get(x, 0 * values[0]) for x in TACTICS])
-    if name in _CRITIC_OUTPUTS and version in _FORMER_MOVES:
+    if name in _CRITIC_OUTPUTS:
         return values[_FORMER_MOVES[version]]
     return values
 

@@ -21,6 +21,7 @@ from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.progress import PROGRESS
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
@@ -46,11 +47,13 @@ class Predictor(nn.Module):
         require_count("width", width, high=_MOST_WIDTH)
         require_count("depth", depth, high=_MOST_DEPTH)
         self.width, self.depth, self.description = width, depth, description or {}
+        # From the checksum of migrated weights to that of their file.
+        self.migrated: dict[str, str] = {}
         self.planner = SetNetwork(PLAN_FEATURES, 1, width, depth)
         self.tuner = perceptron(PLAN_FEATURES[1], 2 * width, len(TACTICS))
         self.reviser = SetNetwork(REVISION_FEATURES, 2, width, depth)
         self.scheduler = SetNetwork(USER_FEATURES, 1, width, 1)
-        self.critic = perceptron(PLAN_FEATURES[1] + 3, 2 * width, len(FORESEEN))
+        self.critic = perceptron(PLAN_FEATURES[1] + PROGRESS, 2 * width, len(FORESEEN))
         self.decoder = Decoder(width)
         for layer in (self.tuner[-1], self.scheduler.head, self.critic[-1]):
             silence(layer)
@@ -84,7 +87,8 @@ class Predictor(nn.Module):
     def expect(self, plan: Plan, progress: Tensor) -> Tensor:
         """The logs (B, moves) of factors on the gains that the search expects of its moves."""
         assert plan.features is not None
-        measured = (progress.to(self._like) + 1e-3).log() / 2 + 2
+        # Like a logarithm above a thousandth, but for either sign.
+        measured = (progress.to(self._like) / 2e-3).asinh() / 2 - 1.45
         return self.critic(torch.cat([plan.features, measured], 1)).to(progress)
 
     def revise(

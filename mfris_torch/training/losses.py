@@ -21,7 +21,7 @@ from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_mo
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.retraction import settle
-from mfris_torch.training.rollouts import MOVED_ROWS, roll_out
+from mfris_torch.training.rollouts import MOVED_ROWS, foreseen, roll_out
 from mfris_torch.training.set_losses import set_losses
 
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
@@ -69,12 +69,12 @@ def improvement_losses(predictor: Predictor, batch: Task, layer_rows: int) -> di
         problem, link = batch.problem, batch.link
     plan = predictor.plan(problem, link)
     found = roll_out(predictor, batch, plan)
-    best, first, at = found.best, found.first, found.last
-    expected = payoff.expected_gains(predictor, plan.take(slice(MOVED_ROWS)), found.progress)
+    best, first, at = found.best, found.moved.first, found.moved.last
+    expected = foreseen(predictor, plan.take(slice(MOVED_ROWS)), found.moved.progress)
     ascent = (plan.tactics * found.ascent).sum(1).mean()
     losses = {
         "tactics": _TACTIC_DECAY * plan.tactics.square().sum(1).mean() - ascent,
-        "gains": 0.5 * gain_loss(expected, found.gains),
+        "gains": 0.5 * gain_loss(expected, found.moved.gains),
     }
     if plan.users is not None and problem.rules.streams == plan.users.shape[1]:
         losses["users"] = binary_cross_entropy_with_logits(plan.users, served(best).to(plan.users))

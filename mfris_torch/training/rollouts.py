@@ -10,6 +10,7 @@ from mfris_torch.network.predictor import Predictor
 from mfris_torch.solvers.modes import payoff, search
 from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Position, breed
 from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.progress import added, progress
 from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.refinement.candidates import Candidates
@@ -25,23 +26,34 @@ _WORST_LEAD = 0.1
 
 
 @dataclass
+class Moved:
+    """What every foreseen move gains on R realizations.
+
+    Attributes:
+        first, last: the first pass's design, and a position with the best that any move found.
+        progress: (R, 2, `PROGRESS`) before the moves on the pool, and before those on the design.
+        gains: (R, moves).
+    """
+
+    first: Candidates
+    last: Position
+    progress: Tensor
+    gains: Tensor
+
+
+@dataclass
 class Rollouts:
     """The results for B realizations, of which the first R made every foreseen move.
 
     Attributes:
         ascent: (B, T) the objective's noisy gradient in the tactics, in units of its spread.
         tried, best: (B P,) the designs behind it, and (B,) the best of all.
-        first, last: (R,) the first pass's design, and a position with the best that any move found.
-        progress, gains: (R, 3) of the first pass, and (R, moves).
     """
 
     ascent: Tensor
     tried: Candidates
     best: Candidates
-    first: Candidates
-    last: Position
-    progress: Tensor
-    gains: Tensor
+    moved: Moved
 
 
 @torch.no_grad()
@@ -49,30 +61,38 @@ def roll_out(
     predictor: Predictor, batch: Task, plan: Plan, pairs: int = 1, rows: int = MOVED_ROWS
 ) -> Rollouts:
     """Search `rows` rows under `plan`, and all with `pairs` opposite shifts on its tactics."""
-    problem, link, draws, few = batch.problem, batch.link, batch.draws, slice(rows)
     plan, shifts = plan.map(torch.detach), exploring(batch, pairs)
-    found = tried(batch, plan, shifts)
-    at, progress = search.first_pass(
-        problem.take(few), link.take(few), plan.take(few), predictor.revise, 1.0, draws
-    )
-    at, _ = search.refined(at, 1.0)
-    first, moved, gains = at.best, at.best, []
-    expected = payoff.expected_gains(predictor, plan.take(few), progress)
-    made = payoff.if_worthwhile(at, expected, 1.0) > payoff.bars(at, FORESEEN, 1.0)
-    for move, kept in zip(FORESEEN, made.unbind(1), strict=True):
-        after, _ = search.improved(at, move.make(at, draws), 1.0)
+    found, moved = tried(batch, plan, shifts), make_moves(predictor, batch, plan, slice(rows))
+    best = found.best(len(batch.problem))
+    searched = moved.last.best.better(best.take(slice(rows)))
+    best = Candidates.cat([searched, best.take(slice(rows, None))])
+    return Rollouts(ascent(found, shifts), found, best, moved)
+
+
+@torch.no_grad()
+def make_moves(predictor: Predictor, batch: Task, plan: Plan, rows: slice) -> Moved:
+    """Each foreseen move once, from where the search would have stood."""
+    problem, link, plan = batch.problem.take(rows), batch.link.take(rows), plan.take(rows)
+    at = search.first_pass(problem, link, plan, predictor.revise, 1.0, batch.draws)
+    signs, at = [progress(at)], search.refined(at, 1.0)
+    first, best, gains = at.best, at.best, []
+    for number, move in enumerate(FORESEEN):
+        if number == len(POOL_MOVES):
+            signs.append(progress(at))
+        expected = payoff.expected_gains(predictor, plan, signs[-1])[:, number]
+        after, _ = search.improved(at, move.make(at, batch.draws), 1.0)
         # Scouting's own values can mislead, so a move on the pool is judged by its refined design.
-        after = search.refined(after, 1.0)[0] if move in POOL_MOVES else after
-        gains.append(payoff.measured(at, after))
-        moved = after.best.better(moved)
-        # The next move begins where the search would have stood.
-        at = after.where(kept, at)
-    best = found.best(len(problem))
-    best = Candidates.cat([moved.better(best.take(few)), best.take(slice(rows, None))])
-    last = replace(at, best=moved)
-    return Rollouts(
-        ascent(found, shifts), found, best, first, last, progress, torch.stack(gains, 1)
-    )
+        after = search.refined(after, 1.0) if move in POOL_MOVES else after
+        gains.append(added(after, at.value))
+        best = after.best.better(best)
+        at = after.where(expected > payoff.bars(at, [move], 1.0)[:, 0], at)
+    return Moved(first, replace(at, best=best), torch.stack(signs, 1), torch.stack(gains, 1))
+
+
+def foreseen(predictor: Predictor, plan: Plan, signs: Tensor) -> Tensor:
+    """The gains (R, moves) that the critic expects after the `progress` of `Moved`."""
+    on_pool, on_design = (payoff.expected_gains(predictor, plan, x) for x in signs.unbind(1))
+    return torch.cat([on_pool[:, : len(POOL_MOVES)], on_design[:, len(POOL_MOVES) :]], 1)
 
 
 def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
@@ -80,9 +100,9 @@ def tried(batch: Task, plan: Plan, shifts: Tensor) -> Candidates:
     size = shifts.shape[1]
     problem, link, plan = batch.problem.repeat(size), batch.link.repeat(size), plan.repeat(size)
     plan = replace(plan, tactics=plan.tactics + shifts.flatten(0, 1))
-    at, _ = search.first_pass(problem, link, plan, rerank, 1.0, batch.draws)
+    at = search.first_pass(problem, link, plan, rerank, 1.0, batch.draws)
     at, _ = search.improved(at, breed(at, batch.draws), 1.0)
-    return search.refined(at, _ROUGH)[0].best
+    return search.refined(at, _ROUGH).best
 
 
 def leads(found: Candidates, realizations: int) -> Tensor:

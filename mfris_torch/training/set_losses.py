@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.network.decoder import Decoder
-from mfris_torch.solvers.modes import payoff
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import Position
 from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.progress import surface_gain
 from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
@@ -66,6 +66,6 @@ def _shares(problem: Problem, link: LinkBudget, plan: Plan, modes: Tensor, draws
     pool, _ = scout(problem, link, plan, _SCOUTING, draws)
     found = started(problem, *pool.designs(link, slice(1)), _STEPS)
     best = found.best(rows).repeat(size)
-    gain = payoff.surface_gain(Position(problem, link, plan, pool, rerank, 1.0, best=best))
+    gain = surface_gain(Position(problem, link, plan, pool, rerank, 1.0, best=best))
     behind = (found.value - best.value).nan_to_num(0.0).maximum(-gain)
     return (behind / gain.nanmean()).nan_to_num(0.0).view(-1, size)

@@ -30,9 +30,8 @@ from mfris_torch.solvers.compiling.graphs import Signature
 Kernel = Callable[..., list[Tensor]]
 
 # Taken on import: a file edited later must not lend its name to a kernel of the code now running.
-_SOURCE_DIGEST = hashlib.sha256(
-    b"".join(x.read_bytes() for x in sorted(Path(__file__).parents[2].rglob("*.py")))
-).hexdigest()
+_SOURCES = [x for x in sorted(Path(__file__).parents[2].rglob("*")) if x.suffix in (".py", ".toml")]
+_SOURCE_DIGEST = hashlib.sha256(b"".join(x.read_bytes() for x in _SOURCES)).hexdigest()
 _CPU_FACTS = re.compile(
     r"^(?:vendor_id|cpu family|model|model name|flags|Features|CPU \w+)\s*:.*", re.MULTILINE
 )

@@ -1,6 +1,7 @@
 """The beamformers without a surface: a baseline, and the floor under every method."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -93,7 +94,11 @@ def rough_link(problem: Problem) -> LinkBudget:
     """
     sets, _ = best_sets(problem, _SUGGESTED_SETS)
     F = zero_forcing(problem.direct, sets[:, 0], problem.rules.weights)
-    return LinkBudget.of(problem, F, sets)
+    link = LinkBudget.of(problem, F, sets)
+    if problem.radii is None or problem.rules.serves_all or problem.rules.beyond_rates:
+        return link
+    tried = _serving(problem, torch.cat([sets[:, :1], greedy_sets(problem)], 1))
+    return replace(link, direct_rate=tried.best(len(problem)).value)
 
 
 def _without_surface(channels: Channels, scenario: Scenario) -> Problem:

@@ -8,10 +8,8 @@ from mfris_torch.physics.estimation import Variances
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
-
-# The paper's ball on H spreads over the active elements: about one over the root of their count.
-_BALL_SPILL = 0.3
 
 
 @dataclass
@@ -60,7 +58,7 @@ class Exposure(Rows):
             paths = errors.H[:, None, None] * abs2(g) + second
             return cls(0 * direct, direct, paths / problem.rules.circuit.sides)
         if not errors.per_element:
-            spill = (_BALL_SPILL * errors.H[:, None] * incident.rsqrt())[..., None]
+            spill = (TUNED.errors.ball_spill * errors.H[:, None] * incident.rsqrt())[..., None]
             return cls(direct, 0 * direct, errors.cascade.square()[..., None] * gain, spill)
         size, rows = abs2(g).sqrt(), errors.H_rows.gather(1, index)
         first, second = (1 + errors.kappa_g) * size * rows[:, None], errors.kappa_g * size

@@ -18,12 +18,12 @@ from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
-from mfris_torch.solvers.modes.starts import count_ladder, started
+from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
-# Refinement steps after a rounding, and before rough starts are compared.
+# Refinement steps after a rounding.
 _STEPS = 4
 _RESTARTING = Scouting(28, (11, 6), breadth=3, brood=4, turns=True)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
@@ -42,6 +42,7 @@ class Position(Rows):
     Attributes:
         proposer: of new modes.
         width: the factor on each move's candidates.
+        earlier: (B,) the value before the first pass's last generation, or before the refinement.
         power: (B,) the share of the budget for which the pool was scouted, if not all of it.
         best: each realization's refined design, once scouting has ended.
         cycle: how often the moves have come round.
@@ -53,6 +54,7 @@ class Position(Rows):
     pool: Pool
     proposer: Proposer
     width: float
+    earlier: Any = None
     power: Tensor | None = None
     best: Any = None
     cycle: int = 0
@@ -61,6 +63,11 @@ class Position(Rows):
     def value(self) -> Tensor:
         """(B,) of the best design."""
         return self.pool.value[:, 0] if self.best is None else self.best.value
+
+    @property
+    def magnitude(self) -> Tensor:
+        """(B,) the size of that value, which an offset in the objective does not change."""
+        return self.value.abs() if self.best is None else self.best.magnitude
 
     @property
     def chooses_modes(self) -> bool:
@@ -126,16 +133,6 @@ def reround(at: Position, draws: Draws) -> Candidates:
     return best_rotation(at.problem, at.best, _STEPS)
 
 
-def plain_starts(at: Position, draws: Draws) -> Candidates:
-    """Refine the top elements in a ladder of counts, without scouting's rough energy model."""
-    ranking = at.plan.score.nan_to_num(0.0)
-    if at.cycle % 2:
-        ranking = worth_beside_direct(at.problem, at.link)
-    return count_ladder(
-        at.problem, at.link, draws, ranking, at.scaled(6), 2 * _STEPS, at.plan.modes
-    )
-
-
 def rescout(at: Position, draws: Draws) -> Candidates:
     """Scout the rates that agree with a general objective at the design: from it, or anew."""
     varies = at.cycle % 2 == 1
@@ -160,17 +157,11 @@ class Move(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Its key in tuning.json."""
+        """Its key in tuning.toml."""
         return self.make.__name__
 
 
 POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 4))
-DESIGN_MOVES = (
-    Move(runners_up, 1),
-    Move(revise, 3),
-    Move(plain_starts, 2),
-    Move(rescout, 4),
-    Move(reround, 2),
-)
+DESIGN_MOVES = (Move(runners_up, 1), Move(revise, 3), Move(rescout, 4), Move(reround, 2))
 # The moves whose gains the critic foresees, in its order.
-FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:3])
+FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:2])

@@ -11,7 +11,7 @@ from mfris_torch.solvers.algebra import TINY, incident_power, leverage
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.starts import element_strength, whole_count
-from mfris_torch.solvers.modes.tuning import TACTICS
+from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.problem import Problem
 
 # n equal elements with a budget b add an amplitude of sqrt(n b), which peaks when the circuits
@@ -19,12 +19,8 @@ from mfris_torch.solvers.problem import Problem
 _CIRCUIT_SHARE = 0.46
 # Without amplifiers the circuits take all but this margin for the estimate of the harvest.
 _MOST_CIRCUIT_SHARE = 0.95
-# The paper's error ball grows with ||v||, which favours more elements at a lower gain.
-_BALL_FACTOR = 1.7
-# Gaussian errors add up in power and signals in amplitude, so more and weaker elements pay.
-_MOST_SPREADING, _LARGE_NMSE = 0.55, 0.03
-# Logits for each unit of an element's log worth, and the noise that sets independent runs apart.
-_SHARPNESS, _SCORE_SPREAD, _TACTIC_SPREAD = 2.0, 1.0, 0.2
+# The noise that sets independent runs apart.
+_SCORE_SPREAD, _TACTIC_SPREAD = 1.0, 0.2
 
 
 @dataclass
@@ -63,7 +59,7 @@ class Plan(Rows):
         """Without a network: elements that add rank to both hops, for the energy that they take."""
         plan, (second, first) = cls.default(problem), novelties(problem)
         worth = second * first / (problem.H_pairs.square().sum(1) + TINY)
-        score = _SHARPNESS * (worth + TINY**2).log() + (plan.score + TINY).log() / 2
+        score = TUNED.rule.sharpness * (worth + TINY**2).log() + (plan.score + TINY).log() / 2
         last = whole_count(problem, usual_count(problem, link)).long()[:, None] - 1
         cut = score.sort(dim=1, descending=True).values.gather(1, last)
         return replace(plan, score=score - cut - 1, calibrated=True)
@@ -102,10 +98,10 @@ def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
     most = circuit.inefficiency * circuit.max_amplitude**2 * USUAL_BEAM_SHARE * link.along.mean(1)
     at_limit = _MOST_CIRCUIT_SHARE * circuit.active_draw / (most + (circuit.active_draw + TINY))
     ball = problem.radii is not None and not problem.radii.per_element
-    factor: Tensor | float = _BALL_FACTOR if ball else 1
+    factor: Tensor | float = TUNED.errors.ball_factor if ball else 1
     if (original := problem.rules.original) and (nmse := max(original.scenario.nmses[1:])):
-        spreading = _MOST_SPREADING * min(1, nmse / _LARGE_NMSE) ** 0.5
-        factor = factor + spreading * _surface_part(problem, link)
+        size = min(1, nmse / TUNED.objectives.large_nmse) ** 0.5
+        factor = factor + TUNED.objectives.most_spreading * size * _surface_part(problem, link)
     return at_limit.clamp_min(_CIRCUIT_SHARE * factor)
 
 

@@ -13,16 +13,9 @@ from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.scheduling import first_users, varied_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import focused_phases, whole_count
-from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
-
-# The factor by which the true harvest may pass its model, when weak elements are the active ones.
-_HARVEST_DOUBT = 1.3
-# About the factor by which the multiplier raises the direct design's share in the harvesting beam.
-_MOST_SHARE_GAIN = 2.0
-# What a start adds to its first multiplier to turn the beams of a stiff first hop.
-_STIFF_SURCHARGE = 0.6
 
 
 class Counts:
@@ -53,7 +46,8 @@ class Counts:
 def _most_count(problem: Problem, shortlist: Shortlist) -> Tensor:
     """The greatest count (B, 1, 1) that is listed, and that some beams could power."""
     shares = constant((0.0, 0.5, 1.0), shortlist.harvest)
-    most = affordable_count(problem, _HARVEST_DOUBT * shortlist.harvest_at(shares).amax(2, True))
+    harvest = TUNED.starts.harvest_doubt * shortlist.harvest_at(shares).amax(2, True)
+    most = affordable_count(problem, harvest)
     return torch.minimum(whole_count(problem, most.floor()), shortlist.length)
 
 
@@ -119,11 +113,11 @@ def _first_turns(
     alone, so that it needs no nulling.
     """
     usual = (tuned.multiplier + tuned.multiplier_spread * draws.spread(size)).clamp(-1, 1.2)
-    reachable = _MOST_SHARE_GAIN * link.beam_share(link.direct_F)[:, None, None]
+    reachable = TUNED.starts.most_share_gain * link.beam_share(link.direct_F)[:, None, None]
     nulled = reachable < USUAL_BEAM_SHARE / 2
     odd = torch.arange(size, device=usual.device) % 2 == 1
     return (
-        usual + _STIFF_SURCHARGE * link.stiffness[:, None, None] * (nulled & odd),
+        usual + TUNED.starts.stiff_surcharge * link.stiffness[:, None, None] * (nulled & odd),
         torch.where(nulled & ~odd & (not turns), reachable.clamp_min(1e-3), USUAL_BEAM_SHARE),
     )
 

@@ -12,14 +12,11 @@ from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 
 # The logs of the factors on the power that are tried, upward and downward.
 _LADDER = (4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
-# Twice the power feeds twice the elements, each a little weaker, with twice the energy.
-_HARVEST_EXPONENT = 0.8
-# In nats for each user.
-_HEADWAY = 0.2
 # The surface is scouted only where it can run. The direct link is solved by itself.
 _LEAST_AFFORDABLE = 1.5
 
@@ -41,7 +38,7 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
     harvested = harvest / (harvest + problem.rules.circuit.supply + TINY)
     # What a surface relays on harvested power grows faster than the power.
-    exponent = (1 + _HARVEST_EXPONENT * relayed.clamp(0, 1) * harvested)[:, None]
+    exponent = (1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * harvested)[:, None]
     shares = (power[:, None] * steps.exp()).clamp_max(1)
     factors, received = shares / power[:, None], abs2(combined.bmm(design.F))
     if problem.rules.is_own:
@@ -53,7 +50,7 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
         # Unrefined, the design falls short of its scouted value, and later moves will add to that.
         rates, weights = plain_rates(received) * math.log(2), problem.rules.weights
         shortfall = (pool.value[:, 0] - rates @ weights[: rates.shape[1]]) / weights.sum()
-        growth = growth * (shortfall.clamp(0, 1) + _HEADWAY).exp()[:, None]
+        growth = growth * (shortfall.clamp(0, 1) + TUNED.objectives.headway).exp()[:, None]
     terms, _ = General(active.repeat(len(steps))).terms(
         (received[:, None] * growth[..., None, None]).flatten(0, 1),
         abs2(v).repeat_interleave(len(steps), 0),

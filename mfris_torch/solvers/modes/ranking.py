@@ -13,13 +13,11 @@ from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import whole_count
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 from mfris_torch.solvers.refinement.model import element_slopes
-
-# Puts the rule's scores on the scale of the predictor's logits, so one noise level suits both.
-_SCORE_SCALE = 5.0
 
 
 @dataclass
@@ -123,4 +121,4 @@ def rerank(
     problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
 ) -> Proposal:
     """The rule without a network: take the elements of the highest merit."""
-    return Proposal(_SCORE_SCALE * appraisal.merit, appraisal.count, appraisal.amplitude)
+    return Proposal(TUNED.rule.score_scale * appraisal.merit, appraisal.count, appraisal.amplitude)

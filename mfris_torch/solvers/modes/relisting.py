@@ -10,16 +10,15 @@ from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.population import offspring
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.energy import funded
 from mfris_torch.solvers.modes.uplink.exchange import with_each
 from mfris_torch.solvers.modes.uplink.seats import seated
 from mfris_torch.solvers.modes.uplink.state import Constants
 from mfris_torch.solvers.problem import Problem
 
-# The weights of the planner's logit and of the log of an element's gain, and the rank of the gain
-# that counts as usual.
-_PRIOR, _EVIDENCE, _USUAL_RANK = 0.4, 4.0, 8
+# The rank of the gain that counts as usual.
+_USUAL_RANK = 8
 
 
 def relisted(problem: Problem, link: LinkBudget, plan: Plan, member: Pool, draws: Draws) -> Plan:
@@ -32,5 +31,6 @@ def relisted(problem: Problem, link: LinkBudget, plan: Plan, member: Pool, draws
     rates = with_each(whole, constants, starts)[0][..., 0].nan_to_num(0.0, 0.0, 0.0)
     gains = (rates - rates.amin(1, keepdim=True)) * (1 - starts.on[..., 0])
     usual = gains.topk(min(_USUAL_RANK, problem.elements)).values[:, -1:]
-    evidence = _EVIDENCE * (gains / (usual + 1e-9) + 1e-3).log() - 1
-    return replace(plan, score=(_PRIOR * plan.score).scatter_add(1, whole.index, evidence))
+    evidence = TUNED.starts.relisting_evidence * (gains / (usual + 1e-9) + 1e-3).log() - 1
+    prior = TUNED.starts.relisting_prior * plan.score
+    return replace(plan, score=prior.scatter_add(1, whole.index, evidence))

@@ -9,15 +9,11 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, appraise
 from mfris_torch.solvers.modes.starts import whole_count
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, modes_by_rank
 from mfris_torch.solvers.refinement.iteration import Iterate
 from mfris_torch.solvers.refinement.retraction import retract
-
-# The count moves by about so many elements, or steps of this share if those are larger.
-_COUNT_SPREAD, _COUNT_STEP = 1.0, 0.08
-# The most noise on a proposal's scores.
-_TEMPERATURE = 1.5
 
 
 def revised(
@@ -69,7 +65,7 @@ def _vary(problem: Problem, proposal: Proposal, children: int, size: int, draws:
     score = proposal.score.detach().nan_to_num(0.0, 1e6, -1e6)
     ranked, order = score.sort(dim=-1, descending=True, stable=True)
     heat = (
-        _TEMPERATURE
+        TUNED.starts.temperature
         * draws.uniform(size, children, 1)
         * (torch.arange(children, device=score.device) > 0)[:, None]
     )
@@ -79,6 +75,6 @@ def _vary(problem: Problem, proposal: Proposal, children: int, size: int, draws:
     shuffled = noisy.flatten(0, 1).sort(dim=-1, descending=True, stable=True).indices
     order = order.repeat_interleave(children, 0).gather(1, shuffled)
     count = proposal.count.detach().view(-1, size, 1)
-    shifts = _COUNT_SPREAD * draws.normal(size, children) * (heat[..., 0] > 0)
-    count = (count + shifts * (_COUNT_STEP * count).clamp_min(1)).flatten()
+    shifts = TUNED.starts.count_spread * draws.normal(size, children) * (heat[..., 0] > 0)
+    count = (count + shifts * (TUNED.starts.count_step * count).clamp_min(1)).flatten()
     return modes_by_rank(order, whole_count(problem, count)).to(score.dtype)

@@ -25,7 +25,7 @@ from mfris_torch.solvers.modes.population import (
 )
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import whole_count
-from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -43,11 +43,6 @@ _MULTIPLIER_EVERY, _COUNT_EVERY = 3, 4
 _LEAST_UNTRIED = 12
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
 _LIST_STEP = 4
-_RULE_BREADTH = 3.0
-# Up to this count, any of the elements may be in doubt.
-_FEW = 7
-# A receiver without a stream is scouted as a user of this weight, whom the others' beams avoid.
-_LISTENER_WEIGHT = 0.2
 # The axis of the shortlist's length, which may change without another compilation.
 _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
@@ -152,7 +147,8 @@ def scouted_weights(problem: Problem) -> Tensor:
     weights, streams = problem.rules.first_weights, problem.rules.streams
     if streams >= len(weights):
         return weights
-    return torch.cat([weights[:streams], torch.full_like(weights[streams:], _LISTENER_WEIGHT)])
+    listeners = torch.full_like(weights[streams:], TUNED.objectives.listener_weight)
+    return torch.cat([weights[:streams], listeners])
 
 
 def _shortlist(
@@ -164,11 +160,11 @@ def _shortlist(
     parents: Pool | None,
 ) -> Shortlist:
     score = plan.score.nan_to_num(0.0)
-    # Ranked by a rule, the list has to be longer to hold the right elements.
-    breadth = scouting.breadth * (1 if plan.calibrated else _RULE_BREADTH)
+    breadth = scouting.breadth * (1 if plan.calibrated else TUNED.rule.breadth)
     count = whole_count(problem, usual_count(problem, link) * tuned.share[:, 0, 0])
     # Only the ranks near the cut are in doubt, and their number grows as the count's root.
-    length = count + (breadth - 1) * torch.minimum(count, (_FEW * count).sqrt())
+    doubtful = torch.minimum(count, (TUNED.starts.few_elements * count).sqrt())
+    length = count + (breadth - 1) * doubtful
     if parents is not None:
         # Their elements lead, still in their order: a tie would leave their ranks to rounding.
         (least, top), taken = score.aminmax(dim=1, keepdim=True), parents.on.amax(2)

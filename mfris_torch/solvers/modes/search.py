@@ -16,19 +16,17 @@ from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.power import may_spare_power, suitable_power
+from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
 from mfris_torch.solvers.refinement.stopping import Stopping
 
 FIRST_PASS = Scouting(24, (10, 6), breadth=3.5, brood=4)
-# At unit effort, the share of the gain for which a refinement goes on.
-_STEP_TOLERANCE = 1e-3
-# A chunk waits for its slowest rows, so at each check that share rises by so many times itself.
-_IMPATIENCE = 15
-# How much smaller it stays where steps gain less steadily, or where they are a long search's last.
+# How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 10
 # The most refinement steps: of the first design, and of a move's.
 _MOST_STEPS, _TRIAL_STEPS = 18, 8
@@ -62,42 +60,37 @@ def search(
     count = runs(effort)
     plan = _planned(problem, link, advisor, modes).repeat(count)
     problem, link, each = problem.repeat(count), link.repeat(count), effort / count
-    at, progress = _scouted(problem, link, plan, advisor, each, draws, count)
-    foreseen = payoff.if_worthwhile(at, payoff.expected_gains(advisor, at.plan, progress), effort)
-    at, _ = _pursued(at, moves.POOL_MOVES, foreseen[:, : len(moves.POOL_MOVES)], each, draws)
-    at, refining = refined(replace(at, problem=problem, link=link), each)
-    expected = payoff.for_design(at, foreseen, refining)
-    at, expected = _pursued(at, moves.DESIGN_MOVES, expected, each, draws)
+    at = _scouted(problem, link, plan, advisor, each, draws, count)
+    at = _pursued(at, moves.POOL_MOVES, payoff.for_pool(at, advisor), each, draws)
+    at = refined(replace(at, problem=problem, link=link), each)
+    expected = payoff.for_design(at, advisor)
     if count == 1:
-        return at.best
-    # The best run goes on with the whole effort.
-    rows = at.best.leaders(len(problem) // count)
-    at = replace(at.take(rows), width=math.sqrt(effort))
-    at, _ = _pursued(at, moves.DESIGN_MOVES, expected[rows], effort, draws)
+        return _pursued(at, moves.DESIGN_MOVES, expected, effort, draws).best
+    # Moves on a design seldom change its basin, so only the better half of the runs goes on.
+    realizations, kept = len(problem) // count, math.ceil(count / 2)
+    rows, each = at.best.leaders(realizations, kept), effort / kept
+    at = replace(at.take(rows), width=math.sqrt(each))
+    at = _pursued(at, moves.DESIGN_MOVES, expected[rows], each, draws)
+    at = at.take(at.best.leaders(realizations))
     return _converged(at, at.best, effort, patient=True).better(at.best)
 
 
 def first_pass(
     problem: Problem, link: LinkBudget, plan: Plan, proposer: Proposer, effort: float, draws: Draws
-) -> tuple[Position, Tensor]:
-    """The first pool, and (B, 3) as shares of its gain: what the last generation added, and how
-    far the second and the last member are behind.
-    """
+) -> Position:
+    """The position with the first pool."""
     starts = 4 * max(2, round(FIRST_PASS.starts * min(effort, 1) / 4))
     scouting = replace(FIRST_PASS, starts=starts)
     pool, tops = scout(problem, link, plan, scouting, draws)
-    at = Position(problem, link, plan, pool, proposer, math.sqrt(effort))
-    behind = at.value[:, None] - torch.stack([tops[:, 0], pool.value[:, 1], pool.value[:, -1]], 1)
-    return at, (behind / payoff.surface_gain(at)[:, None]).nan_to_num(1.0).clamp(0, 1)
+    return Position(problem, link, plan, pool, proposer, math.sqrt(effort), tops[:, 0])
 
 
-def refined(at: Position, effort: float) -> tuple[Position, Tensor]:
-    """The position with the pool's best member as its design, and the share (B,) refining adds."""
+def refined(at: Position, effort: float) -> Position:
+    """The position with the pool's best member as its design."""
     design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
-    at = replace(at, best=design)
+    at = replace(at, best=design, earlier=design.value)
     # Scouted for other rates, a design is far from its optimum.
-    after = replace(at, best=_converged(at, design, effort, patient=at.power is not None))
-    return after, payoff.measured(at, after)
+    return replace(at, best=_converged(at, design, effort, patient=at.power is not None))
 
 
 def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Position, Tensor]:
@@ -107,7 +100,7 @@ def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Pos
     else:
         found = _converged(at, found, effort, at.value)
         after = replace(at, best=found.better(at.best))
-    return after, payoff.measured(at, after)
+    return after, added(after, at.value)
 
 
 def _planned(
@@ -126,7 +119,7 @@ def _scouted(
     effort: float,
     draws: Draws,
     count: int,
-) -> tuple[Position, Tensor]:
+) -> Position:
     """The first pass, for rows that hold `count` runs of each realization.
 
     For an objective unlike the rates, it is repeated at a power that suits.
@@ -137,14 +130,14 @@ def _scouted(
 
     def passed(
         problem: Problem, link: LinkBudget, plan: Plan, run: Tensor, draws: Draws
-    ) -> tuple[Position, Tensor]:
+    ) -> Position:
         problem, plan = proxy.stand_in(problem, link, plan, run)
         plan = plan.varied(run, count, variety.copy())
         return first_pass(problem, link, plan, proposer, effort, draws)
 
-    at, progress = passed(problem, link, plan, run, draws)
+    at = passed(problem, link, plan, run, draws)
     if not problem.rules.beyond_rates:
-        return at, progress
+        return at
     at.power, again = torch.ones_like(at.value), draws.fork()
     for _ in range(_POWER_ROUNDS * may_spare_power(problem)):
         assert at.power is not None
@@ -154,29 +147,29 @@ def _scouted(
         scaled, direct = problem.take(rows).at_power(power[rows]), link.take(rows)
         budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
         renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
-        part, made = passed(scaled, budget, renewed, run[rows], again)
+        part = passed(scaled, budget, renewed, run[rows], again)
         at = at.put(rows, replace(part, power=power[rows]))
-        progress = progress.index_copy(0, rows, made)
-    return at, progress
+    return at
 
 
 def _pursued(
     at: Position, planned: Sequence[Move], expected: Tensor, effort: float, draws: Draws
-) -> tuple[Position, Tensor]:
+) -> Position:
     """Make each move in turn, on the rows where its expected gain (B, moves) is worth its cost.
 
-    Also returns what is then still expected.
+    A row that is lost makes every move.
     """
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
-    if not (expected.any(1) | payoff.is_lost(at)).any():
-        return at, expected
-    bars, expected = payoff.bars(at, planned, effort), expected.clone()
+    bars = payoff.bars(at, planned, effort)
+    expected = payoff.if_worthwhile(expected, bars)
+    if not (expected.any(1) | is_lost(at)).any():
+        return at
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own = draws.fork()
         if cycle > at.width * (move.cycles - 1) + 0.5:
             continue
-        pays = (expected[:, number] > bars[:, number]) | payoff.is_lost(at)
+        pays = (expected[:, number] > bars[:, number]) | is_lost(at)
         if not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)
@@ -188,7 +181,7 @@ def _pursued(
         else:
             at = replace(at, best=at.best.put(rows, part.best))
         expected[rows, number] = payoff.updated(expected[rows, number], gain)
-    return at, expected
+    return at
 
 
 def _converged(
@@ -200,12 +193,12 @@ def _converged(
 ) -> Candidates:
     """The best of each row's `designs`, which are refined while they gain and may yet win."""
     rows, most = len(at.problem), _MOST_STEPS if rival is None else _TRIAL_STEPS
-    least = _STEP_TOLERANCE / (effort * (_PATIENCE if patient else 1)) * payoff.surface_gain(at)
+    least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
     stopping = Stopping(least, rival)
     if rival is not None:
         stopping.heat = torch.arange(rows, device=rival.device)
     if not patient and at.power is None:
-        stopping.impatience = _IMPATIENCE * least
+        stopping.impatience = TUNED.stopping.impatience * least
     steps = math.ceil(most * at.width)
     best = polish(at.problem, designs, steps, stopping.repeat(len(designs) // rows)).best(rows)
     return restore(at.problem, best, rival, steps // 2)

@@ -10,12 +10,8 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, pairs, unit_power
 from mfris_torch.solvers.modes.exposure import Exposure
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
-from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.problem import Problem
-
-# The most by which the multiplier may raise one user's power: in any case, and for each other user
-# where the first hop has rank one. One user must then take the harvesting beam from all the others.
-_MOST_BOOST, _BOOST_FOR_EACH = 3.33, 1.2
 
 
 @dataclass
@@ -136,8 +132,8 @@ class Shortlist(Rows):
 
 def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:
     others = min(problem.direct.shape[1:]) - 1
-    more = max(0, 1 + _BOOST_FOR_EACH * others - _MOST_BOOST)
-    return 1 - 1 / (_MOST_BOOST + more * link.stiffness)
+    more = max(0, 1 + TUNED.energy.boost_for_each * others - TUNED.energy.most_boost)
+    return 1 - 1 / (TUNED.energy.most_boost + more * link.stiffness)
 
 
 def reflection(beam: Tensor) -> Tensor:

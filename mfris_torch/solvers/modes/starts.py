@@ -27,8 +27,6 @@ from mfris_torch.solvers.refinement.retraction import (
 _HARVEST_TILT = 2.0
 # Amplitudes, against the other streams' together: of one that was silent, and of added ones.
 _WHISPER, _EXTRA_AMPLITUDE = 1e-2, 1.0
-# The least and the greatest share of the affordable count that can be best.
-_LADDER, _LADDER_WITHOUT_AMPLIFIERS = (0.02, 0.55), (0.1, 0.95)
 
 
 def element_strength(problem: Problem) -> Tensor:
@@ -167,34 +165,6 @@ def start_population(
     F = zero_forcing(combined + combined @ tilt @ beam.mH, served, rules.first_weights)
     point = settle(active, as_streams(active, F + tilt @ (beam.mH @ F), v, size), v)
     return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
-
-
-def count_ladder(
-    problem: Problem,
-    link: LinkBudget,
-    draws: Draws,
-    ranking: Tensor,
-    starts: int,
-    steps: int,
-    modes: Tensor | None = None,
-) -> Candidates:
-    """Starts on the top of `ranking`, or on `modes`; every other one aligned with the direct link.
-
-    The first of the others focus on one user each. The counts spread geometrically, because
-    beams that must null users along the harvesting beam deliver only a small part of its energy.
-    """
-    member = torch.arange(starts, dtype=ranking.dtype, device=ranking.device)
-    low, high = _LADDER if problem.rules.circuit.amplifies else _LADDER_WITHOUT_AMPLIFIERS
-    shares = high * (low / high) ** ((member + 0.5) / starts).square()
-    if modes is None:
-        alpha = top_shares(problem, link, ranking, shares)
-    else:
-        alpha = modes.repeat_interleave(starts, 0)
-    order = abs2(problem.g).sum(2).argsort(dim=1, descending=True, stable=True)
-    turn = (member.long() - 1) // 2
-    phases = focused_phases(problem, link, order[:, turn % order.shape[1]])
-    phases = (phases * (turn < order.shape[1])[:, None]).flatten(0, 1)
-    return start_population(problem, link, draws, ranking, alpha, member % 2 == 0, steps, phases)
 
 
 def first_population(

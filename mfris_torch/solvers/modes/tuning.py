@@ -1,7 +1,8 @@
-"""The tuned constants of the search. `train/tune.py` sets their values, in tuning.json."""
+"""The tuned constants of the search. `train/tune.py` sets their values, in tuning.toml."""
 
-import json
+import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
@@ -54,15 +55,15 @@ class Tuning(NamedTuple):
     def of(cls, tactics: Tensor) -> "Tuning":
         """The defaults times exp(`tactics`) (B, T), and finite whatever a network said."""
         factors = tactics.nan_to_num(0.0).clamp(-3, 3).exp()
-        values = factors * constant((TUNED["scouting"][x] for x in TACTICS), factors)
+        values = factors * constant((getattr(TUNED.scouting, x) for x in TACTICS), factors)
         most = constant((_MOST.get(x, 1e9) for x in TACTICS), factors)
         return cls(*torch.minimum(values, most).mT[..., None, None].unbind())
 
 
 TACTICS = Tuning._fields
-TUNED_FILE = Path(__file__).with_suffix(".json")
-# "scouting" holds the defaults of `Tuning`. payoff.py describes the other parts.
-TUNED: dict[str, dict[str, float]] = json.loads(TUNED_FILE.read_text(encoding="utf-8"))
+TUNED_FILE = Path(__file__).with_suffix(".toml")
+_TABLES = tomllib.loads(TUNED_FILE.read_text(encoding="utf-8"))
+TUNED = SimpleNamespace(**{name: SimpleNamespace(**x) for name, x in _TABLES.items()})
 # Beyond these an iteration would overshoot.
 _MOST = dict.fromkeys(("power_step", "later_snap"), 0.95) | dict.fromkeys(
     ("momentum", "later_momentum"), 0.7

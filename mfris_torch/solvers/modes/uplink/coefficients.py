@@ -8,6 +8,7 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, Harm
 from mfris_torch.solvers.modes.uplink.seats import by_user
@@ -15,10 +16,8 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # Elements that faded further would underflow, and a processor is slow on such numbers.
 _DEEPEST_FADE = 0.03
-# The least part of a slope that its harm leaves, and the part of that harm that pulls toward u.
-_LEAST_LEFT, _PROXIMITY = 0.02, 0.5
-# The least price of energy, over the gain. At none, the least exposed element would take it all.
-_LEAST_PRICE = 0.12
+# The least part of a slope that its harm leaves.
+_LEAST_LEFT = 0.02
 # The most by which an iteration changes what a start spends, and the least of that.
 _MOST_GROWTH, _LEAST_SPENDING = 2.0, 1e-3
 # A kernel of its own: fused with `select`, it would compute each key again for every comparison.
@@ -29,6 +28,11 @@ def squared(parts: Tensor) -> Tensor:
     """The sum of squares over axis 1."""
     first, *others = parts.unbind(1)
     return reduce(lambda total, x: torch.addcmul(total, x, x), others, first * first)
+
+
+def along(slope: Tensor, u: Tensor) -> Tensor:
+    """The slope (B, 1, S) in log |u|^2 of all elements at once."""
+    return (slope * u).sum((1, 2))[:, None]
 
 
 def toward_grid(constants: Constants, u: Tensor, snap: Tensor | float) -> Tensor:
@@ -92,7 +96,7 @@ def _respent(
     """
     # In phase, so that a random start does not give up before it has found its phases.
     gain = (squared(slope) * energy + TINY**2).sqrt().sum(1, keepdim=True)
-    left = torch.maximum((slope * u).sum((1, 2))[:, None] - harm.total, _LEAST_LEFT * gain)
+    left = torch.maximum(along(slope, u) - harm.total, _LEAST_LEFT * gain)
     growth = (gain / (harm.total + TINY)).square().clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
     spending = (starts.spending * growth).clamp(_LEAST_SPENDING, 1)
     return starts._replace(spending=spending), gain, left
@@ -119,7 +123,7 @@ def net_slope(
         curvature = by_element(shortlist.forwarding, harm.noise)
     if exposure is not None and exposure.is_linear:
         # A proximal step. Without the pull toward u, nothing is left of a slope at the optimum.
-        pull = _PROXIMITY * torch.minimum(gain, harm.total) / total
+        pull = TUNED.errors.proximity * torch.minimum(gain, harm.total) / total
         slope, price = torch.addcmul(slope, u, pull[:, None]), price + pull
         kept = 1 - by_element(exposure.paths, harm.radius) * (squared(slope) + TINY**2).rsqrt()
         slope = slope * kept.clamp_min(_LEAST_LEFT)[:, None]
@@ -127,7 +131,7 @@ def net_slope(
         exposed = by_element(exposure.paths, harm.radius / disturbed.spread)
         curvature = exposed if curvature is None else curvature + exposed
     if curvature is not None:  # At a fixed point u = slope / (price of energy + curvature).
-        price = torch.maximum(price, _LEAST_PRICE * gain / total)
+        price = torch.maximum(price, TUNED.errors.least_price * gain / total)
         slope = slope * (price / (price + curvature))[:, None]
     return slope, left, starts
 

@@ -7,18 +7,14 @@ from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.coefficients import fitted, squared, toward_grid
+from mfris_torch.solvers.modes.uplink.coefficients import along, fitted, squared, toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance, errors_at, harm
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
-
-# Nats lost for each element's worth of deficit. Refinement can often close a small one.
-_DEFICIT_PRICE = 3.0
-# The least part of a signal that counts as left by the worst error.
-_LEAST_KEPT = 0.1
 
 
 def downlink(
@@ -49,7 +45,7 @@ def downlink(
         noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
         if disturbed is not None and exposure is not None:
             lost, leaked = errors_at(
-                shortlist, constants, starts, disturbed, beams, incident, energy
+                shortlist, constants, starts, disturbed, beams, powers, incident, energy
             )
             # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
             noise = noise + leaked
@@ -62,7 +58,7 @@ def downlink(
         share, loss = balancing_turn(shortlist, constants, starts, uplink)
         value = value - scale * power_price * loss
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
-    value = value + _DEFICIT_PRICE * spare.clamp_max(0) / constants.energy_scale
+    value = value + TUNED.energy.deficit_price * spare.clamp_max(0) / constants.energy_scale
     if not constants.amplifies:
         return starts, parts, value[:, 0]
 
@@ -126,11 +122,12 @@ def _surface_gain(
 ) -> tuple[Tensor, Tensor]:
     """The rate's slopes (B, 1, S) in the log of the amplifiers' draw, and in that of the power."""
     slope, earned = slopes(shortlist, starts, uplink)
-    gain, total = (slope * starts.u).sum((1, 2))[:, None], earned.sum(1, keepdim=True)
+    gain, total = along(slope, starts.u), earned.sum(1, keepdim=True)
     if disturbed is not None:
         gain = gain - harm(shortlist, starts, disturbed, uplink, earned).total
     if kept is not None:  # What is left of a signal grows faster than the whole.
-        gain = gain * (earned / kept.clamp_min(_LEAST_KEPT)).sum(1, keepdim=True) / total
+        steeper = earned / kept.clamp_min(TUNED.errors.least_kept)
+        gain = gain * steeper.sum(1, keepdim=True) / total
     return gain, total
 
 

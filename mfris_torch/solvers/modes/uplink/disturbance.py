@@ -7,15 +7,11 @@ from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.seats import by_seat
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
-
-# Beams are not orthogonal, so their spectral norm squared passes one beam's power by this factor.
-_BEAM_OVERLAP = 1.2
-# Random interference harms a mean rate less than steady interference does: between 0.56 and 1.
-_EFFECTIVE_LEAK = 0.65
 
 
 class Disturbance(NamedTuple):
@@ -58,7 +54,7 @@ def disturbance(shortlist: Shortlist, starts: Starts, energy: Tensor) -> Disturb
     spread, growth = (by_seat(x, starts.users) for x in exposure.spread(energy))
     radius, leaked = spread + by_seat(exposure.fixed, starts.users), _others(starts.powers)
     if exposure.is_bounded:  # The worst error aims at the strongest of the other beams.
-        leaked = torch.minimum(leaked, _BEAM_OVERLAP * _typical_other(starts.powers))
+        leaked = torch.minimum(leaked, TUNED.errors.beam_overlap * _typical_other(starts.powers))
     steady = 0.0 if forwarded is None else forwarded
     noise = leaked * radius.square() + (1 + steady)
     return Disturbance(noise, steady, radius, spread, growth, leaked)
@@ -86,21 +82,22 @@ def errors_at(
     starts: Starts,
     disturbed: Disturbance,
     beams: Tensor,
+    powers: Tensor,
     incident: Tensor,
     energy: Tensor,
 ) -> tuple[Tensor | None, Tensor]:
     """The amplitude (B, K, S) that errors may take from each signal, and the power that they leak.
 
     Args:
-        beams: (B, K, N, S) of unit power together.
+        beams, powers: (B, K, N, S) and (B, K, S), of unit power together.
         incident: (B, L, K, S) what each puts on each element, over the usual.
     """
-    exposure, gram = shortlist.exposure, matrices.product_adjoint(beams, beams)
-    powers, radius = matrices.diagonal(gram.real), disturbed.radius
+    exposure, radius = shortlist.exposure, disturbed.radius
     assert exposure is not None
     if not exposure.is_bounded:
-        return None, _EFFECTIVE_LEAK * radius.square() * _others(powers)
+        return None, TUNED.objectives.effective_leak * radius.square() * _others(powers)
     # The other beams' largest eigenvalue, from its first two moments (Wolkowicz and Styan).
+    gram = matrices.product_adjoint(beams, beams)
     overlaps = (matrices.overlap(gram, gram) * (1 - constants.identity)).sum(2)
     overlaps = (overlaps.sum(1, keepdim=True) - 2 * overlaps).clamp_min(0)
     typical, others = _typical_other(powers), _others(powers)

@@ -5,27 +5,14 @@ from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
-# A start in deficit keeps this part of one element's draw for its amplifiers, and so its phases.
-_LEAST_BUDGET = 0.02
-# The multiplier's step may change log(x / (1 - x)) by this much.
-_MOST_LOGIT_STEP = 0.45
-# The change of that logit up to which a parabola describes the rate.
+# The change of log(x / (1 - x)) up to which a parabola describes the rate.
 _MOST_TURN = 1.0
-# How fast the estimate of x follows the beams. Where the surface carries the rate, u reacts to the
-# multiplier so strongly that a fast estimate oscillates; where the direct link does, it may hurry.
-_LEAST_TRACKING, _MORE_TRACKING = 0.07, 0.35
 # 1 - rho x is positive at an optimum, but not while x lags behind rho.
 _LEAST_UPLINK_POWER = 0.03
-# Without this floor on the surface's part of the rate, a start in deficit would not turn its beams.
-_LEAST_SURFACE_GAIN = 0.003
-# The rate's slope in log(count) over that in log(gain). It would be 2 for equal elements, but
-# each added one is weaker than the mean.
-_COUNT_ELASTICITY = 1.4
-# Without amplifiers, |u|^2 sums to this for each active element, so that the chosen reach 1.
-_COUNT_SLACK = 1.4
 
 
 def spare_energy(
@@ -39,7 +26,7 @@ def spare_energy(
 
 
 def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
-    return torch.maximum(spare, _LEAST_BUDGET * constants.energy_scale)
+    return torch.maximum(spare, TUNED.energy.least_budget * constants.energy_scale)
 
 
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
@@ -64,21 +51,22 @@ def update_multiplier(
     share = (along / price).clamp(1e-4, 1 - 1e-4)
     gain = surface_gain / price
     direct_part = 1 - (gain / starts.uplink_power).clamp(0, 1)
-    share = torch.lerp(starts.beam_share, share, _LEAST_TRACKING + _MORE_TRACKING * direct_part)
+    tracking = TUNED.energy.least_tracking + TUNED.energy.more_tracking * direct_part
+    share = torch.lerp(starts.beam_share, share, tracking)
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
     harvest_slope = _harvest_slope(shortlist, constants, starts.active, share)
 
     # Amplifiers at their limit have no use for more energy, but more elements would.
     unclipped = used.clamp_max(float(constants.amplifies)).square()
     income = torch.addcmul(size := spare.abs(), starts.active, constants.switching) + TINY
-    worth = gain * torch.maximum(unclipped, _COUNT_ELASTICITY * spare / income)
+    worth = gain * torch.maximum(unclipped, TUNED.energy.count_elasticity * spare / income)
     charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw[:, 1:], draw)
-    excess = worth.clamp_min(_LEAST_SURFACE_GAIN) * harvest_slope - charge * spare
+    excess = worth.clamp_min(TUNED.energy.least_surface_gain) * harvest_slope - charge * spare
     response = _response(starts, share, stiffness)
     curvature = charge.abs() * harvest_slope * share * (1 - share) * response
     curvature = torch.addcmul(curvature, size, 1 + multiplier.abs() * response)
     step = (excess * response / (curvature + TINY)).clamp(
-        -_MOST_LOGIT_STEP, _MOST_LOGIT_STEP
+        -TUNED.energy.most_logit_step, TUNED.energy.most_logit_step
     ) / response
     starts = starts._replace(multiplier=(multiplier + step).clamp_min(-3), beam_share=share)
     return _with_budget(constants, starts, spare, draw)
@@ -115,5 +103,5 @@ def _with_budget(constants: Constants, starts: Starts, spare: Tensor, draw: Tens
     power = (1 - starts.multiplier * starts.beam_share).clamp_min(_LEAST_UPLINK_POWER)
     budget = amplifier_budget(constants, spare) / draw
     if not constants.amplifies:  # The count, relaxed, is then all that limits |u|^2.
-        budget = starts.active * (_COUNT_SLACK if constants.has_modes else 1e12)
+        budget = starts.active * (TUNED.energy.count_slack if constants.has_modes else 1e12)
     return starts._replace(budget=budget, uplink_power=power)

@@ -8,14 +8,12 @@ from torch import Tensor
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.coefficients import squared, toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance
 from mfris_torch.solvers.modes.uplink.matrices import overlap
 from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
-
-# A new element draws at least this part of the mean, even where the others have spent it all.
-_LEAST_DRAW = 0.6
 
 
 def exchanged(
@@ -56,7 +54,7 @@ def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tup
     budget = starts.budget * starts.spending
     missing = (starts.active - starts.on.sum(1, keepdim=True)).clamp_min(1)
     unspent = (budget - (energy * starts.cost).sum(1, keepdim=True)) / missing
-    draw = torch.maximum(unspent, _LEAST_DRAW * budget / starts.active)
+    draw = torch.maximum(unspent, TUNED.starts.least_draw * budget / starts.active)
     size = torch.minimum(draw.sqrt(), shortlist.ceiling)
     u = slopes(shortlist, starts, uplink)[0]
     u = toward_grid(constants, u + 1e-12, 1.0)

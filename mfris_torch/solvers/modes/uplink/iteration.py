@@ -3,6 +3,7 @@
 from mfris_torch.solvers.compiling.tracing import updated_if
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink.coefficients import (
+    along,
     ascend,
     net_slope,
     squared,
@@ -34,7 +35,7 @@ def iterate(
         slope, net_gain, starts = net_slope(shortlist, starts, disturbed, harmed, slope, u, energy)
 
     def repriced() -> Starts:
-        gain = (slope * u).sum((1, 2))[:, None] if net_gain is None else net_gain
+        gain = along(slope, u) if net_gain is None else net_gain
         used = (energy * starts.cost).sum(1, keepdim=True) / starts.budget
         return update_multiplier(shortlist, constants, starts, uplink, earned, gain, used)
 

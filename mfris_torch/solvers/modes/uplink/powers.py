@@ -4,21 +4,16 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
-# Gains of the controller that holds rates at their targets; about half the unstable values.
-_POWER_GAIN, _WEIGHT_GAIN = 0.5, 0.35
 # The weight above which a receiver without a stream is avoided.
 _LEAST_AVOIDED = 0.1
-# The factor on a user's power up to which the others' rates stay as they are.
-_TRUSTED_GROWTH = 2.0
 # A weight grows without bound while its floor is out of reach, and then prices no margin.
 _MOST_TRUSTED_WEIGHT = 4.0
 # In nats. It keeps the weight of a user without a rate finite.
 _LEAST_RATE = 0.01
-# The slope of a rate in the log of the power, which keeps a saving on the scale of the rates.
-_USUAL_STEEPNESS = 2.0
 
 
 def share_power(
@@ -34,10 +29,10 @@ def share_power(
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if constants.floors is None and not constants.proportional:
         return starts._replace(powers=powers)
-    rates, weights = -uplink.errors.log(), starts.weights
+    rates, weights, tuned = -uplink.errors.log(), starts.weights, TUNED.objectives
     if constants.floors is None:  # The geometric mean's slopes are the rates' reciprocals.
         wanted = (constants.weights + 1e-3) / (rates + _LEAST_RATE)
-        weights = torch.lerp((weights + TINY).log(), wanted.log(), _WEIGHT_GAIN).exp()
+        weights = torch.lerp((weights + TINY).log(), wanted.log(), tuned.weight_gain).exp()
         return starts._replace(powers=powers, weights=weights / weights.mean(1, keepdim=True))
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
     targets = constants.floors * (reach if constants.saves_power else reach.clamp_max(1))
@@ -48,10 +43,10 @@ def share_power(
     gap = ((targets - rates) / torch.maximum(targets, rates).clamp(TINY, 1)).clamp(-1, 1)
     least = 1e-4 if constants.max_min or constants.saves_power else constants.weights + 1e-3
     gap = torch.where(weights > least, gap, gap.clamp_min(0))
-    powers = powers * (_POWER_GAIN * gap).exp()
+    powers = powers * (tuned.power_gain * gap).exp()
     return starts._replace(
         powers=powers / powers.sum(1, keepdim=True),
-        weights=(weights * (_WEIGHT_GAIN * gap).exp()).clamp_min(least),
+        weights=(weights * (tuned.weight_gain * gap).exp()).clamp_min(least),
     )
 
 
@@ -89,7 +84,7 @@ def _needed(starts: Starts, powers: Tensor) -> Tensor:
     """
     total = powers.sum(1, keepdim=True) + TINY
     growth = (powers / (total * starts.powers + TINY)).amax(1, keepdim=True)
-    return total * (growth / _TRUSTED_GROWTH).clamp_min(1).sqrt()
+    return total * (growth / TUNED.objectives.trusted_growth).clamp_min(1).sqrt()
 
 
 def by_saved_power(
@@ -107,4 +102,5 @@ def by_saved_power(
     at_floors, users = (constants.weights * constants.floors).sum(), (constants.floors > 0).sum()
     relayed, leverage = relayed.clamp(0, 1), leverage.clamp(1, 30)
     budget = ((at_floors - value) / users / (relayed + (1 - relayed) / leverage)).clamp_max(9).exp()
-    return at_floors - _USUAL_STEEPNESS * users * (1 + (budget - 1) / leverage + TINY).log()
+    power = 1 + (budget - 1) / leverage + TINY
+    return at_floors - TUNED.objectives.usual_steepness * users * power.log()
