@@ -96,7 +96,7 @@ def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
     overall = joined(records, "overall")
     plan = Plan(overall, overall, features=overall)
     expected = foreseen(predictor, plan, joined(records, "progress"))
-    return gain_loss(expected, joined(records, "gains"))
+    return gain_loss(*(x.unflatten(0, (-1, _ROWS)) for x in (expected, joined(records, "gains"))))
 
 
 def fit(

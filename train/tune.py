@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from copy import deepcopy
 from functools import partial
 from typing import NamedTuple
+from unittest.mock import patch
 
 import cma
 import numpy as np
@@ -27,7 +28,7 @@ from loky import ProcessPoolExecutor
 import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.physics.generation import VALIDATION
-from mfris_torch.solvers.modes import tuning
+from mfris_torch.solvers.modes import search, tuning
 from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.tuning import TUNED_FILE, Tuning
@@ -48,6 +49,9 @@ _WIDE_GAP, _WIDEST_GAP = 0.02, 0.06
 _MOST_ROW_GAP = 0.3
 # The factor on the effort of the run against which gaps are measured.
 _YARDSTICK_EFFORT = 3
+# In the built-in scenarios few realizations need a move, and one move on them slows a chunk of so
+# many rows by a tenth. This is the price of each, beside the mean score.
+_CHUNK, _MOVE_PRICE = 256, 0.001
 # A surface that adds less than this share of the rate counts as if it added that.
 _LEAST_GAIN = 0.1
 
@@ -96,6 +100,12 @@ def values(part: Part, logs: np.ndarray) -> dict[tuple[str, str], float]:
     return {name: float(f"{x:.3g}") for name, x in zip(part.names, found, strict=True)}
 
 
+def adopt(part: Part, logs: np.ndarray) -> None:
+    for (table, key), value in values(part, logs).items():
+        # Through the module: a worker gets only copies of this script's globals.
+        setattr(getattr(tuning.TUNED, table), key, value)
+
+
 @torch.inference_mode()
 def scouting_scores(task: Task, candidates: np.ndarray) -> np.ndarray:
     """Each candidate's mean lead after a fixed amount of work."""
@@ -109,9 +119,7 @@ def solving_scores(part: Part, task: Task, candidates: np.ndarray) -> np.ndarray
     scenario, seed = task.scenario, task.options.seed
 
     def solved(logs: np.ndarray, effort: float = part.effort) -> tuple[np.ndarray, float]:
-        for (table, key), value in values(part, logs).items():
-            # Through the module: a worker gets only copies of this script's globals.
-            setattr(getattr(tuning.TUNED, table), key, value)
+        adopt(part, logs)
         started = time.process_time()
         found = mfris.solve(task.channels, scenario, part.method, seed=seed, effort=effort)
         objective = found.objective.masked_fill(~found.feasible, -math.inf)
@@ -148,6 +156,18 @@ def case_scores(name: str, candidates: np.ndarray, seed: int, rows: int, case: i
     return solving_scores(part, task, candidates)
 
 
+def moves_made(name: str, candidates: np.ndarray, seed: int, built_in: str) -> np.ndarray:
+    """Each candidate's number of moves in one chunk of a built-in scenario."""
+    scenario, counts = mfris.load_scenario(built_in), []
+    channels = mfris.generate_channels(scenario, _CHUNK, seed, stream=VALIDATION)
+    for logs in candidates:
+        adopt(PARTS[name], logs)
+        with patch.object(search, "improved", wraps=search.improved) as improved:
+            mfris.solve(channels, scenario, "learned-fast")
+        counts.append(improved.call_count)
+    return np.array(counts)
+
+
 def store(constants: dict[tuple[str, str], float]) -> None:
     document = tomlkit.parse(TUNED_FILE.read_text(encoding="utf-8"))
     for (table, key), value in constants.items():
@@ -172,7 +192,11 @@ def main() -> None:
 
         def scores(candidates: list[np.ndarray], seed: int, rows: int, cases: int) -> np.ndarray:
             each = partial(case_scores, arguments.part, np.stack(candidates), seed, rows)
-            return np.stack(list(pool.map(each, range(cases))))
+            found = np.stack(list(pool.map(each, range(cases))))
+            if arguments.part != "payoff":
+                return found
+            each = partial(moves_made, arguments.part, np.stack(candidates), seed)
+            return found - _MOVE_PRICE * sum(pool.map(each, ("blocked", "paper")))
 
         for generation in range(1, arguments.generations + 1):
             asked = strategy.ask()

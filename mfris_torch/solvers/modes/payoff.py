@@ -15,7 +15,7 @@ from mfris_torch.solvers.modes import proxy
 from mfris_torch.solvers.modes.advisor import Advisor
 from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Move, Position
 from mfris_torch.solvers.modes.plan import Plan
-from mfris_torch.solvers.modes.progress import progress
+from mfris_torch.solvers.modes.progress import progress, surface_gain
 from mfris_torch.solvers.modes.tuning import TUNED
 
 # This defines unit effort: the gain for which a move of unit cost is then worth making.
@@ -73,13 +73,14 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     return size[:, None] * costs
 
 
-def if_worthwhile(expected: Tensor, bars: Tensor) -> Tensor:
+def if_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
     """The `expected` gains (B, moves), or zero in a row where all hardly pass their `bars`.
 
-    Moves on a few rows of a batch are mostly overhead, so making any costs an entry fee.
+    Moves on a few rows of a batch are mostly overhead, so making any costs an entry fee. It is
+    a share of the whole value, and so higher where the surface adds little to that.
     """
-    surplus = (expected - bars).clamp_min(0).sum(1, keepdim=True)
-    return expected * (surplus > TUNED.payoff.entry * bars.mean(1, keepdim=True))
+    surplus = (expected - bars).clamp_min(0).sum(1) * surface_gain(at)
+    return expected * (surplus > TUNED.payoff.entry * TOLERANCE / effort * at.magnitude)[:, None]
 
 
 def updated(expected: Tensor, gained: Tensor) -> Tensor:

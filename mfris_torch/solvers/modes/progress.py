@@ -50,7 +50,7 @@ def progress(at: Position) -> Tensor:
     sizes = [gain / at.magnitude]
     for chosen in (pool.on, pool.heard.to(top)):
         count = chosen[..., 0].sum(1) + 1
-        sizes += [count, (chosen - chosen[..., :1]).abs().mean(2).sum(1) / count]
+        sizes += [count, (chosen.mean(2) - chosen[..., 0]).abs().sum(1) / count]
     sizes += [pool.beam_share[:, 0, 0], torch.full_like(top, refined)]
     return torch.cat([shares.clamp(-1, 1), torch.stack(sizes, 1)], 1).nan_to_num(1.0, 1.0, 1.0)
 

@@ -161,7 +161,7 @@ def _pursued(
     """
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
     bars = payoff.bars(at, planned, effort)
-    expected = payoff.if_worthwhile(expected, bars)
+    expected = payoff.if_worthwhile(at, expected, bars, effort)
     if not (expected.any(1) | is_lost(at)).any():
         return at
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):

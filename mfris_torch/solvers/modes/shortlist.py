@@ -92,9 +92,6 @@ class Shortlist(Rows):
         H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)) @ rotation
         g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * (listed / scale)[:, None]
         by_side = problem.rules.by_side(g).unflatten(2, (circuit.sides, -1))
-        paths = (by_side[:, :, None] * H.mT.contiguous()[:, None, :, None]).flatten(1, 2)
-        real, imag = paths.real, paths.imag
-        cascade = torch.stack([torch.stack(x, 3) for x in ((real, -imag), (imag, real))], 2)
         forwards = circuit.amplifier_noise and circuit.supply
         wanted = (prior[..., None] ** tuned.preference_power)[..., 0] / switching
         off_beam = mean(across / incident)
@@ -105,8 +102,8 @@ class Shortlist(Rows):
             H=H,
             g=by_side,
             direct=pairs(problem.direct @ rotation, 1)[..., None],
-            cascade=cascade.flatten(1, 2).flatten(2, 3),
-            first_hop=_real_form(H * incident.rsqrt()[..., None]).unflatten(1, (2, -1)),
+            cascade=_cascade(by_side, H),
+            first_hop=_real_form(H * incident.rsqrt()[..., None], 1).flatten(3),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
             prior=prior[..., None] ** tuned.prior_power * listed[..., None],
@@ -143,10 +140,14 @@ def reflection(beam: Tensor) -> Tensor:
     return identity - 2 * normal @ normal.mH
 
 
-def _parts(x: Tensor) -> Tensor:
-    return torch.cat([x.real, x.imag], 1)
+def _cascade(g: Tensor, H: Tensor) -> Tensor:
+    """`Shortlist.cascade`, in real arithmetic, which writes it without a copy."""
+    plain, turned = (_real_form(x.mT, 2)[:, None, :, :, None] for x in (H, 1j * H))
+    real, imag = (x.contiguous()[:, :, None, None, :, None] for x in (g.real, g.imag))
+    return (real * plain).addcmul_(imag, turned).flatten(1, 3).flatten(2, 3)
 
 
-def _real_form(matrix: Tensor) -> Tensor:
-    """[[Re, -Im], [Im, Re]] of complex matrices."""
-    return torch.cat([_parts(matrix), torch.cat([-matrix.imag, matrix.real], 1)], 2)
+def _real_form(matrix: Tensor, axis: int) -> Tensor:
+    """[[Re, -Im], [Im, Re]] of matrices (B, n, m), with rows at `axis` and columns before m."""
+    real, imag = matrix.real, matrix.imag
+    return torch.stack([torch.stack(x, 2) for x in ((real, -imag), (imag, real))], axis)

@@ -58,7 +58,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """The matrix product a b, in lanes."""
     if is_tracing() or b.numel() < _LEAST_STEPWISE:
         return (a[:, :, :, None] * b[:, None]).sum(2)
-    (column, *columns), (row, *rows) = a.split(1, 2), b.split(1, 1)
+    (column, *columns), (row, *rows) = a[:, :, :, None].unbind(2), b[:, None].unbind(2)
     total = column * row
     for column, row in zip(columns, rows, strict=True):
         total.addcmul_(column, row)
