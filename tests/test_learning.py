@@ -15,11 +15,12 @@ from mfris_torch.methods.task import Options, Task
 from mfris_torch.network.checkpoints import shipped_checkpoint
 from mfris_torch.solvers.modes import payoff
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.layer import LayerStepper
-from mfris_torch.training.losses import improvement_losses, refined_rate
+from mfris_torch.training.losses import gain_loss, improvement_losses, refined_rate
 from mfris_torch.training.recipe import load_recipe
 
 ROOT = Path(__file__).parents[1]
@@ -222,3 +223,14 @@ def test_both_stages_train_from_labels(tmp_path, kappa2):
     )
     with pytest.raises(mfris.InputError, match="batch_size was 2, now 3"):
         mfris.train(replace(recipe, batch_size=3), tmp_path / "run")
+
+
+@pytest.mark.parametrize(("gaining", "least", "most"), [(24, 0.99, 1.01), (1, 0, 0.5)])
+def test_the_critic_learns_less_of_a_gain_that_few_rows_of_a_scenario_have(gaining, least, most):
+    gains = torch.zeros(24, len(FORESEEN))
+    gains[:gaining] = 0.02
+    factors = torch.linspace(0.02, 1.5, 149)
+    losses = torch.stack(
+        [gain_loss(torch.full_like(gains, 0.02 * x), gains) for x in factors * gaining / 24]
+    )
+    assert least < factors[losses.argmin()] < most

@@ -257,3 +257,13 @@ def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
     direct = mfris.solve(channels, scenario.replace(surface="none")).objective
     quick, long = (mfris.solve(channels, scenario, "learned-fast", effort=x) for x in (1, 2.9))
     assert (quick.objective - direct).mean() > 0.93 * (long.objective - direct).mean()
+
+
+@torch.no_grad()
+def test_the_entry_fee_is_higher_where_the_surface_adds_little():
+    passes = []
+    for scenario in (BLOCKED, PAPER):
+        bars = payoff.bars(at := first_position(scenario, 8), moves.POOL_MOVES, 1.0)
+        expected = bars + TUNED.payoff.entry * payoff.TOLERANCE
+        passes.append(payoff.is_worthwhile(at, expected, bars, 1.0).tolist())
+    assert passes == [[True] * 8, [False] * 8]

@@ -73,14 +73,15 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     return size[:, None] * costs
 
 
-def if_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
-    """The `expected` gains (B, moves), or zero in a row where all hardly pass their `bars`.
+def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
+    """Where (B,) the `expected` gains (B, moves) pass their `bars` by enough to make any move.
 
-    Moves on a few rows of a batch are mostly overhead, so making any costs an entry fee. It is
-    a share of the whole value, and so higher where the surface adds little to that.
+    Moves on a few rows of a batch are mostly overhead, so a row's first one costs an entry fee.
+    That is a share of the whole value, and so higher where the surface adds little to it.
     """
     surplus = (expected - bars).clamp_min(0).sum(1) * surface_gain(at)
-    return expected * (surplus > TUNED.payoff.entry * TOLERANCE / effort * at.magnitude)[:, None]
+    passes = surplus > TUNED.payoff.entry * TOLERANCE / effort * at.magnitude
+    return passes if at.entered is None else passes | at.entered
 
 
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
