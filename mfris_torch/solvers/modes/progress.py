@@ -21,7 +21,7 @@ def surface_gain(at: Position) -> Tensor:
     """About what the surface adds to the objective (B,)."""
     if at.problem.rules.serves_all or at.problem.rules.original is not None:
         return at.magnitude / 2 + TINY
-    return torch.maximum(at.value - at.link.direct_rate, _LEAST_GAIN * at.value.clamp_min(0)) + TINY
+    return torch.maximum(at.value - at.link.direct_rate, (_LEAST_GAIN * at.value).clamp_min(TINY))
 
 
 def added(at: Position, before: Tensor) -> Tensor:

@@ -72,16 +72,20 @@ def fitted(shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor
     return u * factor[:, None]
 
 
-def thin_and_fit(shortlist: Shortlist, starts: Starts, u: Tensor, threshold: Tensor) -> Tensor:
-    """Fade weak elements, spend the budget on the rest, and clip."""
-    energy = squared(u) + TINY
-    drawn, factor = energy * starts.cost, shortlist.ceiling * energy.rsqrt()
+def thin_and_fit(
+    shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor, threshold: Tensor
+) -> tuple[Tensor, Tensor]:
+    """u with weak elements faded, the budget spent on the rest, and clipped; and its |u|^2."""
+    energy = squared(u).clamp_min(TINY)
+    drawn = energy * starts.cost
     # A smooth gate thins as well as a hard one, and needs no sort.
     cut = drawn.sum(1, keepdim=True) * threshold / starts.active
     below = (cut / torch.addcmul(_DEEPEST_FADE * cut, drawn, shortlist.preference)).square()
-    damping = torch.addcmul(torch.ones_like(cut), below, below)
-    factor = torch.minimum(factor, _stretch(starts, drawn / damping.square()))
-    return u * (factor / damping)[:, None]
+    gate = torch.addcmul(constants.one, below, below).reciprocal()
+    factor = gate * torch.minimum(
+        shortlist.ceiling * energy.rsqrt(), _stretch(starts, drawn * gate * gate)
+    )
+    return u * factor[:, None], energy * factor * factor
 
 
 def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
@@ -138,11 +142,11 @@ def net_slope(
 
 def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, sizes: StepSizes) -> Starts:
     """Mix u with its slope at the same norm: a damped fixed point of u = slope / price."""
-    slope = slope * (starts.on / starts.cost)[:, None]
-    norm = (energy.sum(1, keepdim=True) / (squared(slope).sum(1, keepdim=True) + TINY**2)).sqrt()
-    step, momentum = sizes.step[:, None], sizes.momentum[:, None]
-    move = torch.addcmul(starts.velocity * momentum, slope, norm[:, None] * step)
-    move = torch.addcmul(move, u, step, value=-1)
+    ease = starts.on / starts.cost
+    size = (squared(slope) * ease * ease).sum(1, keepdim=True).clamp_min(TINY**2)
+    ease = ease * ((energy.sum(1, keepdim=True) / size).sqrt() * sizes.step)
+    move = torch.addcmul(starts.velocity * sizes.momentum[:, None], slope, ease[:, None])
+    move = torch.addcmul(move, u, sizes.step[:, None], value=-1)
     return starts._replace(u=u + move, velocity=move)
 
 

@@ -79,8 +79,7 @@ def downlink(
 
 def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
     """The receivers as beams (B, K, N, S), their powers (B, K, S), and the price of power."""
-    mix = uplink.covariance * uplink.amplitude[:, None]
-    receivers = matrices.mixed(mix, uplink.combined, uplink.turn)
+    receivers = matrices.mixed(uplink.covariance, uplink.combined, uplink.turn)
     spent = matrices.overlap(receivers, receivers).sum(2) * uplink.emphasis
     price = spent.sum(1, keepdim=True) + TINY
     return receivers * (uplink.emphasis / price).sqrt()[:, :, None], spent / price, price

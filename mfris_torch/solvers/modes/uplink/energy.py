@@ -50,8 +50,8 @@ def update_multiplier(
     price = torch.addcmul(earned.sum(1, keepdim=True), multiplier, along).clamp_min(TINY)
     share = (along / price).clamp(1e-4, 1 - 1e-4)
     gain = surface_gain / price
-    direct_part = 1 - (gain / starts.uplink_power).clamp(0, 1)
-    tracking = TUNED.energy.least_tracking + TUNED.energy.more_tracking * direct_part
+    least, more = TUNED.energy.least_tracking, TUNED.energy.more_tracking
+    tracking = least + more - more * (gain / starts.uplink_power).clamp(0, 1)
     share = torch.lerp(starts.beam_share, share, tracking)
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
     harvest_slope = _harvest_slope(shortlist, constants, starts.active, share)
@@ -63,7 +63,8 @@ def update_multiplier(
     charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw[:, 1:], draw)
     excess = worth.clamp_min(TUNED.energy.least_surface_gain) * harvest_slope - charge * spare
     response = _response(starts, share, stiffness)
-    curvature = charge.abs() * harvest_slope * share * (1 - share) * response
+    per_logit = torch.addcmul(share, share, share, value=-1)
+    curvature = charge.abs() * harvest_slope * per_logit * response
     curvature = torch.addcmul(curvature, size, 1 + multiplier.abs() * response)
     step = (excess * response / (curvature + TINY)).clamp(
         -TUNED.energy.most_logit_step, TUNED.energy.most_logit_step
@@ -91,7 +92,8 @@ def _harvest_slope(
 ) -> Tensor:
     """The slope of the spare energy in x."""
     slope = torch.addcmul(shortlist.harvest[:, 1:2], share, shortlist.harvest[:, 2:], value=2)
-    return slope.clamp_min(0) * (1 - count / constants.elements)
+    slope = slope.clamp_min(0)
+    return torch.addcdiv(slope, slope * count, constants.elements, value=-1)
 
 
 def _response(starts: Starts, share: Tensor, stiffness: Tensor) -> Tensor:

@@ -12,8 +12,11 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.coefficients import squared, toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance
 from mfris_torch.solvers.modes.uplink.matrices import overlap
-from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
+from mfris_torch.solvers.modes.uplink.reception import Reception, receive, sinr_of, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
+
+# Beyond the multiplier's pole an error turns negative.
+_MOST_SINR = 1e9
 
 
 def exchanged(
@@ -67,18 +70,17 @@ def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tup
 
 
 def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tensor) -> Tensor:
-    """Each user's SINR (B, S, K, L) once one element adds x y to the channel U.
+    """Each user's SINR (B, S, K, L) once one element adds x y to the channel C.
 
-    The Gram matrix then gains a term of rank two, in x and z = U Q^-1 y^H.
+    The Gram matrix then gains a term of rank two, in x and z = C Q^-1 y^H.
     """
-    amplitude, covariance = uplink.amplitude.mT[..., None], uplink.covariance.movedim(3, 1)
     by_side = torch.complex(u[:, 0::2], u[:, 1::2]).movedim(3, 1)[:, :, None]
-    x = reduce(torch.add, (_by_start(shortlist.g, starts) * by_side).unbind(3)) * amplitude
+    x = reduce(torch.add, (_by_start(shortlist.g, starts) * by_side).unbind(3))
     antennas = shortlist.H.shape[2]
     ease = torch.nn.functional.pad(1 / (1 - uplink.turned()[0].mT), (0, antennas - 1), value=1.0)
-    eased = (uplink.combined.movedim(3, 1) * (amplitude * ease[:, :, None])).flatten(1, 2)
+    eased = (uplink.combined.movedim(3, 1) * ease[:, :, None]).flatten(1, 2)
     z = eased.bmm(shortlist.H.mH).view_as(x)
-    covariance = covariance.contiguous()
+    covariance = uplink.covariance.movedim(3, 1).contiguous()
     p, r = covariance @ x, covariance @ z
     conjugate = r.conj_physical()
     cross = 1 + (conjugate * x).sum(2, keepdim=True)
@@ -87,7 +89,7 @@ def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tenso
     unseen = unseen.clamp_min(0)
     lessened = overlap(p * unseen + r * (2 * cross), p) - own * (r * conjugate).real
     errors = uplink.errors.mT[..., None] - lessened / (abs2(cross) + own * unseen)
-    return (errors.clamp_min(1e-9).reciprocal() - 1).clamp_min(0)
+    return sinr_of(errors, uplink.softness.mT[..., None]).clamp_max(_MOST_SINR)
 
 
 def _disturbed_with(

@@ -6,7 +6,6 @@ from mfris_torch.solvers.modes.uplink.coefficients import (
     along,
     ascend,
     net_slope,
-    squared,
     thin_and_fit,
     toward_grid,
 )
@@ -25,8 +24,7 @@ def iterate(
     If `reprices` is 1 the multiplier is updated too, which need not happen in every iteration.
     """
     u = toward_grid(constants, starts.u, sizes.snap)
-    u = thin_and_fit(shortlist, starts, u, sizes.threshold)
-    energy = squared(u)
+    u, energy = thin_and_fit(shortlist, constants, starts, u, sizes.threshold)
     disturbed, net_gain = disturbance(shortlist, starts, energy), None
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
     slope, earned = slopes(shortlist, starts, uplink)

@@ -29,7 +29,7 @@ def share_power(
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if constants.floors is None and not constants.proportional:
         return starts._replace(powers=powers)
-    rates, weights, tuned = -uplink.errors.log(), starts.weights, TUNED.objectives
+    rates, weights, tuned = uplink.sinr.log1p(), starts.weights, TUNED.objectives
     if constants.floors is None:  # The geometric mean's slopes are the rates' reciprocals.
         wanted = (constants.weights + 1e-3) / (rates + _LEAST_RATE)
         weights = torch.lerp((weights + TINY).log(), wanted.log(), tuned.weight_gain).exp()

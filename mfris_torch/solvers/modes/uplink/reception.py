@@ -12,13 +12,13 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 
 class Reception(NamedTuple):
-    """MMSE reception of the channel U = diag(amplitude) C, with the error covariance E.
+    """MMSE reception of the channel C, with the error covariance E = (C Q^-1 C^H + 1 / q)^-1.
 
-    The receivers are V = E U, plus `turn` (B, K, S) in the harvesting beam's column.
+    The receivers are V = E C, plus `turn` (B, K, S) in the harvesting beam's column.
 
     Attributes:
         combined: (B, K, N, S) C.
-        amplitude, scaling: (B, K, S), and its outer product.
+        softness: (B, K, S) 1 / q, for each user's power q over its noise.
         errors, emphasis: (B, K, S) the diagonal of E, and each rate's weight over it.
         boost, unseen: (B, 1, S) the weight of the rank-one update, and the part of the harvesting
             beam that no receiver takes.
@@ -26,8 +26,7 @@ class Reception(NamedTuple):
     """
 
     combined: Tensor
-    amplitude: Tensor
-    scaling: Tensor
+    softness: Tensor
     covariance: Tensor
     errors: Tensor
     emphasis: Tensor
@@ -39,7 +38,7 @@ class Reception(NamedTuple):
     @property
     def sinr(self) -> Tensor:
         """(B, K, S) of each user."""
-        return self.errors.reciprocal() - 1
+        return sinr_of(self.errors, self.softness)
 
     def turned(self) -> tuple[Tensor, Tensor, Tensor]:
         """rho (B, 1, S), kept short of its pole; each receiver's power (B, K, S) in the harvesting
@@ -49,10 +48,15 @@ class Reception(NamedTuple):
         return self.boost / growth, self.plain_reach * growth.square(), 2 * self.unseen * growth
 
 
+def sinr_of(errors: Tensor, softness: Tensor) -> Tensor:
+    """From the two fields of a `Reception`."""
+    return (errors * softness).clamp(TINY, 1).reciprocal() - 1
+
+
 def receive(
     shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor, noise: Tensor | None
 ) -> Reception:
-    """MMSE reception under the noise covariance I - rho e e^H, for the harvesting beam e.
+    """MMSE reception under the noise covariance Q = I - rho e e^H, for the harvesting beam e.
 
     rho may pass 1, so that covariance is applied as a rank-one update of the one for rho = 0.
     """
@@ -63,28 +67,28 @@ def receive(
         shortlist.users,
         starts.users,
     )
-    powers = starts.powers * starts.uplink_power
-    amplitude = (powers if noise is None else powers / noise).sqrt()
-    scaling = amplitude[:, :, None] * amplitude[:, None] * constants.loading
-    gram = torch.addcmul(constants.identity, matrices.product_adjoint(combined, combined), scaling)
+    # A user without power keeps a trace, whose square does not yet underflow.
+    powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(u.dtype).eps ** 2)
+    softness = powers.reciprocal() if noise is None else noise / powers
+    gram = matrices.product_adjoint(combined, combined)
+    gram = torch.addcmul(constants.identity * softness[:, None], gram, constants.loading)
     plain = matrices.inverse(gram, constants.identity)
-    errors = matrices.diagonal(plain.real).clamp(TINY, 1)
+    errors = matrices.diagonal(plain.real).clamp_min(TINY**1.5)
     if not constants.has_modes:
-        return Reception(combined, amplitude, scaling, plain, errors, starts.weights / errors)
+        return Reception(combined, softness, plain, errors, starts.weights / errors)
 
-    along = combined[:, :, 0] * amplitude
+    along = combined.select(2, 0)
     toward = (plain * along[:, None]).sum(2)
     conjugate = toward.conj_physical()
-    unseen = (1 - (conjugate * along).sum(1, keepdim=True).real).clamp_min(0)
+    unseen = (constants.one - (conjugate * along).sum(1, keepdim=True).real).clamp_min(0)
     reach = (toward * conjugate).real
-    pole = shortlist.pole_margin / ((reach / errors).amax(1, keepdim=True) + 1e-6)
-    gain = torch.minimum(starts.multiplier / (1 - starts.multiplier * unseen).clamp_min(0.01), pole)
-    turn, errors = toward * gain, torch.addcmul(errors, gain, reach, value=-1).clamp_max(1)
+    pole = shortlist.pole_margin / (reach / errors).amax(1, keepdim=True).clamp_min(1e-6)
+    room = torch.addcmul(constants.one, starts.multiplier, unseen, value=-1).clamp_min(0.01)
+    boost = torch.minimum(starts.multiplier / room, pole)
+    turn, errors = toward * boost, torch.addcmul(errors, boost, reach, value=-1)
     covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
     emphasis = starts.weights / errors
-    return Reception(
-        combined, amplitude, scaling, covariance, errors, emphasis, turn, gain, unseen, reach
-    )
+    return Reception(combined, softness, covariance, errors, emphasis, turn, boost, unseen, reach)
 
 
 def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Tensor, Tensor]:
@@ -93,10 +97,10 @@ def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Ten
     Both follow from E W E, so that only one product has the size of the channel.
     """
     weighted = uplink.covariance * uplink.emphasis[:, None]
-    mix, first = matrices.product(weighted, uplink.covariance), None
-    if uplink.turn is not None:
-        first = (weighted * uplink.turn[:, None]).sum(2) * uplink.amplitude
-    by_channel = matrices.mixed(mix * uplink.scaling, uplink.combined, first)
+    mix = matrices.product(weighted, uplink.covariance)
+    first = None if uplink.turn is None else (weighted * uplink.turn[:, None]).sum(2)
+    by_channel = matrices.mixed(mix, uplink.combined, first)
     by_channel = matrices.to_pairs(by_channel, shortlist.users, starts.users)
     slope = matrices.shared_product(shortlist.cascade.flatten(2).mT, by_channel)
-    return slope.view_as(starts.u), (starts.weights - matrices.diagonal(mix.real)).clamp_min(TINY)
+    earned = torch.addcmul(starts.weights, matrices.diagonal(mix.real), uplink.softness, value=-1)
+    return slope.view_as(starts.u), earned.clamp_min(TINY)

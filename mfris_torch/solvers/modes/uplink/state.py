@@ -67,6 +67,7 @@ class Constants:
     """What all starts of a call share. Numbers are tensors, so that a change does not recompile.
 
     Attributes:
+        one: the number. Arithmetic with a Python number takes twice as long to launch.
         elements, energy_scale, phase_step: as in `Rules` and `Circuit`.
         income: the supply less the draw of M harvesting elements.
         switching: the extra draw of an active element.
@@ -77,6 +78,7 @@ class Constants:
         saves_power: whether rates above the floors count only for the power that they would save.
     """
 
+    one: Tensor
     elements: Tensor
     income: Tensor
     switching: Tensor
@@ -106,6 +108,7 @@ class Constants:
         seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
         identity = torch.eye(seats, dtype=like.dtype, device=like.device)[..., None]
         numbers = {
+            "one": 1,
             "elements": problem.elements,
             "income": circuit.idle_balance(problem.elements),
             "switching": circuit.switching_draw,
