@@ -13,11 +13,11 @@ from torch import Tensor
 from mfris_torch.errors import InputError
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.constants import off_diagonal
 from mfris_torch.physics.energy import EnergyBalance
 from mfris_torch.physics.rates import (
     abs2,
     combined_channel,
-    off_diagonal,
     split_received,
     weighted_sum,
 )

@@ -105,7 +105,7 @@ class Circuit:
 
     def static_draw_of(self, active: Tensor, elements: int) -> Tensor:
         """The same for any numbers of `active` elements."""
-        return active * self.active_draw + (elements - active) * self.harvesting_draw
+        return active * self.switching_draw + elements * self.harvesting_draw
 
     def harvest(self, incident: Tensor, harvesting: Tensor | float = 1.0) -> Tensor:
         """The power (...) from incident powers (..., M), where `harvesting` is 1 - alpha."""

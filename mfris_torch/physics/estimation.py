@@ -12,7 +12,8 @@ from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
-from mfris_torch.physics.rates import abs2, off_diagonal, split_received
+from mfris_torch.physics.constants import off_diagonal
+from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.physics.rows import Rows
 from mfris_torch.scenario import Scenario
 

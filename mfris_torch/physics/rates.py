@@ -6,19 +6,13 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.constants import constant
+from mfris_torch.physics.constants import constant, off_diagonal
 from mfris_torch.scenario import Scenario
 
 
 def abs2(x: Tensor) -> Tensor:
     """|x|^2 of a complex tensor, with a finite gradient at zero."""
     return (x * x.conj_physical()).real
-
-
-def off_diagonal(receivers: int, like: Tensor, streams: int | None = None) -> Tensor:
-    """A real (K, S) matrix of ones with a zero diagonal, in the precision of `like`."""
-    shape = (receivers, streams or receivers)
-    return 1 - torch.eye(*shape, dtype=like.dtype.to_real(), device=like.device)
 
 
 def split_received(received: Tensor) -> tuple[Tensor, Tensor]:

@@ -46,7 +46,7 @@ class Radii(Rows):
     def of(cls, channels: Channels, scenario: Scenario) -> "Radii":
         """The radii of the scenario's error set around the estimate `channels`."""
         kappa_h, kappa_H, kappa_g = scenario.kappas
-        h, rows, g = (x.norm(dim=-1) for x in (channels.h, channels.H, channels.g))
+        h, rows, g = (_norms(x) for x in (channels.h, channels.H, channels.g))
         H = rows.norm(dim=-1)
         return cls(
             per_element=scenario.uncertainty == "per-element",
@@ -60,6 +60,11 @@ class Radii(Rows):
             g=kappa_g * g,
             cascade=(kappa_H + kappa_g + kappa_H * kappa_g) * g * H[:, None],
         )
+
+
+def _norms(rows: Tensor) -> Tensor:
+    """Over the last axis. As real pairs this takes a tenth of the time."""
+    return torch.view_as_real(rows.resolve_conj()).flatten(-2).norm(dim=-1)
 
 
 def sample_channels(

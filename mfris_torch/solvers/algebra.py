@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.solvers import linalg
 from mfris_torch.solvers.compiling.tracing import is_tracing
 
@@ -22,13 +23,14 @@ def from_pairs(x: Tensor, *shape: int) -> Tensor:
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
-    """Re <a, b> (B,) over all other axes."""
-    return (pairs(a, 1) * pairs(b, 1)).sum(-1)
+    """Re <a, b> (B,) of matrices."""
+    return (a * b.conj_physical()).real.sum((1, 2))
 
 
 def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
     """||H_m F||^2 (B, M), in real arithmetic with M innermost, which vectorises well."""
-    return _relayed_pairs(H_pairs, F).square().sum(1)
+    relayed = _relayed_pairs(H_pairs, F)
+    return (relayed * relayed).sum(1)
 
 
 def weighted_gram(H_pairs: Tensor, weights: Tensor) -> Tensor:
@@ -86,7 +88,7 @@ def eliminate(matrix: Tensor) -> Tensor:
 
     On small complex matrices LAPACK takes up to 15 times as long as this Gauss-Jordan.
     """
-    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)[..., None]
+    identity = identity_matrix(matrix.shape[1], matrix)[..., None]
     for k in range(matrix.shape[1]):
         column = matrix[:, :, k : k + 1].clone()
         matrix[:, :, k] = identity[k]
@@ -97,12 +99,12 @@ def eliminate(matrix: Tensor) -> Tensor:
 
 def unit_power(F: Tensor) -> Tensor:
     """F scaled to a Frobenius norm of 1."""
-    return F * (inner(F, F) + TINY**2).rsqrt()[:, None, None]
+    return F * inner(F, F).clamp_min(TINY**2).rsqrt()[:, None, None]
 
 
 def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
     """x (gram + shift I)^-1 x^H (B, M) for each row x of `rows` (B, M, n)."""
-    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + noise + TINY
-    identity = torch.eye(gram.shape[1], dtype=trace.dtype, device=trace.device)
-    inverse = linalg.inverse(gram / trace + (floor + noise / trace) * identity)
-    return ((inverse.mT @ rows.mT) * rows.mH).real.sum(1).clamp_min(0)
+    trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + (noise + TINY)
+    identity = identity_matrix(gram.shape[1], trace)
+    inverse = linalg.inverse(torch.addcmul(gram, floor * trace + noise, identity) / trace)
+    return (inverse.mT.bmm(rows.mT) * rows.mH).real.sum(1).clamp_min(0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.constants import constant
+from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers import linalg
@@ -60,7 +60,7 @@ def sdma_bound(scenario: Scenario, users: int, antennas: int) -> float:
 def _sum_capacity(gram: Tensor) -> Tensor:
     """In bit/s/Hz: the tangent at equal powers q to the concave log det(I + diag(q) gram)."""
     users = gram.shape[1]
-    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    identity = identity_matrix(users, gram)
     factor = linalg.cholesky(gram / users + identity)
     errors = abs2(linalg.solve_lower(factor, identity.expand_as(factor))).sum(1)
     at_equal = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
+from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims.sum_rate import SumRate
 from mfris_torch.solvers.algebra import TINY, solve_dominant, unit_power
@@ -40,7 +40,7 @@ class Fair(SumRate):
         F = unit_power(F)
         received, gain = abs2(self.active.combined(v) @ F), abs2(v)
         first = powers = abs2(F).sum(1) + TINY**2
-        identity = torch.eye(received.shape[1], dtype=gain.dtype, device=gain.device)
+        identity = identity_matrix(received.shape[1], gain)
         for _ in range(_NEWTON_STEPS):
             scaled = received * (powers / first)[:, None]
             signal, noise = knowledge_of(self.active).powers(scaled, gain, F)
@@ -64,7 +64,7 @@ class Fair(SumRate):
         if prices is not None:
             costs = torch.maximum(prices.beam_costs, 0.1 * costs * prices.power.abs()[:, None])
         slopes = _rate_slopes(received, point.sinr * point.noise, point.noise)
-        identity = torch.eye(received.shape[1], dtype=costs.dtype, device=costs.device)
+        identity = identity_matrix(received.shape[1], costs)
         wanted = solve_dominant(slopes.mT + 1e-6 * identity, costs[..., None])[..., 0]
         wanted = wanted.nan_to_num(1.0).clamp_min(TINY)
         balanced = wanted / wanted.amax(1, keepdim=True)

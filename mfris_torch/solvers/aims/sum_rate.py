@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2, off_diagonal
+from mfris_torch.physics.constants import off_diagonal
+from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import Point, Prices, Slopes, Supply
@@ -35,7 +36,7 @@ class SumRate:
         weights, saturation = self._weights(point, prices), point.sinr / (1 + point.sinr)
         received, gain_harm, beams = knowledge_of(self.active).rate_slopes(point, weights)
         others = off_diagonal(point.F.shape[2], point.F)
-        stiffness = received.abs() * torch.maximum(others, saturation[..., None]) + TINY
+        stiffness = (received.abs() * torch.maximum(others, saturation[..., None])).clamp_min(TINY)
         growth = (weights * saturation).sum(-1)
         return Slopes(
             received, gain_harm, beams, *self._energy_slopes(point), stiffness, growth, weights

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from mfris_torch.physics import certificate
 from mfris_torch.physics.certificate import root
-from mfris_torch.physics.rates import abs2, off_diagonal, split_received
+from mfris_torch.physics.constants import off_diagonal
+from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.solvers.algebra import TINY, incident_power, weighted_gram_times
 from mfris_torch.solvers.knowledge.exact import Exact

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2, off_diagonal, split_received
+from mfris_torch.physics.constants import off_diagonal
+from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.solvers.algebra import TINY, incident_power, weighted_gram_times
 from mfris_torch.solvers.point import Point, Supply
 from mfris_torch.solvers.problem import ActiveProblem
@@ -29,7 +30,7 @@ class Exact:
 
     def rate_slopes(self, point: Point, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`received`, `gain_harm` and `beams` of `Slopes`, for the rates under `weights` (B, K)."""
-        own = weights / (point.noise * (1 + point.sinr))
+        own = weights / torch.addcmul(point.noise, point.noise, point.sinr)
         harm = (own * point.sinr)[..., None]
         received = torch.diag_embed(own) - harm * off_diagonal(own.shape[1], own)
         gain_harm = self.active.rules.circuit.amplifier_noise * (harm * abs2(self.active.g)).sum(1)
@@ -52,7 +53,7 @@ class Exact:
 
     def affordable_gain(self, supply: Supply, gain: Tensor, budget: Tensor, least: float) -> Tensor:
         """The factor (B,) on all gains at which `draw` is `budget`, or at least `least` mW."""
-        return budget.clamp_min(least) / (self.draw(supply, gain) + TINY)
+        return budget.clamp_min(least) / self.draw(supply, gain).clamp_min(TINY)
 
     def energy_slopes(self, point: Point, supply: Supply) -> tuple[Tensor, Tensor]:
         """`gain_cost` and `harvest` of `Slopes`."""

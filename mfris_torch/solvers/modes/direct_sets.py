@@ -6,7 +6,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
+from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY, eliminate
 from mfris_torch.solvers.modes.uplink.matrices import diagonal
@@ -31,7 +31,7 @@ def best_sets(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
     if sum(math.comb(users, size + 1) for size in range(largest)) <= _MOST_ENUMERATED:
         return best_of(subsets(problem, largest), count, largest)
     sets, value = best_of(greedy_sets(problem), 1)
-    each = torch.eye(users, dtype=sets.dtype, device=sets.device)
+    each = identity_matrix(users, sets)
     toggles = torch.maximum(*each[torch.triu_indices(users, users, device=sets.device)])
     for _ in range(_EXCHANGES):  # Of one or two users.
         sets, value = best_of(torch.cat([sets[:, :1], (sets[:, :1] - toggles).abs()], 1), count)
@@ -50,7 +50,7 @@ def greedy_sets(problem: Problem) -> Tensor:
     """One set of each size (B, K, K), grown by the user who adds the most."""
     users = problem.direct.shape[1]
     served, nested = torch.zeros_like(problem.direct.real[..., 0]), []
-    each = torch.eye(users, dtype=served.dtype, device=served.device)
+    each = identity_matrix(users, served)
     for _ in range(users):
         values = _rates(problem, torch.maximum(served[:, None], each), users)
         served = torch.maximum(served, each[values.masked_fill(served > 0, -torch.inf).argmax(1)])
@@ -68,7 +68,7 @@ def _rates(problem: Problem, sets: Tensor, largest: int) -> Tensor:
         gram = gram.flatten(1).gather(1, places.expand(len(gram), -1))
         gram, weights = gram.unflatten(1, (largest, largest, -1)), weights[members, 0]
     count = served.sum(1, keepdim=True)
-    identity = torch.eye(largest, dtype=served.dtype, device=served.device)[..., None]
+    identity = identity_matrix(largest, served)[..., None]
     loading = 1 + 8 * torch.finfo(served.dtype).eps * identity
     scaling = served[:, :, None] * (served / count.clamp_min(1))[:, None] * loading
     errors = eliminate(gram * scaling + identity)

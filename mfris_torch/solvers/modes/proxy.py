@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner
@@ -46,7 +47,7 @@ def is_fair(problem: Problem, link: LinkBudget, draws: Draws) -> Tensor | None:
         known = rules.objective == "proportional-fair"
         return torch.ones_like(link.affordable, dtype=torch.bool) if known else None
     design = first_population(problem.ruled(proportional=True), link, draws, 1, 0).repeat(users)
-    starved = torch.eye(users, dtype=link.along.dtype, device=link.along.device)
+    starved = identity_matrix(users, link.along)
     F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
     probes = started(problem, F, design.v, design.alpha, 0)
     slopes, received = _slopes(problem.repeat(users), probes)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, pairs, unit_power
@@ -135,7 +136,7 @@ def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:
 
 def reflection(beam: Tensor) -> Tensor:
     """The Householder matrix (B, N, N) whose first column is `beam`, up to a phase."""
-    identity = torch.eye(beam.shape[1], dtype=beam.dtype, device=beam.device)
+    identity = identity_matrix(beam.shape[1], beam)
     normal = unit_power(beam + identity[:, :1] * (beam[:, :1] + TINY).sgn())
     return identity - 2 * normal @ normal.mH
 

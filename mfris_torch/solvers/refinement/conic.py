@@ -12,6 +12,7 @@ from cvxpylayers.torch import CvxpyLayer
 from diffcp import SolverError
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.solvers import linalg
 
 # Elements whose limit is a constraint. The others are clipped afterwards, as in the closed form.
@@ -88,7 +89,7 @@ def _is_optimal(data: list[Tensor], z: Tensor, duals: list[Tensor]) -> Tensor:
     # The amplitude limits are posed on norms, whose multipliers are twice those of the squares.
     prices[:, 2:] /= 2
     violation = (((A @ z[:, None, :, None])[..., 0] + 2 * b) * z[:, None]).sum(2) + c
-    hessian = (prices[..., None, None] * A).sum(1) + torch.eye(SIZE, dtype=z.dtype, device=z.device)
+    hessian = (prices[..., None, None] * A).sum(1) + identity_matrix(SIZE, z)
     pull = slope - (prices[..., None] * b).sum(1)
     bound = (prices * c).sum(1) - (linalg.solve(hessian, pull) * pull).sum(1)
     gap = (z * (z - 2 * slope)).sum(1) - bound

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers import linalg
 
@@ -71,7 +72,7 @@ class _Program(Rows):
             torch.nn.functional.pad(x, (0, self.sides.shape[1] - size))
             for x in (bound, self.caps * high)
         )
-        identity = torch.eye(held.shape[1], dtype=bounds.dtype, device=bounds.device)
+        identity = identity_matrix(held.shape[1], bounds)
         solution = linalg.solve(
             torch.where(held[..., None], identity, self.system),
             torch.where(held, bounds, self.sides)[..., None],

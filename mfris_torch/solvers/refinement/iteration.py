@@ -28,6 +28,8 @@ _CHECK_EVERY = 2
 _CAUTIOUS_DAMPING, _NEAR_LIMIT = 1.4, 0.95
 # How far a step may leave the scaled constraints of a general objective.
 _MOST_VIOLATION = 2.0
+# The share by which v may grow to use spare energy, where that has a price.
+_MOST_GROWTH = 0.2
 # Limits on the ratio of successive gains.
 _FASTEST, _SLOWEST = 0.25, 0.9
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
@@ -93,7 +95,7 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     # A step that overshot shows that there is something to gain, too.
     overshoot = torch.minimum(0.1 * gain.abs(), 0.5 * state.gain).nan_to_num(0.0)
     gain = torch.where(better, gain, overshoot)
-    ratio = (gain / (state.gain + TINY**2)).clamp(_FASTEST, _SLOWEST)
+    ratio = (gain / state.gain.clamp_min(TINY**2)).clamp(_FASTEST, _SLOWEST)
     return Iterate(
         trial.where(better, point),
         step.prices.where(trial.value.isfinite(), state.prices),
@@ -104,7 +106,8 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
 
 
 def _moved(active: ActiveProblem, point: Point, model: LocalModel, step: Step) -> Point:
-    v, by_v = point.v + step.dv, (active.g * step.dv[:, None]).bmm(active.H).bmm(point.F)
+    v = point.v + step.dv
+    amplitudes = active.combined(v).bmm(point.F)
     if active.rules.fixed_phases:
         # A gain must not reach zero, where its phase would be lost.
         phase = point.v.sgn()
@@ -113,10 +116,10 @@ def _moved(active: ActiveProblem, point: Point, model: LocalModel, step: Step) -
         active,
         point.F + step.dF,
         v,
-        amplitudes=point.amplitudes + point.combined.bmm(step.dF) + by_v,
+        amplitudes=torch.baddbmm(amplitudes, point.combined, step.dF),
         harm=-model.slopes.received,
         beam_price=model.beam_curvature.amin(-1, keepdim=True),
-        growth=1 + 0.2 * (step.prices.energy > 0).to(point.value.dtype),
+        growth=1 + _MOST_GROWTH * step.prices.energy.sign(),
         slopes=model.slopes,
     )
 

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY, pairs
 from mfris_torch.solvers.point import Point
@@ -109,7 +110,7 @@ def _program(
     stacked = torch.cat([received, v, F], 2)
     gram = (stacked * torch.cat([1 / model.compliance, curvature], 1)[:, None]) @ stacked.mT
     unit = (gram.diagonal(dim1=1, dim2=2) + TINY).rsqrt()
-    identity = torch.eye(SIZE, dtype=gram.dtype, device=gram.device)
+    identity = identity_matrix(SIZE, gram)
     factor = _root(gram * unit[:, None] * unit[..., None], identity)
     whitening = linalg.solve_lower(factor, identity * unit[:, None])
 

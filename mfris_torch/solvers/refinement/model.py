@@ -97,7 +97,7 @@ def priced(
 ) -> Prices:
     """`Prices` with the beam costs that follow from the two multipliers."""
     net = power[:, None, None] * F - energy[:, None, None] * slopes.harvest
-    return Prices(amplitudes, energy, power, (net * F.conj()).real.sum(1), pieces)
+    return Prices(amplitudes, energy, power, (net * F.conj_physical()).real.sum(1), pieces)
 
 
 def element_slopes(g: Tensor, relayed: Tensor, pull: Tensor) -> Tensor:
@@ -114,8 +114,9 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
 
     # At an optimum curvature * v_m = d_m, whether energy or the amplitude limit holds v_m back.
     outward, across = jacobian.bmm(pairs(prices.amplitudes, 1)[..., None])[..., 0].chunk(2, 1)
-    cost = frame.of_curvature(slopes.gain_harm + prices.energy[:, None] * slopes.gain_cost)
-    pull_size = (over_sides(outward.square() + across.square(), circuit.sides) + TINY**2).sqrt()
+    cost = torch.addcmul(slopes.gain_harm, prices.energy[:, None], slopes.gain_cost)
+    cost = frame.of_curvature(cost)
+    pull_size = root(over_sides(torch.addcmul(outward * outward, across, across), circuit.sides))
     pull_size = on_each_side(pull_size, circuit.sides) / limit
     typical = pull_size.sum(-1, keepdim=True) / active.used.sum(-1, keepdim=True).clamp_min(1)
     pinned = frame.magnitude > (0.999 if active.balanced else -1.0) * limit
@@ -123,18 +124,16 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
         pinned = pinned & (outward > cost * limit)
 
     powers = abs2(point.F).sum(1)
-    shrinkage = -(slopes.beams * point.F.conj()).real.sum(1) / (powers + 1e-12)
-    least_power = 0.1 * slopes.growth / (powers.sum(1) + TINY)
+    shrinkage = -(slopes.beams * point.F.conj_physical()).real.sum(1) / powers.clamp_min(1e-12)
+    power = torch.maximum(prices.power, 0.1 * slopes.growth / powers.sum(1).clamp_min(TINY))
     return LocalModel(
         slopes,
         frame,
         *_heeded_slopes(point, slopes, frame),
         compliance=slopes.stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),
         jacobian=jacobian,
-        gain_curvature=torch.maximum(cost, torch.maximum(pull_size, 0.3 * typical)) + TINY,
-        beam_curvature=torch.maximum(prices.power, least_power)[:, None]
-        + shrinkage.clamp_min(0)
-        + TINY,
+        gain_curvature=torch.maximum(cost, torch.maximum(pull_size, 0.3 * typical)).clamp_min(TINY),
+        beam_curvature=power[:, None] + shrinkage.clamp_min(TINY),
         free=_free(active, pinned),
         phases_only=not active.balanced and circuit.sides == 1,
     )

@@ -114,26 +114,22 @@ def _two_multipliers(
 ) -> Tensor:
     """The mix (B, 3) of the responses to one objective, to the energy and to the power."""
 
-    def energy_price(on_energy: Tensor, slack: Tensor | float) -> Tensor:
+    def energy_price(on_energy: Tensor) -> Tensor:
         if not active.balanced:
             return torch.zeros_like(point.slack)
-        shortfall = slack - spendable(active, point) / 2 - on_energy[:, 0]
-        return (
-            (shortfall / on_energy[:, 1].clamp_min(TINY))
-            .clamp_min(0)
-            .clamp_max(active.rules.deficit_price)
-        )
+        by_objective, by_energy, _ = on_energy.unbind(1)
+        surplus = by_objective.add(spendable(active, point), alpha=0.5)
+        price = -surplus / by_energy.clamp_min(TINY)
+        return price.clamp_min(0).clamp_max(active.rules.deficit_price)
 
-    own = effects[:, 2, 2:] + TINY
-    on_power = effects[:, 2] / own
-    unused: Tensor | float = 0.0 if full_power else unused_power(point) / (2 * own[:, 0])
-    energy = energy_price(
-        effects[:, 1] - effects[:, 1, 2:] * on_power,
-        0.0 if full_power else effects[:, 1, 2] * unused,
-    )
-    power = -(on_power[:, 0] + energy * on_power[:, 1] + unused)
+    _, on_energy, on_power = effects.unbind(1)
+    if not full_power:  # Unused power counts as if the objective's own move set it free.
+        on_power = on_power + torch.nn.functional.pad(unused_power(point)[:, None] / 2, (0, 2))
+    on_power = on_power / on_power[:, 2:].clamp_min(TINY)
+    energy = energy_price(torch.addcmul(on_energy, on_energy[:, 2:], on_power, value=-1))
+    power = -torch.addcmul(on_power[:, 0], energy, on_power[:, 1])
     if not full_power:
-        energy = torch.where(power < 0, energy_price(effects[:, 1], 0.0), energy)
+        energy = torch.where(power < 0, energy_price(on_energy), energy)
         power = power.clamp_min(0)
     return torch.stack([torch.ones_like(energy), energy, power], 1)
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner, solve_dominant
@@ -77,7 +78,7 @@ def retract(
         slopes: those of the step, which say whose floor binds and what each beam harvests.
     """
     v = limit_amplitudes(active, v)
-    deficit: Tensor | float = 0.0
+    deficit = torch.zeros_like(active.static)
     if active.balanced:
         supply = knowledge_of(active).supply(aim_of(active).within_power(F))
         if active.rules.circuit.amplifies:
@@ -85,14 +86,14 @@ def retract(
         else:
             deficit = STATIC_MARGIN * active.static - supply.spare
     combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
-    missed = (amplitudes - combined.bmm(F)) * (harm > 0).to(harm.dtype)
+    missed = (amplitudes - combined.bmm(F)) * harm.clamp_min(0).sign()
     change = regularised_inverse(combined, softness, missed)
     if slopes is None or not active.balanced:
         return settle(active, F + change, v, slopes.weights if slopes else None)
     return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
 
 
-def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor | float) -> Tensor:
+def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor) -> Tensor:
     """F + `change`, with power moved to the beams that harvest more.
 
     That makes up for what the change costs, and for any `deficit` (B,) in mW. It keeps the nulls,
@@ -100,17 +101,18 @@ def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor | floa
     """
     F = F + change
     powers = abs2(F).sum(1)
-    mean = inner(slope, F) / (powers.sum(1) + TINY)
+    mean = inner(slope, F) / powers.sum(1).clamp_min(TINY)
     slope = torch.addcmul(slope, F, mean[:, None, None], value=-1)  # At a fixed total power.
-    lead = (slope * F.conj()).real.sum(1) / (powers + _LEAST_POWER)
-    spread = torch.addcmul((powers * lead.square()).sum(1) + TINY, mean, mean, value=_LEAST_LEAD**2)
-    shift = lead * ((deficit - 2 * inner(slope, change)).clamp_min(0) / spread)[:, None]
-    return F * (1 + shift.clamp(-_MOST_SHIFT, _MOST_SHIFT)).sqrt()[:, None]
+    lead = (slope * F.conj_physical()).real.sum(1) / (powers + _LEAST_POWER)
+    spread = torch.addcmul((powers * lead * lead).sum(1), mean, mean, value=_LEAST_LEAD**2)
+    missing = deficit.sub(inner(slope, change), alpha=2).clamp_min(0) / spread.clamp_min(TINY)
+    return F * (1 + (lead * missing[:, None]).clamp(-_MOST_SHIFT, _MOST_SHIFT)).sqrt()[:, None]
 
 
 def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> Tensor:
     """C^H (C C^H + diag(softness))^-1 targets: (B, N, K)."""
     gram = combined.bmm(combined.mH)
-    rounding = 8 * torch.finfo(softness.dtype).eps * gram.diagonal(dim1=1, dim2=2).real
-    system = gram + torch.diag_embed(softness + rounding)
+    rounding = 8 * torch.finfo(softness.dtype).eps
+    added = softness.add(gram.diagonal(dim1=1, dim2=2).real, alpha=rounding)
+    system = torch.addcmul(gram, added[:, None], identity_matrix(gram.shape[1], added))
     return combined.mH.bmm(solve_dominant(system, targets))

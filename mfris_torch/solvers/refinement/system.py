@@ -74,4 +74,4 @@ def _by_stream(
 
 def _loaded(diagonal: Tensor, added: Tensor | float) -> Tensor:
     """The relative term keeps a system regular when users are alike or outnumber the antennas."""
-    return diagonal + (added + 8 * torch.finfo(diagonal.dtype).eps * diagonal.detach())
+    return (diagonal + added).add(diagonal.detach(), alpha=8 * torch.finfo(diagonal.dtype).eps)

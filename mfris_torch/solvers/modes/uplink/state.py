@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
+from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.solvers.problem import Problem
 
 
@@ -106,7 +106,7 @@ class Constants:
         listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
         # Linear beams gain nothing from more streams than antennas.
         seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
-        identity = torch.eye(seats, dtype=like.dtype, device=like.device)[..., None]
+        identity = identity_matrix(seats, like)[..., None]
         numbers = {
             "one": 1,
             "elements": problem.elements,
