@@ -22,6 +22,8 @@ from mfris_torch.solvers.modes.tuning import TUNED
 TOLERANCE = 9e-3
 # What a critic expects before it is trained: enough for one try of most moves.
 _UNTRAINED = 0.01
+# A lucky move says no more of the next one than a move that gains this much.
+_MOST_TELLING = 0.065
 
 
 def expected_gains(advisor: Advisor | None, plan: Plan, signs: Tensor) -> Tensor:
@@ -86,7 +88,7 @@ def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -
 
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
     """What is expected of a move after it was made."""
-    return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained
+    return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained.clamp_max(_MOST_TELLING)
 
 
 def _rates_worth(at: Position) -> float:

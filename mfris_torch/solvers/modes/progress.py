@@ -11,8 +11,8 @@ from mfris_torch.solvers.refinement.candidates import MISSED
 
 # The columns of `progress`.
 PROGRESS = 12
-# One lucky or failed move says no more than one that loses or gains this much.
-_MOST_LOSS, _MOST_GAIN = 0.05, 0.065
+# The most that one move counts as losing or gaining.
+_MOST_CHANGE = 0.25
 # A surface that adds less than this share of the value counts as if it added that.
 _LEAST_GAIN = 0.03
 
@@ -28,7 +28,7 @@ def added(at: Position, before: Tensor) -> Tensor:
     """The share (B,) of the gain that has come since the value was `before`."""
     # A design that misses its constraints has only its shortfall to go by.
     scale = torch.where(at.value > MISSED, surface_gain(at), -MISSED)
-    return ((at.value - before) / scale).nan_to_num(0.0).clamp(-_MOST_LOSS, _MOST_GAIN)
+    return ((at.value - before) / scale).nan_to_num(0.0).clamp(-_MOST_CHANGE, _MOST_CHANGE)
 
 
 def progress(at: Position) -> Tensor:

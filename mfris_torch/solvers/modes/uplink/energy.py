@@ -50,25 +50,24 @@ def update_multiplier(
     price = torch.addcmul(earned.sum(1, keepdim=True), multiplier, along).clamp_min(TINY)
     share = (along / price).clamp(1e-4, 1 - 1e-4)
     gain = surface_gain / price
-    least, more = TUNED.energy.least_tracking, TUNED.energy.more_tracking
-    tracking = least + more - more * (gain / starts.uplink_power).clamp(0, 1)
+    direct_part = constants.one - (gain / starts.uplink_power).clamp(0, 1)
+    tracking = TUNED.energy.least_tracking + TUNED.energy.more_tracking * direct_part
     share = torch.lerp(starts.beam_share, share, tracking)
     spare, draw = spare_energy(shortlist, constants, starts.active, share)
     harvest_slope = _harvest_slope(shortlist, constants, starts.active, share)
 
     # Amplifiers at their limit have no use for more energy, but more elements would.
     unclipped = used.clamp_max(float(constants.amplifies)).square()
-    income = torch.addcmul(size := spare.abs(), starts.active, constants.switching) + TINY
+    income = torch.addcmul(size := spare.abs(), starts.active, constants.switching).clamp_min(TINY)
     worth = gain * torch.maximum(unclipped, TUNED.energy.count_elasticity * spare / income)
     charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw[:, 1:], draw)
     excess = worth.clamp_min(TUNED.energy.least_surface_gain) * harvest_slope - charge * spare
     response = _response(starts, share, stiffness)
     per_logit = torch.addcmul(share, share, share, value=-1)
     curvature = charge.abs() * harvest_slope * per_logit * response
-    curvature = torch.addcmul(curvature, size, 1 + multiplier.abs() * response)
-    step = (excess * response / (curvature + TINY)).clamp(
-        -TUNED.energy.most_logit_step, TUNED.energy.most_logit_step
-    ) / response
+    curvature = torch.addcmul(curvature + size, size * multiplier.abs(), response).clamp_min(TINY)
+    most = TUNED.energy.most_logit_step
+    step = (excess * response / curvature).clamp(-most, most) / response
     starts = starts._replace(multiplier=(multiplier + step).clamp_min(-3), beam_share=share)
     return _with_budget(constants, starts, spare, draw)
 
@@ -102,8 +101,8 @@ def _response(starts: Starts, share: Tensor, stiffness: Tensor) -> Tensor:
 
 
 def _with_budget(constants: Constants, starts: Starts, spare: Tensor, draw: Tensor) -> Starts:
-    power = (1 - starts.multiplier * starts.beam_share).clamp_min(_LEAST_UPLINK_POWER)
+    power = torch.addcmul(constants.one, starts.multiplier, starts.beam_share, value=-1)
     budget = amplifier_budget(constants, spare) / draw
     if not constants.amplifies:  # The count, relaxed, is then all that limits |u|^2.
         budget = starts.active * (TUNED.energy.count_slack if constants.has_modes else 1e12)
-    return starts._replace(budget=budget, uplink_power=power)
+    return starts._replace(budget=budget, uplink_power=power.clamp_min(_LEAST_UPLINK_POWER))
