@@ -225,12 +225,9 @@ def test_both_stages_train_from_labels(tmp_path, kappa2):
         mfris.train(replace(recipe, batch_size=3), tmp_path / "run")
 
 
-@pytest.mark.parametrize(("gaining", "least", "most"), [(24, 0.99, 1.01), (1, 0, 0.5)])
-def test_the_critic_learns_less_of_a_gain_that_few_rows_of_a_scenario_have(gaining, least, most):
+def test_the_critic_learns_the_mean_of_a_gain_that_few_rows_have():
     gains = torch.zeros(24, len(FORESEEN))
-    gains[:gaining] = 0.02
-    factors = torch.linspace(0.02, 1.5, 149)
-    losses = torch.stack(
-        [gain_loss(torch.full_like(gains, 0.02 * x), gains) for x in factors * gaining / 24]
-    )
-    assert least < factors[losses.argmin()] < most
+    gains[:2] = 0.12
+    guesses = torch.linspace(0.002, 0.03, 15)
+    losses = torch.stack([gain_loss(torch.full_like(gains, x), gains) for x in guesses])
+    assert guesses[losses.argmin()].item() == pytest.approx(0.01)

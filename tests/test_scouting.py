@@ -70,7 +70,7 @@ def test_the_slope_is_that_of_the_uplink_rate(sizes, seed):
     u = starts.u.clone().requires_grad_()
     errors = plain_errors(shortlist, starts, u, uplink.turned()[0])
     (-starts.weights.mT * errors.log()).sum().backward()
-    torch.testing.assert_close(uplink.errors, errors.mT.detach())
+    torch.testing.assert_close(uplink.errors * uplink.softness, errors.mT.detach())
     torch.testing.assert_close(2 * reception.slopes(shortlist, starts, uplink)[0], u.grad)
 
 

@@ -267,3 +267,9 @@ def test_the_entry_fee_is_higher_where_the_surface_adds_little():
         expected = bars + TUNED.payoff.entry * payoff.TOLERANCE
         passes.append(payoff.is_worthwhile(at, expected, bars, 1.0).tolist())
     assert passes == [[True] * 8, [False] * 8]
+
+
+@pytest.mark.parametrize("scenario", [BLOCKED, PAPER], ids=["blocked", "paper"])
+def test_few_stragglers_hold_up_a_chunk_of_a_built_in_scenario(scenario, moved):
+    mfris.solve(draw(scenario, 384), scenario, "learned-fast")
+    assert sum(moved) <= 0.02 * 384

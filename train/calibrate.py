@@ -8,6 +8,7 @@ part but the reviser and the decoder. The same command resumes from the rounds i
 """
 
 import argparse
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -96,7 +97,7 @@ def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
     overall = joined(records, "overall")
     plan = Plan(overall, overall, features=overall)
     expected = foreseen(predictor, plan, joined(records, "progress"))
-    return gain_loss(*(x.unflatten(0, (-1, _ROWS)) for x in (expected, joined(records, "gains"))))
+    return gain_loss(expected, joined(records, "gains"))
 
 
 def fit(
@@ -109,7 +110,8 @@ def fit(
         "planner": (planner_loss, [x for x in records if "modes" in x], 6, 600, 0.02),
         "scheduler": (scheduler_loss, records, 8, 200, 0.05),
         "tuner": (tuner_loss, recent, 64, 300, 0.3),
-        "critic": (critic_loss, most, 64, 1000, 0.05),
+        # The rows of a scenario are alike, so more steps than scenarios would learn their luck.
+        "critic": (critic_loss, most, 64, min(1000, math.ceil(len(most) / length)), 0.05),
     }
     rng = np.random.default_rng(len(records))
     for name in names:
@@ -137,6 +139,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--rounds", type=int, default=47)
     parser.add_argument("--scenarios", type=int, default=160, help="in each round")
+    parser.add_argument("--keep", type=float, default=0.0, help="the share of the first weights")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rollouts", type=Path, default=Path("out/rollouts"), help="a folder")
     arguments, records = parser.parse_args(), []
@@ -162,7 +165,10 @@ def main() -> None:
                 predictor.description |= {"calibrated_on": total, "trained_range": seen}
                 mfris.save_predictor(predictor, fitted)
             weights = fitted
-    mfris.save_predictor(mfris.load_predictor(weights), arguments.out)
+    predictor, first = mfris.load_predictor(weights), mfris.load_predictor(arguments.checkpoint)
+    for fitted_values, values in zip(predictor.parameters(), first.parameters(), strict=True):
+        fitted_values.data.lerp_(values, arguments.keep)
+    mfris.save_predictor(predictor, arguments.out)
 
 
 if __name__ == "__main__":

@@ -6,18 +6,16 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
-from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.modes import payoff
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.rounds import warm_start
 from mfris_torch.solvers.modes.starts import whole_count
-from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
+from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_modes
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
@@ -30,8 +28,6 @@ from mfris_torch.training.set_losses import set_losses
 _TACTIC_DECAY = 0.015
 # A beam with less than this share of the power serves nobody.
 _LEAST_BEAM = 1e-4
-# The part of its bar that a move must gain in a batch's mean to repay its overhead.
-_WORTH_OVERHEAD = 0.6
 
 
 def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> dict[str, Tensor]:
@@ -121,15 +117,9 @@ def served(design: Candidates) -> Tensor:
 
 
 def gain_loss(expected: Tensor, gains: Tensor) -> Tensor:
-    """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much.
-
-    Both are (..., R, moves), for R rows of one scenario. A move that few of them need is mostly
-    overhead, so its gains count for less.
-    """
+    """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much."""
     expected, gains = expected / payoff.TOLERANCE, gains / payoff.TOLERANCE
-    costs = constant((getattr(TUNED.costs, x.name) for x in FORESEEN), gains)
-    shared = (gains.mean(-2, keepdim=True) / (_WORTH_OVERHEAD * costs)).clamp(0.02, 1)
-    return (expected - shared * gains * expected.log()).mean()
+    return (expected - gains * expected.log()).mean()
 
 
 def _revision_losses(

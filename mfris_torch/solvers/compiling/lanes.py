@@ -27,7 +27,7 @@ _RESIZING = operations("_unsafe_view expand new_zeros view")
 _BY_AXIS = operations(
     "_to_copy all amax amin any cat clone diagonal expand_as full_like gather ones_like "
     "scatter_add select select_scatter slice slice_scatter split squeeze stack sum sym_size "
-    "transpose unsqueeze zeros_like"
+    "transpose unbind unsqueeze zeros_like"
 )
 _EVERY_AXIS_UNLESS_TOLD = operations("all amax amin any squeeze sum")
 _AXIS_NAMES = ("dim", "dim0", "dim1", "dim2")

@@ -106,6 +106,12 @@ def _conjugate(x: Planes) -> Planes:
 _multiplied = _bilinear(operator.mul)
 
 
+def _added_product(x: Any, a: Any, b: Any, value: float = 1) -> Planes:
+    if isinstance(a, Planes) or isinstance(b, Planes):
+        return _added(x, _multiplied(_multiplied(a, b), value))
+    return _added(a * b * value, x)
+
+
 def _divided(a: Planes, b: Any) -> Planes:
     if isinstance(b, Planes):
         a, b = _multiplied(a, _conjugate(b)), b.real * b.real + b.imag * b.imag
@@ -132,7 +138,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     aten.abs: lambda x: aten.hypot.default(*x),
     aten.angle: lambda x: aten.atan2.default(x.imag, x.real),
     aten.mul: _multiplied,
-    aten.addcmul: lambda x, a, b, value=1: _added(x, _multiplied(_multiplied(a, b), value)),
+    aten.addcmul: _added_product,
     aten.div: _divided,
     aten.bmm: _matrix_product,
     aten.baddbmm: lambda offset, a, b: _added(offset, _matrix_product(a, b)),

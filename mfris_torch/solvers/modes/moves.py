@@ -25,7 +25,8 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 
 # Refinement steps after a rounding.
 _STEPS = 4
-_RESTARTING = Scouting(24, (11, 6), breadth=3, brood=4, turns=True)
+# As many starts as in breeding, so that both share their kernels.
+_RESTARTING = Scouting(32, (10, 6), breadth=3, brood=4, turns=True)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
 _BREEDING = Scouting(32, (6, 6), breadth=3)
 _EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=1)
@@ -117,10 +118,8 @@ def exchange(at: Position, draws: Draws) -> Pool:
 
 def runners_up(at: Position, draws: Draws) -> Candidates:
     """Refine the pool's next members, since scouting's values are not exact."""
-    first = 1 + at.cycle * (count := at.scaled(4))
-    if first >= at.pool.size:
-        return at.best
-    return started(at.problem, *at.pool.designs(at.link, slice(first, first + count)), 0, at.power)
+    members = slice(1, 1 + at.scaled(4))
+    return started(at.problem, *at.pool.designs(at.link, members), 0, at.power)
 
 
 def revise(at: Position, draws: Draws) -> Candidates:
@@ -166,6 +165,6 @@ class Move(NamedTuple):
 
 
 POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 4))
-DESIGN_MOVES = (Move(runners_up, 3), Move(revise, 3), Move(rescout, 4), Move(reround, 2))
+DESIGN_MOVES = (Move(runners_up, 1), Move(revise, 3), Move(rescout, 4), Move(reround, 2))
 # The moves whose gains the critic foresees, in its order.
 FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:2])

@@ -32,7 +32,7 @@ _PATIENCE = 10
 _MOST_STEPS, _TRIAL_STEPS = 18, 8
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
-# Each move needs kernels of its own, which a few rows of a chunk do not repay.
+# A move on the pool may need kernels of its own, which a few rows of a chunk do not repay.
 _LEAST_COMPILED = 0.1
 # The most first passes at other powers, and the log of a factor that is worth one.
 _POWER_ROUNDS, _POWER_TOLERANCE = 2, 0.15
@@ -174,7 +174,7 @@ def _pursued(
         if not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)
-        if len(rows) < _LEAST_COMPILED * len(pays):
+        if at.best is None and len(rows) < _LEAST_COMPILED * len(pays):
             part.problem = part.problem.ruled(compiled=False)
         part, gain = improved(part, move.make(part, own), effort)
         if at.best is None:

@@ -73,7 +73,7 @@ def receive(
     gram = matrices.product_adjoint(combined, combined)
     gram = torch.addcmul(constants.identity * softness[:, None], gram, constants.loading)
     plain = matrices.inverse(gram, constants.identity)
-    errors = matrices.diagonal(plain.real).clamp_min(TINY**1.5)
+    errors = matrices.diagonal(plain.real).clamp_min(TINY**2)
     if not constants.has_modes:
         return Reception(combined, softness, plain, errors, starts.weights / errors)
 
