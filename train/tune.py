@@ -6,6 +6,8 @@
 the best objective less a price on the time, so run those on idle cores. Each begins at the present
 values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
 worse, by more than the standard error, on channels that it has not seen.
+
+`entry` needs no search: it is the least fee at which `blocked` hardly ever makes a move.
 """
 
 import argparse
@@ -28,7 +30,7 @@ from loky import ProcessPoolExecutor
 import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.physics.generation import VALIDATION
-from mfris_torch.solvers.modes import search, tuning
+from mfris_torch.solvers.modes import payoff, tuning
 from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.tuning import TUNED_FILE, Tuning
@@ -49,9 +51,8 @@ _WIDE_GAP, _WIDEST_GAP = 0.02, 0.06
 _MOST_ROW_GAP = 0.3
 # The factor on the effort of the run against which gaps are measured.
 _YARDSTICK_EFFORT = 3
-# In the built-in scenarios few realizations need a move, and one move on them slows a chunk of so
-# many rows by a tenth. This is the price of each, beside the mean score.
-_CHUNK, _MOVE_PRICE = 256, 0.001
+# One row's moves slow a chunk of 256 by a tenth. Only so many of so many rows may make any.
+_STRAGGLERS, _ENTRY_ROWS = 8, 8192
 # A surface that adds less than this share of the rate counts as if it added that.
 _LEAST_GAIN = 0.1
 
@@ -156,16 +157,18 @@ def case_scores(name: str, candidates: np.ndarray, seed: int, rows: int, case: i
     return solving_scores(part, task, candidates)
 
 
-def moves_made(name: str, candidates: np.ndarray, seed: int, built_in: str) -> np.ndarray:
-    """Each candidate's number of moves in one chunk of a built-in scenario."""
-    scenario, counts = mfris.load_scenario(built_in), []
-    channels = mfris.generate_channels(scenario, _CHUNK, seed, stream=VALIDATION)
-    for logs in candidates:
-        adopt(PARTS[name], logs)
-        with patch.object(search, "improved", wraps=search.improved) as improved:
-            mfris.solve(channels, scenario, "learned-fast")
-        counts.append(improved.call_count)
-    return np.array(counts)
+def entry_fee() -> float:
+    """The fee that all but `_STRAGGLERS` realizations of `blocked` cannot pay."""
+    scenario, found, surplus = mfris.load_scenario("blocked"), [], payoff.surplus
+    channels = mfris.generate_channels(scenario, _ENTRY_ROWS, 0, stream=VALIDATION)
+
+    def recorded(*arguments: object) -> torch.Tensor:
+        found.append(surplus(*arguments))
+        return torch.zeros_like(found[-1])
+
+    with patch.object(payoff, "surplus", recorded):
+        mfris.solve(channels, scenario, "learned-fast")
+    return torch.cat(found).topk(_STRAGGLERS + 1).values[-1].item() / payoff.TOLERANCE
 
 
 def store(constants: dict[tuple[str, str], float]) -> None:
@@ -177,11 +180,16 @@ def store(constants: dict[tuple[str, str], float]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("part", choices=[*PARTS, "entry"])
     parser.add_argument("--generations", type=int, default=20)
     parser.add_argument("--cases", type=int, default=12, help="scenarios in each generation")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
+    if arguments.part == "entry":
+        fee = entry_fee()
+        store({("entry", "fee"): float(f"{fee:.3g}")})
+        print(f"stored {fee:.3g}")
+        return
     part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
     # Under this much noise, a free step size and whole steps of the mean lead to a random walk.
     options = {"CMA_diagonal": True, "CMA_cmean": 0.3, "AdaptSigma": False, "verbose": -9}
@@ -192,11 +200,7 @@ def main() -> None:
 
         def scores(candidates: list[np.ndarray], seed: int, rows: int, cases: int) -> np.ndarray:
             each = partial(case_scores, arguments.part, np.stack(candidates), seed, rows)
-            found = np.stack(list(pool.map(each, range(cases))))
-            if arguments.part != "payoff":
-                return found
-            each = partial(moves_made, arguments.part, np.stack(candidates), seed)
-            return found - _MOVE_PRICE * sum(pool.map(each, ("blocked", "paper")))
+            return np.stack(list(pool.map(each, range(cases))))
 
         for generation in range(1, arguments.generations + 1):
             asked = strategy.ask()

@@ -75,14 +75,20 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
     return size[:, None] * costs
 
 
+def surplus(at: Position, expected: Tensor, bars: Tensor) -> Tensor:
+    """How far (B,) the `expected` gains (B, moves) pass their `bars`.
+
+    That counts for less where the surface adds little to the value.
+    """
+    return (expected - bars).clamp_min(0).sum(1) * (surface_gain(at) / at.magnitude) ** (2 / 3)
+
+
 def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
-    """Where (B,) the `expected` gains (B, moves) pass their `bars` by enough to make any move.
+    """Where (B,) the `surplus` is enough to make any move.
 
     Moves on a few rows of a batch are mostly overhead, so a row's first one costs an entry fee.
-    That is a share of the whole value, and so higher where the surface adds little to it.
     """
-    surplus = (expected - bars).clamp_min(0).sum(1) * surface_gain(at)
-    passes = surplus > TUNED.payoff.entry * TOLERANCE / effort * at.magnitude
+    passes = surplus(at, expected, bars) > TUNED.entry.fee * TOLERANCE / effort
     return passes if at.entered is None else passes | at.entered
 
 
