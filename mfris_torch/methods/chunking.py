@@ -13,12 +13,12 @@ from mfris_torch.solution import Solution
 # most of them stay in the cache.
 _CPU_FLOATS = 2**24
 # The later moves take few of a chunk's rows, so large problems may fill eight times as much.
-_LEAST_ROWS = 256
+_LEAST_ROWS = 512
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
 # A thread with less than this part of a full chunk mostly waits for Python's lock. A general
 # objective's steps and further moves hold it for longer, so there each thread must fill the cache.
-_LEAST_FILL = 1 / 4
+_LEAST_FILL = 1 / 8
 
 
 def working_floats(scenario: Scenario, method: str, effort: float) -> float:
