@@ -273,3 +273,12 @@ def test_the_entry_fee_is_higher_where_the_surface_adds_little():
 def test_few_stragglers_hold_up_a_chunk_of_a_built_in_scenario(scenario, moved):
     mfris.solve(draw(scenario, 384), scenario, "learned-fast")
     assert sum(moved) <= 0.02 * 384
+
+
+@torch.no_grad()
+def test_the_entry_fee_is_lower_where_a_single_element_decides():
+    at = first_position(BLOCKED, 4)
+    single = replace(at, pool=replace(at.pool, on=at.pool.on * (at.pool.on.cumsum(1) == 1)))
+    gains = torch.full((4, 1), 0.01)
+    several, one = (payoff.surplus(x, gains, 0 * gains) for x in (at, single))
+    assert (one > 1.5 * several).all()

@@ -63,14 +63,8 @@ def for_design(at: Position, advisor: Advisor | None) -> Tensor:
 
 
 def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
-    """The expected gain (B, moves) for which each move is made.
-
-    Moves are cheaper with few active coefficients, less so through autograd.
-    """
-    rules, tuned = at.problem.rules, TUNED.payoff
-    least = tuned.least_size if rules.original is None else TUNED.objectives.least_autograd_size
-    size = (at.pool.on[..., 0].sum(1) / tuned.full_count).clamp(least, 1)
-    unit = TOLERANCE * rules.circuit.sides / effort
+    """The expected gain (B, moves) for which each move is made."""
+    unit, size = TOLERANCE * at.problem.rules.circuit.sides / effort, _size(at)
     costs = constant((unit * getattr(TUNED.costs, x.name) for x in planned), size)
     return size[:, None] * costs
 
@@ -78,9 +72,11 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
 def surplus(at: Position, expected: Tensor, bars: Tensor) -> Tensor:
     """How far (B,) the `expected` gains (B, moves) pass their `bars`.
 
-    That counts for less where the surface adds little to the value.
+    That counts for less where the surface adds little to the value, and for more where a single
+    element decides.
     """
-    return (expected - bars).clamp_min(0).sum(1) * (surface_gain(at) / at.magnitude) ** (2 / 3)
+    worth = (surface_gain(at) / at.magnitude) ** (2 / 3) / _size(at).sqrt()
+    return (expected - bars).clamp_min(0).sum(1) * worth
 
 
 def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
@@ -95,6 +91,13 @@ def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
     """What is expected of a move after it was made."""
     return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained.clamp_max(_MOST_TELLING)
+
+
+def _size(at: Position) -> Tensor:
+    """(B,) moves are cheaper with few active coefficients, less so through autograd."""
+    tuned, plain = TUNED.payoff, at.problem.rules.original is None
+    least = tuned.least_size if plain else TUNED.objectives.least_autograd_size
+    return (at.pool.on[..., 0].sum(1) / tuned.full_count).clamp(least, 1)
 
 
 def _rates_worth(at: Position) -> float:
