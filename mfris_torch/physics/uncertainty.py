@@ -63,7 +63,7 @@ class Radii(Rows):
 
 
 def _norms(rows: Tensor) -> Tensor:
-    """Over the last axis. As real pairs this takes a tenth of the time."""
+    """Over the last axis. The norm of real pairs is much faster than a complex one."""
     return torch.view_as_real(rows.resolve_conj()).flatten(-2).norm(dim=-1)
 
 
