@@ -21,7 +21,7 @@ from mfris_torch.solvers.compiling import cache, graphs, supply
 from mfris_torch.solvers.compiling.lanes import into_lanes, out_of_lanes
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.compiling.tracing import tracing
-from mfris_torch.solvers.modes import payoff, search
+from mfris_torch.solvers.modes import payoff
 
 SMALL = BLOCKED.replace(users=2, antennas=3)
 
@@ -104,19 +104,15 @@ def test_one_kernel_a_step_serves_any_batch_surface_size_and_constants(built, do
     assert sorted(built) == ["advance", "downlink", "iterate", "largest", "score_elements"]
 
 
-def test_a_design_s_moves_keep_their_kernel_however_few_rows_make_them(monkeypatch):
-    seen, improved = [], search.improved
-
-    def recorded(at, *rest):
-        seen.append((at.best is not None, at.problem.rules.compiled))
-        return improved(at, *rest)
-
-    monkeypatch.setattr(search, "improved", recorded)
-    monkeypatch.setattr(search, "_LEAST_COMPILED", 2.0)
-    monkeypatch.setattr(payoff, "TOLERANCE", 1e-4)
-    monkeypatch.setattr("mfris_torch.solvers.compiling.steps.kernel_for", lambda _: None)
-    mfris.solve(draw(SMALL, 1), SMALL, "rerank", effort=0.25, compile=True)
-    assert set(seen) == {(False, False), (True, True)}
+def test_at_unit_effort_the_moves_need_no_kernel_of_their_own(monkeypatch):
+    kernels = []
+    for tolerance in (1e3, 1e-3):
+        kernels.append(asked := set())
+        monkeypatch.setattr(payoff, "TOLERANCE", tolerance)
+        monkeypatch.setattr("mfris_torch.solvers.compiling.steps.kernel_for", asked.add)
+        mfris.solve(draw(SMALL, 1), SMALL, "rerank", compile=True)
+    assert kernels[0] == kernels[1]
+    assert len(kernels[0]) == 4
 
 
 def test_tiles_of_any_size_give_the_same_result(built, monkeypatch):

@@ -140,12 +140,12 @@ def test_either_order_of_the_harvests_product_equals_the_formula(antennas, users
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))
 def test_a_row_goes_on_only_if_it_can_catch_up_with_its_heat(heats, size, seed):
     generator = torch.Generator().manual_seed(seed)
-    standing, outlook = torch.rand(2, heats * size, generator=generator)
-    rival, outlook = torch.rand(heats, generator=generator), 0.1 * outlook
+    standing, gain = torch.rand(2, heats * size, generator=generator)
+    rival, gain = torch.rand(heats, generator=generator), 0.1 * gain
     stopping = Stopping(torch.full((heats,), 0.01), rival, torch.arange(heats), 0.01).repeat(size)
-    rows, later = stopping.checked(outlook, standing)
+    rows, later = stopping.checked(gain, standing)
     leading = standing.view(heats, size).amax(1).maximum(rival).repeat_interleave(size)
-    hopeful = (outlook > 0.01) & (standing + 5 * outlook > leading)
+    hopeful = (gain > 0.01) & (standing + 8 * gain > leading)
     assert rows.tolist() == hopeful.nonzero()[:, 0].tolist()
     assert (later.least_gain == 2 * stopping.least_gain).all()
 
@@ -165,6 +165,19 @@ def test_moving_power_among_the_beams_makes_up_for_a_deficit(users, seed, defici
     least, most = (share * max(deficit, 0) for share in (0.7 * differ, 1.05))
     assert least - 1e-9 <= after - before <= most + 1e-9
     torch.testing.assert_close(moved.sgn(), F.sgn())
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "proportional-fair"])
+def test_momentum_shortens_a_slow_refinement(monkeypatch, objective):
+    scenario = BLOCKED.replace(rician_db=-100, power_dbm=40, objective=objective)
+    task = Task(draw(scenario, 16), scenario)
+    plan = Plan.by_rule(task.problem, task.link)
+    pool, _ = scout(task.problem, task.link, plan, Scouting(16, (8, 5), 3), task.draws)
+    designs = pool.designs(task.link, slice(1))
+    optimum, carried = (started(task.problem, *designs, x).value for x in (60, 10))
+    monkeypatch.setattr("mfris_torch.solvers.refinement.iteration._INERTIA", 1e9)
+    plain = started(task.problem, *designs, 10).value
+    assert (optimum - carried).median() < 0.6 * (optimum - plain).median()
 
 
 def test_without_amplifiers_a_stiff_design_finds_its_energy_in_a_few_steps():

@@ -28,7 +28,16 @@ from mfris_torch.physics.generation import TRAINING
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.training.losses import gain_loss, mode_loss, served
 from mfris_torch.training.recipe import trained_range
-from mfris_torch.training.rollouts import Moved, foreseen, leads, make_moves, roll_out
+from mfris_torch.training.rollouts import (
+    Moved,
+    ascent,
+    exploring,
+    foreseen,
+    leads,
+    make_moves,
+    roll_out,
+    tried,
+)
 
 Record = dict[str, Tensor]
 Loss = Callable[[mfris.Predictor, list[Record]], Tensor]
@@ -52,6 +61,10 @@ def collect(checkpoint: Path, parts: list[str], number: int) -> Record:
     plan = predictor.plan(problem, link)
     if parts == ["critic"]:
         return for_critic(plan, make_moves(predictor, batch, plan, slice(None)))
+    if parts == ["tuner"]:
+        shifts = exploring(batch, _PAIRS)
+        slope = ascent(tried(batch, plan, shifts), shifts)
+        return {"overall": plan.features, "tactics": plan.tactics.float() + _STRIDE * slope.float()}
     found = roll_out(predictor, batch, plan, _PAIRS, _ROWS)
     designs = found.tried.joined(found.best, _ROWS)
     weights = (leads(designs, _ROWS) / _TEMPERATURE).softmax(1)[..., None]

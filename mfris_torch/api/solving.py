@@ -94,11 +94,7 @@ def solve(
         "ao": ao,
         "compile": compile,
     }
-    with one_thread():
-        scenario, options = prepare(
-            channels, with_objective(scenario, objective), method, seed=seed, **given
-        )
-    record = REGISTRY[method]
+    record = find_method(method)
     device = resolve_device(device) if device else channels.h.device
     device, dtype = device if record.batched else torch.device("cpu"), dtype or channels.h.dtype
     if dtype not in (torch.complex64, torch.complex128):
@@ -109,15 +105,12 @@ def solve(
             raise InputError(f"{name.replace('_', ' ')} applies to {able} only, not to '{method}'")
     if warm_start is not None:
         _check_warm_start(warm_start, channels)
-    fixed = None if modes is None else as_modes(modes, channels, scenario)
-    if workers is not None:
-        require_count("workers", workers)
+    for name, number in (("workers", workers), ("chunk_size", chunk_size)):
+        if number is not None:
+            require_count(name, number)
     # Each process would hold a context of its own on a GPU.
     inline = record.batched and (workers == 1 or device.type != "cpu")
     cores = (threads if device.type == "cpu" else 1) if inline else workers or available_cores()
-    if chunk_size is None:
-        chunk_size = chunk_rows(scenario, method, options.effort, device, len(channels), cores)
-    require_count("chunk_size", chunk_size)
 
     def task(rows: slice) -> Callable[[], Solution]:
         # A pickled slice would carry all the realizations with it.
@@ -125,7 +118,7 @@ def solve(
         return partial(
             solve_chunk,
             channels[rows].map(own),
-            scenario,
+            sized,
             method,
             options,
             device=device,
@@ -134,20 +127,26 @@ def solve(
             warm_start=None if warm_start is None else warm_start.take(rows),
         )
 
-    count, started = len(channels), time.perf_counter()
-    spans = [slice(x, min(x + chunk_size, count)) for x in range(0, count, chunk_size)]
-    cores = min(cores, len(spans))
-    if inline:
-        keep_freed_memory()
-        halving = partial(within_memory, lambda rows: task(rows)())
-        results = run_on_threads(((x.start, partial(halving, x)) for x in spans), cores)
-    else:
-        results = run_tasks(((x.start, task(x)) for x in spans), workers)
+    # Entered once, since that takes as long as a thirtieth of one realization.
     with one_thread():
+        sized, options = prepare(
+            channels, with_objective(scenario, objective), method, seed=seed, **given
+        )
+        fixed = None if modes is None else as_modes(modes, channels, sized)
+        count, started = len(channels), time.perf_counter()
+        size = chunk_size or chunk_rows(sized, method, options.effort, device, count, cores)
+        spans = [slice(x, min(x + size, count)) for x in range(0, count, size)]
+        cores = min(cores, len(spans))
+        if inline:
+            keep_freed_memory()
+            halving = partial(within_memory, lambda rows: task(rows)())
+            results = run_on_threads(((x.start, partial(halving, x)) for x in spans), cores)
+        else:
+            results = run_tasks(((x.start, task(x)) for x in spans), workers)
         solution = Solution.assemble(_with_progress(results, method, count, progress), count)
     if (solution.status == "objective-undefined").all():
         raise InputError(
-            f"objective '{scenario.objective_name.removeprefix(OWN)}' is NaN in every realization"
+            f"objective '{sized.objective_name.removeprefix(OWN)}' is NaN in every realization"
         )
     return replace(solution, seconds=time.perf_counter() - started, cores=cores)
 

@@ -46,7 +46,7 @@ def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
         *_relative(strengths, reaches.sum(2), reaches.amax(2)),
         _apart(direct),
         _apart(g),
-        abs2(direct @ link.beam)[..., 0] / (strengths + TINY),
+        abs2(direct.bmm(link.beam))[..., 0] / (strengths + TINY),
         torch.log1p(link.direct_snr).clamp_max(2) / 2 + (problem.rules.weights + 1e-2).log(),
     ]
     return stacked(features, features[:1])[0]
@@ -126,8 +126,8 @@ def _common(
     # Elements that point where few others do, or where the channel is weak, add rank.
     ranks = [
         *novelties(problem),
-        leverage(g, combined @ combined.mH, 1e-5, noise=users),
-        leverage(H, combined.mH @ combined, 1e-5, noise=users),
+        leverage(g, combined.bmm(combined.mH), 1e-5, noise=users),
+        leverage(H, combined.mH.bmm(combined), 1e-5, noise=users),
     ]
     weighted = (second_hop * rules.weights[:, None]).amax(1)
     sizes = _relative(strength, weighted, first_hop, incident, pull_size, *ranks)
@@ -142,11 +142,12 @@ def _common(
     ]
 
     affordable = link.affordable.clamp_max(problem.elements)
-    direct = torch.log1p(abs2(problem.direct).sum(-1))
+    direct, in_beam = torch.log1p(abs2(problem.direct).sum(-1)), along_beam.sum(1)
+    mean_along, mean_direct = in_beam / problem.elements + TINY, direct.mean(1)
     # The SNR of the affordable elements added in phase, with the amplifiers at their budget.
-    gain = (rules.energy_scale / (along_beam.mean(1) + TINY)).clamp_max(circuit.max_amplitude**2)
-    relayed = affordable.square() * gain * strength.mean(1) * along_beam.mean(1) / users
-    rates = torch.log1p(sinr)
+    gain = (rules.energy_scale / mean_along).clamp_max(circuit.max_amplitude**2)
+    relayed = affordable.square() * gain * strength.mean(1) * mean_along / users
+    rates, relayed_rate = torch.log1p(sinr), torch.log1p(relayed)
     constants = [
         math.log(problem.elements / 100),
         math.log(users / 3),
@@ -158,16 +159,14 @@ def _common(
         torch.log1p(affordable) - 2,
         (affordable + 0.1).reciprocal().clamp_max(2),
         (gain / circuit.max_amplitude**2).log() / 2,
-        circuit.harvest_slope(
-            along_beam.mean(1, keepdim=True) * (problem.elements if circuit.pooled else 1)
-        )[:, 0],
-        along_beam.sum(1) / (first_hop.sum(1) + TINY) * 4 - 3,
-        incident.sum(1) / (along_beam.sum(1) + TINY) * 2 - 1,
-        direct.mean(1) / 4 - 1,
+        circuit.harvester.slope(in_beam if circuit.pooled else mean_along),
+        in_beam / (first_hop.sum(1) + TINY) * 4 - 3,
+        incident.sum(1) / (in_beam + TINY) * 2 - 1,
+        mean_direct / 4 - 1,
         (direct.amax(1) - direct.amin(1)) / 2,
-        torch.log1p(relayed) / 4 - 2,
-        (torch.log1p(relayed) - direct.mean(1)) / 3,
-        torch.log1p(relayed * circuit.amplifier_noise / (affordable * along_beam.mean(1) + TINY)),
+        relayed_rate / 4 - 2,
+        (relayed_rate - mean_direct) / 3,
+        torch.log1p(relayed * circuit.amplifier_noise / (affordable * mean_along + TINY)),
         rates.mean(1) / 4 - 1,
         rates.amin(1) / 4,
         (rates > 0.1 * rates.amax(1, keepdim=True)).to(rates.dtype).mean(1),

@@ -9,9 +9,7 @@ from torch import Tensor
 
 def constant(values: Iterable[float], like: Tensor) -> Tensor:
     """A vector of `values` with the dtype and device of `like`."""
-    if type(like) is not Tensor:  # A subclass may hold state that must not outlive the call.
-        return like.new_tensor(tuple(values))
-    return _shared(torch.tensor, like.dtype, like.device, tuple(values))
+    return _maker(like)(torch.tensor, like.dtype, like.device, tuple(values))
 
 
 def identity_matrix(size: int, like: Tensor) -> Tensor:
@@ -29,7 +27,7 @@ def _hollow(rows: int, columns: int, *, dtype: torch.dtype, device: torch.device
 
 
 def _maker(like: Tensor) -> Callable[..., Tensor]:
-    """`_shared`; or for a subclass, such as the tensors of a trace, the same without its memory."""
+    """`_shared`, but not for a subclass, which may hold state that must not outlive the call."""
     return _shared if type(like) is Tensor else _made
 
 

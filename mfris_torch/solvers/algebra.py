@@ -22,9 +22,21 @@ def from_pairs(x: Tensor, *shape: int) -> Tensor:
     return torch.view_as_complex(x.unflatten(-1, (*shape, 2)).contiguous())
 
 
+def rounding(like: Tensor) -> float:
+    """A relative error that a few operations stay within. Added to a diagonal, it keeps a Gram
+    matrix regular when users are alike or outnumber the antennas.
+    """
+    return 8 * torch.finfo(like.dtype).eps
+
+
+def overlap(a: Tensor, b: Tensor) -> Tensor:
+    """Re(a conj(b)), elementwise."""
+    return (a * b.conj_physical()).real
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re <a, b> (B,) of matrices."""
-    return (a * b.conj_physical()).real.sum((1, 2))
+    return overlap(a, b).sum((1, 2))
 
 
 def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
@@ -33,16 +45,11 @@ def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
     return (relayed * relayed).sum(1)
 
 
-def weighted_gram(H_pairs: Tensor, weights: Tensor) -> Tensor:
-    """H^H diag(weights) H (B, N, N) for real weights (B, M)."""
-    return _adjoint_product(H_pairs, H_pairs * weights[:, None])
-
-
 def weighted_gram_times(H_pairs: Tensor, weights: Tensor, F: Tensor) -> Tensor:
-    """H^H diag(weights) H F (B, N, K), multiplied in the cheaper order."""
+    """H^H diag(weights) H F (B, N, K) for real weights (B, M), multiplied in the cheaper order."""
     _, antennas, users = F.shape
     if antennas <= 2 * users:
-        return weighted_gram(H_pairs, weights) @ F
+        return _adjoint_product(H_pairs, H_pairs * weights[:, None]).bmm(F)
     return _adjoint_product(H_pairs, _relayed_pairs(H_pairs, F) * weights[:, None])
 
 
@@ -54,8 +61,8 @@ def _relayed_pairs(H_pairs: Tensor, F: Tensor) -> Tensor:
 
 def _adjoint_product(a_pairs: Tensor, b_pairs: Tensor) -> Tensor:
     """a^H b, from the real and imaginary parts of a^T and of b^T."""
-    n, k, both = a_pairs.shape[1] // 2, b_pairs.shape[1] // 2, a_pairs.bmm(b_pairs.mT)
-    return torch.complex(both[:, :n, :k] + both[:, n:, k:], both[:, :n, k:] - both[:, n:, :k])
+    (a, b), (c, d) = (x.chunk(2, 2) for x in a_pairs.bmm(b_pairs.mT).chunk(2, 1))
+    return torch.complex(a + d, b - c)
 
 
 def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:

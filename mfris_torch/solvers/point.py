@@ -1,6 +1,7 @@
 """A scored design with fixed modes, its slopes and its multipliers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -14,6 +15,7 @@ class Supply(Rows):
     Attributes:
         incident: (B, M) ||H_m F||^2.
         spare: (B,) harvest minus static draw: what the amplifiers may use.
+        gain_cost: (B, A) without errors, the draw for each unit of |v|^2.
         reach: (B,) under bounded errors, a bound on ||F||_2.
         variance: under Gaussian errors, (B, M) of `incident`.
         risk, windfall: under those, (B,) the harvest's, and what the errors add to its mean.
@@ -21,6 +23,7 @@ class Supply(Rows):
 
     incident: Tensor
     spare: Tensor
+    gain_cost: Any = None
     reach: Tensor | None = None
     variance: Tensor | None = None
     risk: Tensor | None = None

@@ -195,6 +195,7 @@ class ActiveProblem(Rows):
     in the half that it does not see. Everything that is linear in v is then as with one side.
 
     Attributes:
+        g_power: (B, K, A) |g|^2.
         index: (B, A) the element in each slot.
         used: (B, A) 1 for a slot with an active element and 0 for padding, whose g is zero.
         harvesting: (B, M) 1 - alpha.
@@ -206,6 +207,7 @@ class ActiveProblem(Rows):
     H: Tensor
     H_pairs: Tensor
     g: Tensor
+    g_power: Tensor
     index: Tensor
     used: Tensor
     harvesting: Tensor
@@ -236,12 +238,13 @@ class ActiveProblem(Rows):
     def _with_slots(
         cls, problem: Problem, alpha: Tensor, H: Tensor, g: Tensor, index: Tensor, used: Tensor
     ) -> "ActiveProblem":
-        circuit = problem.rules.circuit
+        circuit, g = problem.rules.circuit, problem.rules.by_side(g)
         return cls(
             direct=problem.direct,
             H=on_each_side(H, circuit.sides, 1),
             H_pairs=problem.H_pairs,
-            g=problem.rules.by_side(g),
+            g=g,
+            g_power=abs2(g),
             index=on_each_side(index, circuit.sides),
             used=on_each_side(used, circuit.sides),
             harvesting=1 - alpha,

@@ -31,7 +31,7 @@ class Bounded(Exact):
             received=received,
             relayed=abs2(active.H.bmm(F)),
             gain=gain,
-            g_magnitude=root(abs2(active.g)),
+            g_magnitude=root(active.g_power),
             row_radii=active.gather(self._radii.H_rows),
             F=F,
         )
@@ -43,7 +43,7 @@ class Bounded(Exact):
         others, noisy = off_diagonal(F.shape[2], F), active.rules.circuit.amplifier_noise
         received = abs2(point.amplitudes) + _KINK_OFFSET * point.noise[..., None] * others
         signal, interference = (root(x) + TINY for x in split_received(received))
-        gram, size = F.mH.bmm(F), root(abs2(active.g))
+        gram, size = F.mH.bmm(F), root(active.g_power)
         own_norm = root(gram.diagonal(dim1=1, dim2=2).real) + TINY
         others_norm, by_gram = certificate.spectral_bound_and_slope(
             gram[:, None] * (others[:, :, None] * others[:, None])
@@ -85,7 +85,7 @@ class Bounded(Exact):
         least = certificate.worst_harvest(
             self._radii, active.rules.circuit, incident, active.harvesting, reach
         )
-        return Supply(incident, self._spare(least), reach)
+        return Supply(incident, self._spare(least), reach=reach)
 
     def draw(self, supply: Supply, gain: Tensor) -> Tensor:
         active = self.active

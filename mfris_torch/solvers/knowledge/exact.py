@@ -20,7 +20,7 @@ class Exact:
 
     def noise(self, gain: Tensor, F: Tensor) -> tuple[Tensor, Tensor | None]:
         """Each receiver's noise (B, K), and the covariance of any errors in its amplitudes."""
-        forwarded = (abs2(self.active.g) * gain[:, None]).sum(-1)
+        forwarded = (self.active.g_power * gain[:, None]).sum(-1)
         return 1 + self.active.rules.circuit.amplifier_noise * forwarded, None
 
     def powers(self, received: Tensor, gain: Tensor, F: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,14 +33,15 @@ class Exact:
         own = weights / torch.addcmul(point.noise, point.noise, point.sinr)
         harm = (own * point.sinr)[..., None]
         received = torch.diag_embed(own) - harm * off_diagonal(own.shape[1], own)
-        gain_harm = self.active.rules.circuit.amplifier_noise * (harm * abs2(self.active.g)).sum(1)
+        gain_harm = self.active.rules.circuit.amplifier_noise * (harm * self.active.g_power).sum(1)
         return received, gain_harm, torch.zeros_like(point.F)
 
     def supply(self, F: Tensor) -> Supply:
         """The energy that F delivers."""
         circuit, incident = self.active.rules.circuit, incident_power(self.active.H_pairs, F)
-        harvested = circuit.harvest(incident + circuit.thermal_noise, self.active.harvesting)
-        return Supply(incident, self._spare(harvested))
+        noisy = incident + circuit.thermal_noise
+        spare = self._spare(circuit.harvest(noisy, self.active.harvesting))
+        return Supply(incident, spare, circuit.inefficiency * self.active.gather(noisy))
 
     def harvest(self, F: Tensor) -> Tensor:
         """The mW (B,) that can be counted on."""
@@ -48,8 +49,7 @@ class Exact:
 
     def draw(self, supply: Supply, gain: Tensor) -> Tensor:
         """The mW (B,) that the amplifiers draw, with any reserve."""
-        circuit, incident = self.active.rules.circuit, self.active.gather(supply.incident)
-        return circuit.inefficiency * (gain * (incident + circuit.thermal_noise)).sum(-1)
+        return (gain * supply.gain_cost).sum(-1)
 
     def affordable_gain(self, supply: Supply, gain: Tensor, budget: Tensor, least: float) -> Tensor:
         """The factor (B,) on all gains at which `draw` is `budget`, or at least `least` mW."""
@@ -61,8 +61,7 @@ class Exact:
         incident = supply.incident + circuit.thermal_noise
         yields = active.harvesting * circuit.harvest_slope(incident, active.harvesting)
         yields = yields.scatter_add(1, active.index, -circuit.inefficiency * abs2(point.v))
-        gain_cost = circuit.inefficiency * active.gather(incident)
-        return gain_cost, weighted_gram_times(active.H_pairs, yields, point.F)
+        return supply.gain_cost, weighted_gram_times(active.H_pairs, yields, point.F)
 
     def _spare(self, harvested: Tensor | float) -> Tensor:
         return harvested - self.active.static + self.active.rules.circuit.supply

@@ -26,7 +26,7 @@ class Gaussian(Exact):
         if facing is not None:
             seen = seen * facing.repeat_interleave(gain.shape[1] // 2, 1)
         covariance, forwarded = estimation.received_errors(
-            self._errors, seen, abs2(active.g), active.H.bmm(F), F
+            self._errors, seen, active.g_power, active.H.bmm(F), F
         )
         return 1 + active.rules.circuit.amplifier_noise * forwarded, covariance
 
@@ -38,7 +38,7 @@ class Gaussian(Exact):
         harvested, risk, windfall = estimation.harvest_at_risk(
             self._errors, circuit, nominal + noise, mean + noise, variance, active.harvesting
         )
-        return Supply(mean, self._spare(harvested), None, variance, risk, windfall)
+        return Supply(mean, self._spare(harvested), variance=variance, risk=risk, windfall=windfall)
 
     def harvest(self, F: Tensor) -> Tensor:
         supply = self.supply(F)

@@ -15,8 +15,7 @@ from mfris_torch.solvers.modes.direct_sets import FEW_USERS, best_sets, greedy_s
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
-from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
-from mfris_torch.solvers.refinement.iteration import Iterate
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial, polish, restore
 from mfris_torch.solvers.refinement.retraction import settle
 
 _SUGGESTED_SETS = 7
@@ -63,16 +62,19 @@ def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
     """F (B, N, S) from the best of each row's starts."""
     if not _rises_steadily(problem):
         rival = torch.full_like(rival, -torch.inf)
-    general = problem.rules.original is not None
-    rivals = rival.repeat_interleave(len(starts) // len(problem))
-    screening, far = _SCREENING_STEPS * (4 if general else 1), rivals - _FAR_BEHIND * rivals.abs()
-    best = polish(problem, starts, screening, starts.within(_TOLERANCE, far)).best(len(problem))
-    hopeful = best.value + _MOST_LEFT * best.magnitude.clamp_min(best.value.abs()) >= rival
+    general, size = problem.rules.original is not None, len(starts) // len(problem)
+    far = (rival - _FAR_BEHIND * rival.abs()).repeat_interleave(size)
+    screening = _SCREENING_STEPS * (4 if general else 1)
+    starts = polish(problem, starts, screening, starts.within(_TOLERANCE, far))
+    best, left = starts.best(len(problem)), _FAR_BEHIND if general else _MOST_LEFT
+    hopeful = best.value + left * best.magnitude.clamp_min(best.value.abs()) >= rival
     if not len(chosen := hopeful.nonzero()[:, 0]):
         return best.F
-    problem, rival, steps = problem.take(chosen), rival[chosen], _FINAL_STEPS * (1 + general)
-    final = best.take(chosen)
-    final = polish(problem, final, steps, final.within(_TOLERANCE, rival))
+    problem, rival, final = problem.take(chosen), rival[chosen], best.take(chosen)
+    if general:  # A start that stalls may yet shed a user and pass the others, so all go on.
+        final = starts.take(hopeful.repeat_interleave(size).nonzero()[:, 0])
+        final = polish(problem, final, screening, final.within(_TOLERANCE)).best(len(problem))
+    final = polish(problem, final, _FINAL_STEPS * (1 + general), final.within(_TOLERANCE, rival))
     return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
 
 
@@ -145,4 +147,4 @@ def _serving(problem: Problem, served: Tensor) -> Candidates:
     F = zero_forcing(active.direct, served.flatten(0, 1), problem.rules.first_weights)
     v = torch.zeros_like(active.H[..., 0])
     point = settle(active, as_streams(active, F, v, served.shape[1]), v)
-    return Candidates.of(active, Iterate.at(active, point))
+    return Trial.at(active, point).refined(0)

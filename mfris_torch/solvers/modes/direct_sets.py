@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY, eliminate
-from mfris_torch.solvers.modes.uplink.matrices import diagonal
+from mfris_torch.solvers.algebra import TINY, rounding
+from mfris_torch.solvers.modes.uplink.matrices import diagonal, inverse
 from mfris_torch.solvers.problem import Problem
 
 # With so few users every set counts, and with more those that the antennas can separate.
@@ -69,9 +69,9 @@ def _rates(problem: Problem, sets: Tensor, largest: int) -> Tensor:
         gram, weights = gram.unflatten(1, (largest, largest, -1)), weights[members, 0]
     count = served.sum(1, keepdim=True)
     identity = identity_matrix(largest, served)[..., None]
-    loading = 1 + 8 * torch.finfo(served.dtype).eps * identity
+    loading = 1 + rounding(served) * identity
     scaling = served[:, :, None] * (served / count.clamp_min(1))[:, None] * loading
-    errors = eliminate(gram * scaling + identity)
+    errors = inverse(gram * scaling + identity, identity)
     own, leaked = diagonal(errors.real), abs2(errors) * (1 - identity)
     # Each beam's share of the power, over its squared norm.
     powers = served * weights * count / ((served * weights).sum(1, keepdim=True) + TINY)

@@ -8,15 +8,40 @@ from torch import Tensor
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
-from mfris_torch.solvers.algebra import TINY, incident_power, unit_power, weighted_gram
+from mfris_torch.solvers.algebra import TINY, incident_power, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.model import element_slopes
 
-# Three squarings raise the eigenvalues to the eighth power, which isolates a dominant one.
-_SQUARINGS = 3
+# Raised to this power, a dominant eigenvalue stands alone.
+_ISOLATING_POWER = 8
 # The part of the transmit power that good designs usually put into the harvesting beam.
 USUAL_BEAM_SHARE = 0.6
+
+
+@dataclass
+class Harvest(Rows):
+    """The mW that all M elements harvest: a parabola in the share x of the power in the beam."""
+
+    constant: Tensor
+    linear: Tensor
+    square: Tensor
+
+    @classmethod
+    def through(cls, none: Tensor, half: Tensor, full: Tensor) -> "Harvest":
+        """From its values at 0, 1/2 and 1."""
+        bend = 2 * (full + none) - 4 * half
+        return cls(none, full - none - bend, bend)
+
+    def at(self, share: Tensor | float) -> Tensor:
+        """Its value."""
+        if not isinstance(share, Tensor):
+            return self.constant.add(self.linear, alpha=share).add(self.square, alpha=share**2)
+        return torch.addcmul(self.constant, share, torch.addcmul(self.linear, share, self.square))
+
+    def slope(self, share: Tensor) -> Tensor:
+        """Its slope in x."""
+        return torch.addcmul(self.linear, share, self.square, value=2)
 
 
 @dataclass
@@ -28,9 +53,8 @@ class LinkBudget(Rows):
         along, across: (B, M) each element's mW with all power in that beam, and with all of it
             spread evenly over the other directions.
         stiffness: (B,) 1 for a first hop of rank one, and near 0 once a third misses that beam.
-        harvest: (B, 3) coefficients of 1, x and x^2 in the mW that all M elements harvest when
-            the share x of the power is in the beam.
-        affordable: (B,) about how many elements could be on at x = 1.
+        harvest: with coefficients (B,).
+        affordable: (B,) about how many elements could be on with all power in the beam.
         direct_F: (B, N, K) beamformers for the direct link.
         direct_sets: (B, P, K) its best sets of users, if they are known.
         direct_slope: (B, sides M) the slope of their rate in each v_m, without interference.
@@ -42,7 +66,7 @@ class LinkBudget(Rows):
     along: Tensor
     across: Tensor
     stiffness: Tensor
-    harvest: Tensor
+    harvest: Harvest
     affordable: Tensor
     direct_F: Tensor
     direct_sets: Tensor | None
@@ -64,13 +88,12 @@ class LinkBudget(Rows):
         if problem.errors is not None:
             nominal = nominal * (total_harvest(problem, beam)[:, None] / (nominal[:, 2:] + TINY))
         none, half, full = nominal.unbind(1)
-        bend = 2 * (full + none) - 4 * half
         return cls(
             beam,
             along,
             across,
             (along.sum(1) / whole.sum(1).clamp_min(TINY)) ** 6,
-            torch.stack([none, full - none - bend, bend], 1),
+            Harvest.through(none, half, full),
             affordable_count(problem, full),
             direct_F,
             direct_sets,
@@ -86,18 +109,10 @@ class LinkBudget(Rows):
         """The part (B,) of the power of unit-norm beamformers that is in the harvesting beam."""
         return abs2(self.beam.mH.bmm(F)).sum((1, 2))
 
-    def harvest_at(self, share: Tensor | float) -> Tensor:
-        """The mW (B,) that all elements harvest with this share of the power in the beam."""
-        constant, linear, square = self.harvest.unbind(1)
-        return constant + share * (linear + share * square)
-
 
 def harvesting_beam(problem: Problem) -> Tensor:
     """The unit beam (B, N, 1) that puts the most power on the surface."""
-    gram = weighted_gram(problem.H_pairs, torch.ones_like(problem.H_pairs[:, 0]))
-    for _ in range(_SQUARINGS):
-        gram = unit_power(gram)
-        gram = gram @ gram
+    gram = unit_power(problem.H.mH.bmm(problem.H)).matrix_power(_ISOLATING_POWER)
     column = abs2(gram).sum(1).argmax(-1)
     return unit_power(gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1)))
 
@@ -121,9 +136,9 @@ def affordable_count(problem: Problem, harvest: Tensor) -> Tensor:
 
 def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`direct_slope`, `direct_snr` and `direct_rate`."""
-    amplitudes = problem.direct @ direct_F
+    amplitudes = problem.direct.bmm(direct_F)
     own, (snr, interference) = amplitudes.diagonal(dim1=1, dim2=2), split_received(abs2(amplitudes))
     rate = torch.log1p(snr / (1 + interference)) @ problem.rules.weights
-    relayed = on_each_side(problem.H @ direct_F, problem.rules.circuit.sides, 1)
+    relayed = on_each_side(problem.H.bmm(direct_F), problem.rules.circuit.sides, 1)
     pull = torch.diag_embed(own * (problem.rules.weights / (1 + snr)))
     return element_slopes(problem.rules.by_side(problem.g), relayed, pull), snr, rate

@@ -18,14 +18,14 @@ from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.refinement.candidates import Trial
 
 # Refinement steps after a rounding.
 _STEPS = 4
-# As many starts as in breeding, so that both share their kernels.
+# As many starts as in the first pass, so that they share its kernels.
 _RESTARTING = Scouting(32, (10, 6), breadth=3, brood=4, turns=True)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
 _BREEDING = Scouting(32, (6, 6), breadth=3)
@@ -116,27 +116,27 @@ def exchange(at: Position, draws: Draws) -> Pool:
     return at.scouted(_EXCHANGING, draws, at.pool)
 
 
-def runners_up(at: Position, draws: Draws) -> Candidates:
+def runners_up(at: Position, draws: Draws) -> Trial:
     """Refine the pool's next members, since scouting's values are not exact."""
     members = slice(1, 1 + at.scaled(4))
-    return started(at.problem, *at.pool.designs(at.link, members), 0, at.power)
+    return fitted(at.problem, *at.pool.designs(at.link, members), at.power)
 
 
-def revise(at: Position, draws: Draws) -> Candidates:
+def revise(at: Position, draws: Draws) -> Trial:
     """Re-rank the elements, by the proposer and by the rule. Fixed modes are only refined anew."""
     if not at.chooses_modes:
-        return at.best
+        return Trial.of(at.problem, at.best)
     proposers = [at.proposer, rerank] if at.proposer is not rerank else [rerank]
     children = at.scaled(4 // len(proposers))
     return revised(at.problem, at.link, at.best, proposers, children, draws)
 
 
-def reround(at: Position, draws: Draws) -> Candidates:
+def reround(at: Position, draws: Draws) -> Trial:
     """Round the phases to their grid anew."""
-    return best_rotation(at.problem, at.best, _STEPS)
+    return Trial.of(at.problem, best_rotation(at.problem, at.best, _STEPS))
 
 
-def rescout(at: Position, draws: Draws) -> Candidates:
+def rescout(at: Position, draws: Draws) -> Trial:
     """Scout the rates that agree with a general objective at the design: from it, or anew."""
     varies = at.cycle % 2 == 1
     problem, link, plan, power = proxy.near(at.problem, at.link, at.plan, at.best, at.cycle)
@@ -149,13 +149,13 @@ def rescout(at: Position, draws: Draws) -> Candidates:
         pool = part.scouted(_BREEDING, draws, Pool.around(problem, link, at.best, plan.weights))
     else:
         pool = part.scouted(_RESCOUTING, draws)
-    return started(at.problem, *pool.designs(link, slice(at.scaled(1))), 0, power)
+    return fitted(at.problem, *pool.designs(link, slice(at.scaled(1))), power)
 
 
 class Move(NamedTuple):
     """A move, and how often it may be made at unit effort."""
 
-    make: Callable[[Position, Draws], Pool | Candidates]
+    make: Callable[[Position, Draws], Pool | Trial]
     cycles: int
 
     @property

@@ -75,7 +75,8 @@ def surplus(at: Position, expected: Tensor, bars: Tensor) -> Tensor:
     That counts for less where the surface adds little to the value, and for more where a single
     element decides.
     """
-    worth = (surface_gain(at) / at.magnitude) ** (2 / 3) / _size(at).sqrt()
+    tuned, part = TUNED.payoff, surface_gain(at) / at.magnitude
+    worth = part**tuned.part_exponent / _size(at) ** tuned.size_exponent
     return (expected - bars).clamp_min(0).sum(1) * worth
 
 

@@ -89,7 +89,7 @@ class Plan(Rows):
 
 def novelties(problem: Problem) -> list[Tensor]:
     """How far (B, M) each element points where few others do, on the second and the first hop."""
-    return [leverage(x, x.mH @ x, 1e-3) for x in (problem.g.mH, problem.H)]
+    return [leverage(x, x.mH.bmm(x), 1e-3) for x in (problem.g.mH, problem.H)]
 
 
 def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
@@ -107,14 +107,14 @@ def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
 
 def _surface_part(problem: Problem, link: LinkBudget) -> Tensor:
     """About the most (B,) that the surface can have of a user's signal, and so of its errors."""
-    income = link.harvest_at(1) + problem.rules.circuit.supply
+    income = link.harvest.at(1) + problem.rules.circuit.supply
     relayed = abs2(problem.g).mean((1, 2)) * link.affordable.clamp_max(problem.elements) * income
     return relayed / (relayed + abs2(problem.direct).sum(2).mean(1) + TINY)
 
 
 def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
     """The number of active elements (B,) that the default tactics aim at, before rounding."""
-    affordable = affordable_count(problem, link.harvest_at(USUAL_BEAM_SHARE))
+    affordable = affordable_count(problem, link.harvest.at(USUAL_BEAM_SHARE))
     return affordable * circuit_share(problem, link)
 
 

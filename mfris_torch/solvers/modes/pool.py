@@ -62,9 +62,11 @@ class Pool(Rows):
         )
         share, powers = link.beam_share(F), weights + 1e-9
         earned = prices.energy * (1 - design.alpha.mean(1))
-        slope = link.harvest[:, 1] + 2 * share * link.harvest[:, 2]
+        slope = link.harvest.slope(share)
         # Where power is left unused, its price is the objective's and not the budget's.
-        multiplier = earned * slope / (prices.power - earned * link.harvest[:, 0]).clamp_min(TINY)
+        multiplier = (
+            earned * slope / (prices.power - earned * link.harvest.constant).clamp_min(TINY)
+        )
         v = torch.view_as_real(design.v.unflatten(1, (problem.rules.circuit.sides, -1)))
         fields = cls(
             value=torch.full_like(share, WORTHLESS),

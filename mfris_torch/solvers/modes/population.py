@@ -38,15 +38,15 @@ class Counts:
 
     def at(self, beam_share: Tensor) -> Tensor:
         """(B, 1, S) for the shares (B, 1, S) of the power in the harvesting beam."""
-        affordable = affordable_count(self._problem, self._shortlist.harvest_at(beam_share))
+        affordable = affordable_count(self._problem, self._shortlist.harvest.at(beam_share))
         wanted = torch.addcmul(self._extra, self._shares, affordable)
         return torch.minimum(whole_count(self._problem, wanted), self._most)
 
 
 def _most_count(problem: Problem, shortlist: Shortlist) -> Tensor:
     """The greatest count (B, 1, 1) that is listed, and that some beams could power."""
-    shares = constant((0.0, 0.5, 1.0), shortlist.harvest)
-    harvest = TUNED.starts.harvest_doubt * shortlist.harvest_at(shares).amax(2, True)
+    shares = constant((0.0, 0.5, 1.0), shortlist.length)
+    harvest = TUNED.starts.harvest_doubt * shortlist.harvest.at(shares).amax(2, True)
     most = affordable_count(problem, harvest)
     return torch.minimum(whole_count(problem, most.floor()), shortlist.length)
 
@@ -94,7 +94,7 @@ def first_generation(
         active=shortlist.length.expand(-1, -1, size).contiguous(),
         # On an external supply alone, a multiplier only raises the amplifiers' draw.
         multiplier=multiplier
-        * (link.harvest_at(1) > 0)[:, None, None]
+        * (link.harvest.at(1) > 0)[:, None, None]
         * problem.rules.circuit.has_modes,
         beam_share=share,
         budget=multiplier,
@@ -144,7 +144,7 @@ def _focused(problem: Problem, link: LinkBudget, shortlist: Shortlist, users: Te
 def _random_snr(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:
     """Each SNR alone (B, K), with half of the income spread over the list at random phases."""
     circuit = problem.rules.circuit
-    income = link.harvest_at(USUAL_BEAM_SHARE) + circuit.supply
+    income = link.harvest.at(USUAL_BEAM_SHARE) + circuit.supply
     each = income[:, None] / (2 * shortlist.length[:, 0]) if circuit.amplifies else 1
     reach = abs2(shortlist.g).sum(2).bmm(abs2(shortlist.H).sum(2, keepdim=True))[..., 0]
     return abs2(problem.direct).sum(-1) + reach * each

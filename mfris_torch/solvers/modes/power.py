@@ -11,9 +11,9 @@ from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
 from mfris_torch.solvers.modes.pool import Pool
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
-from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.problem import Problem
 
 # The logs of the factors on the power that are tried, upward and downward.
 _LADDER = (4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
@@ -31,16 +31,15 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
 
     Refinement alone cannot find it, since a design's count of elements holds its power up.
     """
-    design = started(problem, *pool.designs(link, slice(1)), 0, power)
-    active, steps = ActiveProblem.of(problem, design.alpha), constant(_LADDER, power)
-    steps, v = torch.cat([steps, 0 * steps[:1], -steps]), active.gather(design.v)
-    combined, harvest = active.combined(v), link.harvest_at(1)
+    active, state = fitted(problem, *pool.designs(link, slice(1)), power)
+    F, v, combined, harvest = state.point.F, state.point.v, state.point.combined, link.harvest.at(1)
+    steps = constant((*_LADDER, 0.0, *(-x for x in _LADDER)), power)
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
     harvested = harvest / (harvest + problem.rules.circuit.supply + TINY)
     # What a surface relays on harvested power grows faster than the power.
     exponent = (1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * harvested)[:, None]
     shares = (power[:, None] * steps.exp()).clamp_max(1)
-    factors, received = shares / power[:, None], abs2(combined.bmm(design.F))
+    factors, received = shares / power[:, None], abs2(state.point.amplitudes)
     if problem.rules.is_own:
         # One's own function is promised a true link, so the growth can only shorten the step.
         growth, shares = factors, power[:, None] * factors ** (1 / exponent)
@@ -54,7 +53,7 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
     terms, _ = General(active.repeat(len(steps))).terms(
         (received[:, None] * growth[..., None, None]).flatten(0, 1),
         abs2(v).repeat_interleave(len(steps), 0),
-        (design.F[:, None] * factors.sqrt()[..., None, None]).flatten(0, 1),
+        (F[:, None] * factors.sqrt()[..., None, None]).flatten(0, 1),
         v.repeat_interleave(len(steps), 0),
     )
     # Refinement will share the rates out, so only their total has to pass the floors.

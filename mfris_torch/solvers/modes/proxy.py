@@ -15,8 +15,8 @@ from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.scouting import scouted_weights
 from mfris_torch.solvers.modes.starts import first_population, started
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
-from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial
 
 # The factor on the channels' amplitudes in quiet scouting, and those on a design's power.
 _QUIET, _POWER_FACTORS = 0.1, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
@@ -102,7 +102,7 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
     strength = (abs2(problem.g).sort(2, descending=True).values * taken).sum(2)
     gain = torch.full_like(count, circuit.max_amplitude**2)
     if circuit.amplifies:
-        budget = (link.harvest_at(1)[:, None] + circuit.supply) / 2
+        budget = (link.harvest.at(1)[:, None] + circuit.supply) / 2
         gain = gain.minimum(budget / (circuit.inefficiency * count * incident))
     relayed, along = strength * gain * count * incident, abs2(problem.direct @ link.beam)[..., 0]
     signal = abs2(problem.direct).sum(2) + relayed + 2 * (along * relayed).sqrt()
@@ -111,8 +111,7 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
 
 def multiplexing(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
     """The sum (B,) of a design's rates, over what the best user could get alone at its power."""
-    active = ActiveProblem.of(problem, design.alpha)
-    sinr = aim_of(active).evaluate(design.F, active.gather(design.v)).sinr
+    sinr = Trial.of(problem, design).state.point.sinr
     alone = _snr_alone(problem, link).amax(1) * inner(design.F, design.F)
     return sinr.log1p().sum(1) / (alone.log1p() + TINY)
 
@@ -159,6 +158,5 @@ def _like_weights(problem: Problem, design: Candidates) -> Tensor:
 
 def _slopes(problem: Problem, design: Candidates) -> tuple[Tensor, Tensor]:
     """The Lagrangian's slopes (B, K, S) in the received powers, and those powers."""
-    active = ActiveProblem.of(problem, design.alpha)
-    point = aim_of(active).evaluate(design.F, active.gather(design.v))
-    return aim_of(active).slopes(point, design.prices).received, abs2(point.amplitudes)
+    active, state = Trial.of(problem, design)
+    return aim_of(active).slopes(state.point, design.prices).received, abs2(state.point.amplitudes)

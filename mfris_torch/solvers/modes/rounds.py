@@ -11,8 +11,7 @@ from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, app
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates, modes_by_rank
-from mfris_torch.solvers.refinement.iteration import Iterate
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial, modes_by_rank
 from mfris_torch.solvers.refinement.retraction import retract
 
 
@@ -23,7 +22,7 @@ def revised(
     proposers: Sequence[Proposer],
     children: int,
     draws: Draws,
-) -> Candidates:
+) -> Trial:
     """For each parent and proposer, so many sets of modes, each with a warm start.
 
     The first is the proposal itself. The others shift its count and add noise to its scores.
@@ -32,15 +31,13 @@ def revised(
     first, *others = (x(problem, link, parents, appraisal) for x in proposers)
     proposal = first.map(lambda *x: torch.stack(x, 1).flatten(0, 1), *others)
     problem, parents, appraisal = problem.repeat(each), parents.repeat(each), appraisal.repeat(each)
-    active, state = warm_start(
-        problem, parents, appraisal, proposal, _vary(problem, proposal, children, each, draws)
-    )
-    return Candidates.of(active, state)
+    alpha = _vary(problem, proposal, children, each, draws)
+    return warm_start(problem, parents, appraisal, proposal, alpha)
 
 
 def warm_start(
     problem: Problem, parents: Candidates, appraisal: Appraisal, proposal: Proposal, alpha: Tensor
-) -> tuple[ActiveProblem, Iterate]:
+) -> Trial:
     """Move each parent to its children's modes `alpha`, differentiably in the amplitudes."""
     children = len(alpha) // len(parents)
     limit = problem.rules.circuit.max_amplitude
@@ -57,7 +54,7 @@ def warm_start(
         beam_price=parents.prices.power.clamp_min(1e-12)[:, None],
         growth=2.0,
     )
-    return active, Iterate.at(active, moved, parents.prices)
+    return Trial.at(active, moved, parents.prices)
 
 
 def _vary(problem: Problem, proposal: Proposal, children: int, size: int, draws: Draws) -> Tensor:

@@ -185,12 +185,11 @@ def _step_sizes(tuned: Tuning, iterations: int, later: bool, thins: bool) -> lis
     low = 1 / (tuned.later_density if later else tuned.first_density)
     high, open_ = tuned.later_last_threshold if later else tuned.last_threshold, left.sign()
     first, last = tuned.later_step if later else tuned.first_step, tuned.last_step
-    columns = StepSizes(
-        threshold=(low / high) ** left * (open_ * (high * thins)),
-        step=(last + (first - last) * left).clamp_max(0.9),
-        momentum=(tuned.later_momentum if later else tuned.momentum) * open_,
-        rebalance=tuned.power_step,
-        snap=1 - left * (1 - tuned.later_snap * later),
+    thresholds = (low / high) ** left * (open_ * (high * thins))
+    steps = torch.lerp(last, first, left).clamp_max(0.9)
+    momenta = (tuned.later_momentum if later else tuned.momentum) * open_
+    snaps = 1 - left * (1 - tuned.later_snap * later)
+    rows = zip(
+        thresholds.unbind(), *(x[..., None].unbind() for x in (steps, momenta, snaps)), strict=True
     )
-    by_iteration = (x.contiguous().unbind() for x in torch.broadcast_tensors(*columns))
-    return [StepSizes(*row) for row in zip(*by_iteration, strict=True)]
+    return [StepSizes(threshold, tuned.power_step, *others) for threshold, *others in rows]

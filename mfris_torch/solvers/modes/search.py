@@ -19,21 +19,19 @@ from mfris_torch.solvers.modes.power import may_spare_power, suitable_power
 from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
-from mfris_torch.solvers.refinement.candidates import Candidates, polish, restore
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
 from mfris_torch.solvers.refinement.stopping import Stopping
 
-FIRST_PASS = Scouting(24, (10, 6), breadth=3.5, brood=4)
+FIRST_PASS = Scouting(32, (8, 5), breadth=3.5, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 10
 # The most refinement steps: of the first design, and of a move's.
 _MOST_STEPS, _TRIAL_STEPS = 18, 8
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
-# A move on the pool may need kernels of its own, which a few rows of a chunk do not repay.
-_LEAST_COMPILED = 0.1
 # The most first passes at other powers, and the log of a factor that is worth one.
 _POWER_ROUNDS, _POWER_TOLERANCE = 2, 0.15
 
@@ -72,7 +70,7 @@ def search(
     at = replace(at.take(rows), width=math.sqrt(each))
     at = _pursued(at, moves.DESIGN_MOVES, expected[rows], each, draws)
     at = at.take(at.best.leaders(realizations))
-    return _converged(at, at.best, effort, patient=True).better(at.best)
+    return _converged(at, Trial.of(at.problem, at.best), effort, patient=True).better(at.best)
 
 
 def first_pass(
@@ -87,19 +85,18 @@ def first_pass(
 
 def refined(at: Position, effort: float) -> Position:
     """The position with the pool's best member as its design."""
-    design = started(at.problem, *at.pool.designs(at.link, slice(1)), 0, at.power)
-    at = replace(at, best=design, earlier=design.value)
+    trial = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
+    at = replace(at, best=(design := trial.refined(0)), earlier=design.value)
     # Scouted for other rates, a design is far from its optimum.
-    return replace(at, best=_converged(at, design, effort, patient=at.power is not None))
+    return replace(at, best=_converged(at, trial, effort, patient=at.power is not None))
 
 
-def improved(at: Position, found: Pool | Candidates, effort: float) -> tuple[Position, Tensor]:
+def improved(at: Position, found: Pool | Trial, effort: float) -> tuple[Position, Tensor]:
     """The position with what a move has found, and the share (B,) of the gain that this adds."""
     if isinstance(found, Pool):
         after = replace(at, pool=found)
     else:
-        found = _converged(at, found, effort, at.value)
-        after = replace(at, best=found.better(at.best))
+        after = replace(at, best=_converged(at, found, effort, at.value).better(at.best))
     return after, added(after, at.value)
 
 
@@ -174,8 +171,6 @@ def _pursued(
         if not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)
-        if at.best is None and len(rows) < _LEAST_COMPILED * len(pays):
-            part.problem = part.problem.ruled(compiled=False)
         part, gain = improved(part, move.make(part, own), effort)
         if at.best is None:
             at = replace(at, pool=at.pool.put(rows, part.pool))
@@ -187,12 +182,12 @@ def _pursued(
 
 def _converged(
     at: Position,
-    designs: Candidates,
+    trial: Trial,
     effort: float,
     rival: Tensor | None = None,
     patient: bool = False,
 ) -> Candidates:
-    """The best of each row's `designs`, which are refined while they gain and may yet win."""
+    """The best of each row's designs, which are refined while they gain and may yet win."""
     rows, most = len(at.problem), _MOST_STEPS if rival is None else _TRIAL_STEPS
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
     stopping = Stopping(least, rival)
@@ -201,5 +196,5 @@ def _converged(
     if not patient and at.power is None:
         stopping.impatience = TUNED.stopping.impatience * least
     steps = math.ceil(most * at.width)
-    best = polish(at.problem, designs, steps, stopping.repeat(len(designs) // rows)).best(rows)
+    best = trial.refined(steps, stopping.repeat(len(trial.state.gain) // rows)).best(rows)
     return restore(at.problem, best, rival, steps // 2)

@@ -1,6 +1,7 @@
 """The elements that take part in scouting, in the units and the basis that scouting uses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, pairs, unit_power
 from mfris_torch.solvers.modes.exposure import Exposure
-from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
+from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, Harvest, LinkBudget
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.problem import Problem
 
@@ -35,8 +36,8 @@ class Shortlist(Rows):
         scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
         prior: (B, L, 1) the relative size of a random start.
         preference: (B, L, 1) of mean 1; higher for an element that is cheap, or likely on.
-        harvest: (B, 3, 1) as in `LinkBudget`.
-        draw: (B, 2, 1) coefficients of 1 and x in the amplifiers' true draw over sum |u|^2.
+        harvest: with coefficients (B, 1, 1).
+        draw, draw_slope: (B, 1, 1) the amplifiers' true draw over sum |u|^2 at x = 0, and in x.
         pole_margin: (B, 1, 1) how near the multiplier may come to the pole at which one user would
             take all the power.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
@@ -55,8 +56,9 @@ class Shortlist(Rows):
     ceiling: Tensor
     prior: Tensor
     preference: Tensor
-    harvest: Tensor
+    harvest: Harvest
     draw: Tensor
+    draw_slope: Tensor
     pole_margin: Tensor
     forwarding: Tensor | None
     exposure: Exposure | None
@@ -85,32 +87,34 @@ class Shortlist(Rows):
         drawn = circuit.inefficiency * incident
         scale = drawn.sqrt() if circuit.amplifies else torch.ones_like(incident)
         switching = circuit.yields(incident) + problem.rules.energy_scale
+        length = length.clamp_min(1)[:, None]
 
         def mean(values: Tensor) -> Tensor:
-            return (values * listed).sum(1, keepdim=True) / length.clamp_min(1)[:, None]
+            return (values * listed).sum(1, keepdim=True) / length
 
         rotation = reflection(link.beam)
-        H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)) @ rotation
+        H = problem.H.gather(1, index[..., None].expand(-1, -1, antennas)).bmm(rotation)
         g = problem.g.gather(2, index[:, None].expand(-1, users, -1)) * (listed / scale)[:, None]
         by_side = problem.rules.by_side(g).unflatten(2, (circuit.sides, -1))
         forwards = circuit.amplifier_noise and circuit.supply
         wanted = (prior[..., None] ** tuned.preference_power)[..., 0] / switching
-        off_beam = mean(across / incident)
+        off_beam, in_beam = (mean(x / incident)[..., None] for x in (across, along))
         return cls(
             index=index,
             listed=listed[..., None],
-            length=length.clamp_min(1)[:, None, None],
+            length=length[..., None],
             H=H,
             g=by_side,
-            direct=pairs(problem.direct @ rotation, 1)[..., None],
+            direct=pairs(problem.direct.bmm(rotation), 1)[..., None],
             cascade=_cascade(by_side, H),
             first_hop=_real_form(H * incident.rsqrt()[..., None], 1).flatten(3),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
             prior=prior[..., None] ** tuned.prior_power * listed[..., None],
             preference=(wanted / (mean(wanted) + TINY))[..., None],
-            harvest=link.harvest[..., None],
-            draw=torch.stack([off_beam + 1e-4, mean(along / incident) - off_beam], 1),
+            harvest=link.harvest.map(lambda x: x.view(-1, 1, 1)),
+            draw=off_beam + 1e-4,
+            draw_slope=in_beam - off_beam,
             pole_margin=_pole_margin(problem, link)[:, None, None],
             # A surface on harvested power alone is too weak for its noise to sway the modes.
             forwarding=circuit.amplifier_noise / circuit.sides * abs2(g) if forwards else None,
@@ -122,10 +126,10 @@ class Shortlist(Rows):
         """K."""
         return self.g.shape[1]
 
-    def harvest_at(self, share: Tensor) -> Tensor:
-        """The mW (B, 1, S) that all M elements harvest at these shares of the power in the beam."""
-        constant, linear, square = self.harvest.unsqueeze(2).unbind(1)
-        return torch.addcmul(constant, share, torch.addcmul(linear, share, square))
+    @cached_property
+    def forward(self) -> Tensor:
+        """`cascade` as matrices (B, 2KN, 2 sides L)."""
+        return self.cascade.flatten(2)
 
 
 def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:
@@ -138,7 +142,7 @@ def reflection(beam: Tensor) -> Tensor:
     """The Householder matrix (B, N, N) whose first column is `beam`, up to a phase."""
     identity = identity_matrix(beam.shape[1], beam)
     normal = unit_power(beam + identity[:, :1] * (beam[:, :1] + TINY).sgn())
-    return identity - 2 * normal @ normal.mH
+    return torch.baddbmm(identity, normal, normal.mH, alpha=-2)
 
 
 def _cascade(g: Tensor, H: Tensor) -> Tensor:

@@ -14,8 +14,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.scheduling import served_users
 from mfris_torch.solvers.modes.superposition import superposed
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
-from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial, top_modes
 from mfris_torch.solvers.refinement.retraction import (
     fit_budget,
     limit_amplitudes,
@@ -64,23 +63,26 @@ def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tens
     return top_modes(ranking.repeat_interleave(len(shares), 0), count.flatten())
 
 
-def started(
-    problem: Problem, F: Tensor, v: Tensor, alpha: Tensor, steps: int, power: Tensor | None = None
-) -> Candidates:
-    """Designs with a beam for each receiver or stream, fitted to the problem and refined.
+def started(problem: Problem, F: Tensor, v: Tensor, alpha: Tensor, steps: int) -> Candidates:
+    """The designs of `fitted`, after so many refinement steps."""
+    return fitted(problem, F, v, alpha).refined(steps)
+
+
+def fitted(
+    problem: Problem, F: Tensor, v: Tensor, alpha: Tensor, power: Tensor | None = None
+) -> Trial:
+    """Designs with a beam for each receiver or stream, fitted to the problem.
 
     Args:
         problem: B realizations.
         F, v, alpha: (B P, N, K), (B P, sides M) and (B P, M), for P designs of each.
-        steps: refinement steps.
         power: (B,) the share of the budget that they begin with; by default all.
     """
     active = ActiveProblem.of(problem.repeat(size := len(F) // len(problem)), alpha)
     v = limit_amplitudes(active, active.gather(v))
     F = as_streams(active, F, v, size) if F.shape[2] == problem.direct.shape[1] else F
     F = F if power is None else F * power.sqrt().repeat_interleave(size)[:, None, None]
-    point = settle(active, F, v)
-    return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
+    return Trial.at(active, settle(active, F, v))
 
 
 def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor:
@@ -164,7 +166,7 @@ def start_population(
     tilt = _HARVEST_TILT * active.balanced * beam
     F = zero_forcing(combined + combined @ tilt @ beam.mH, served, rules.first_weights)
     point = settle(active, as_streams(active, F + tilt @ (beam.mH @ F), v, size), v)
-    return Candidates.of(active, refine(active, Iterate.at(active, point), steps))
+    return Trial.at(active, point).refined(steps)
 
 
 def first_population(

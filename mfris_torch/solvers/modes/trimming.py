@@ -28,7 +28,7 @@ def trimmed(problem: Problem, link: LinkBudget, modes: Tensor) -> Tensor:
     if problem.rules.count is not None:
         return modes
     doubtful = modes.sum(1) > affordable_count(
-        problem, link.harvest_at(_MODEST_BEAM_SHARE)
+        problem, link.harvest.at(_MODEST_BEAM_SHARE)
     ).clamp_min(1)
     if not len(rows := doubtful.nonzero()[:, 0]):
         return modes

@@ -1,6 +1,7 @@
 """Designs over all M elements, and populations of them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.aims.general import SIZE, violations
-from mfris_torch.solvers.point import Prices
+from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.refinement.newton import newton_step
@@ -17,6 +18,8 @@ from mfris_torch.solvers.refinement.stopping import Stopping
 
 # Short steps leave little error beyond the linear model, so the constraints end up met.
 _RESTORING_STEPS, _RESTORING_DAMPING = 20, 3.0
+# Gains that fall by 2% a step add up to so many times the last one.
+_SLOW_CATCH_UP = 50.0
 # The value of a design that misses its constraints is at most this.
 MISSED = -1e25
 
@@ -54,8 +57,8 @@ class Candidates(Rows):
         return self.value.abs() if pieces is None else 3 * SIZE * pieces.scales[:, 0]
 
     def within(self, tolerance: float, rival: Tensor | None = None) -> Stopping:
-        """The rule that stops each design at this share of its `magnitude`."""
-        return Stopping(tolerance * self.magnitude, rival)
+        """The rule that stops each design at this share of its `magnitude`, or far from `rival`."""
+        return Stopping(tolerance * self.magnitude, rival, catch_up=_SLOW_CATCH_UP)
 
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""
@@ -86,6 +89,31 @@ class Candidates(Rows):
         )
 
 
+class Trial(NamedTuple):
+    """A population with its modes fixed, ready for a refinement step."""
+
+    active: ActiveProblem
+    state: Iterate
+
+    @classmethod
+    def at(cls, active: ActiveProblem, point: Point, prices: Prices | None = None) -> "Trial":
+        """From a point."""
+        return cls(active, Iterate.at(active, point, prices))
+
+    @classmethod
+    def of(cls, problem: Problem, candidates: Candidates) -> "Trial":
+        """From the same number of designs for each realization."""
+        active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
+        point = aim_of(active).evaluate(candidates.F, active.gather(candidates.v))
+        return cls.at(active, point, candidates.prices)
+
+    def refined(
+        self, steps: int, stopping: Stopping | None = None, stepper: Stepper = newton_step
+    ) -> Candidates:
+        """The designs after `refine`."""
+        return Candidates.of(self.active, refine(*self, steps, stepper, stopping))
+
+
 def polish(
     problem: Problem,
     candidates: Candidates,
@@ -93,11 +121,8 @@ def polish(
     stopping: Stopping | None = None,
     stepper: Stepper = newton_step,
 ) -> Candidates:
-    """Refine a population with its modes fixed, as `refine` does."""
-    active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
-    point = aim_of(active).evaluate(candidates.F, active.gather(candidates.v))
-    state = refine(active, Iterate.at(active, point, candidates.prices), steps, stepper, stopping)
-    return Candidates.of(active, state)
+    """Refine a population further."""
+    return Trial.of(problem, candidates).refined(steps, stopping, stepper)
 
 
 def restore(

@@ -64,7 +64,8 @@ class Frame:
         return curvature if self._one_side else _mixed(abs2(self.axes), curvature[:, None])[:, 0]
 
     def to_step(self, coordinates: Tensor) -> Tensor:
-        """The change of v (B, A)."""
+        """The change of v (B, A), from the real and the imaginary coordinates (B, 2, A)."""
+        coordinates = torch.complex(*coordinates.unbind(1))
         if self._one_side:
             return coordinates * self.axes
         return _mixed(self.axes.transpose(1, 2), coordinates[:, None])[:, 0]

@@ -9,11 +9,16 @@ from torch import Tensor
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.aims.general import violations
-from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem
-from mfris_torch.solvers.refinement.model import LocalModel, Step, first_prices, local_model
+from mfris_torch.solvers.refinement.model import (
+    LocalModel,
+    Step,
+    carried_on,
+    first_prices,
+    local_model,
+)
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import retract
 from mfris_torch.solvers.refinement.stopping import Stopping
@@ -23,25 +28,26 @@ Stepper = Callable[[ActiveProblem, Point, LocalModel, Tensor], Step]
 FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 0.6
 _RELAX, _TIGHTEN = 0.85, 2.5
-_CHECK_EVERY = 2
+# After n steps that gained, the next carries on n / (n + this) of the last.
+_INERTIA = 4
 # Above this damping, a step has just failed, and gains beyond this share of their limit are held.
 _CAUTIOUS_DAMPING, _NEAR_LIMIT = 1.4, 0.95
 # How far a step may leave the scaled constraints of a general objective.
 _MOST_VIOLATION = 2.0
 # The share by which v may grow to use spare energy, where that has a price.
 _MOST_GROWTH = 0.2
-# Limits on the ratio of successive gains.
-_FASTEST, _SLOWEST = 0.25, 0.9
 # Larger matrices are faster in a library than unrolled, and would take minutes to compile.
 _MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
 _VARYING = {
     **{f"ActiveProblem.{name}": (1, "slots") for name in ("H", "index", "used")},
-    "ActiveProblem.g": (2, "slots"),
+    **{f"ActiveProblem.{name}": (2, "slots") for name in ("g", "g_power")},
     "ActiveProblem.H_pairs": (2, "elements"),
     "ActiveProblem.harvesting": (1, "elements"),
     "Radii.H_rows": (1, "elements"),
     "Point.v": (1, "slots"),
+    "Iterate.dv": (2, "slots"),
     "Supply.incident": (1, "elements"),
+    "Supply.gain_cost": (1, "slots"),
 }
 
 
@@ -49,26 +55,35 @@ _VARYING = {
 class Iterate(Rows):
     """A point, with the prices and the damping (B,) for its next step.
 
-    `gain` is what the last step gained, and `outlook` what all further ones will at that rate.
+    Attributes:
+        gain: (B,) what the last step gained, or showed that there is to gain.
+        dv, dF: that step, of which the next one carries a part on.
+        streak: (B,) how many steps in a row have gained.
     """
 
     point: Point
     prices: Prices
     damping: Tensor
     gain: Tensor
-    outlook: Tensor
+    dv: Tensor
+    dF: Tensor
+    streak: Tensor
 
     @classmethod
     def at(cls, active: ActiveProblem, point: Point, prices: Prices | None = None) -> "Iterate":
         """Start from a point."""
         damping = torch.full_like(point.value, FIRST_DAMPING)
-        return cls(point, prices or first_prices(active, point), damping, 1e30 * damping, damping)
+        prices, streak = prices or first_prices(active, point), torch.zeros_like(damping)
+        dv, dF = streak.new_zeros(len(streak), 2, point.v.shape[1]), torch.zeros_like(point.F)
+        return cls(point, prices, damping, 1e30 * damping, dv, dF, streak)
 
 
 def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
     """Take one step. Rows that it does not improve stay where they are, with more damping."""
     point, aim = state.point, aim_of(active)
     model = local_model(active, point, state.prices)
+    momentum = (state.damping * state.streak / (state.streak + _INERTIA)).view(-1, 1, 1)
+    model = carried_on(model, state.dv * momentum, state.dF * momentum)
     if state.prices.pieces is not None and active.balanced:
         # A gain that is clipped afterwards spoils the constraints that the step was to meet.
         near = model.frame.magnitude > _NEAR_LIMIT * active.rules.circuit.max_amplitude
@@ -94,19 +109,19 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     damping = torch.where(better, _RELAX * state.damping, _TIGHTEN * state.damping)
     # A step that overshot shows that there is something to gain, too.
     overshoot = torch.minimum(0.1 * gain.abs(), 0.5 * state.gain).nan_to_num(0.0)
-    gain = torch.where(better, gain, overshoot)
-    ratio = (gain / state.gain.clamp_min(TINY**2)).clamp(_FASTEST, _SLOWEST)
     return Iterate(
         trial.where(better, point),
         step.prices.where(trial.value.isfinite(), state.prices),
         damping.clamp(_LEAST_DAMPING, 1e6),
-        gain,
-        gain * ratio / (1 - ratio),
+        torch.where(better, gain, overshoot),
+        step.dv,
+        step.dF,
+        (state.streak + 1) * better,
     )
 
 
 def _moved(active: ActiveProblem, point: Point, model: LocalModel, step: Step) -> Point:
-    v = point.v + step.dv
+    v = point.v + model.frame.to_step(step.dv)
     amplitudes = active.combined(v).bmm(point.F)
     if active.rules.fixed_phases:
         # A gain must not reach zero, where its phase would be lost.
@@ -135,7 +150,7 @@ def refine(
     stopping: Stopping | None = None,
 ) -> Iterate:
     """Take `steps` steps, or fewer by `stopping`. Without it there is no host synchronisation."""
-    block = steps if stopping is None else min(steps, _CHECK_EVERY)
+    block = steps if stopping is None else min(steps, stopping.steps)
     if stepper is newton_step and _is_compiled(active):
         # A step never reads the count, and each one would be a kernel of its own.
         uncounted = replace(active, rules=replace(active.rules, count=None))
@@ -148,10 +163,10 @@ def refine(
     standing = (
         None if stopping.rival is None else aim_of(active).standing(state.point, state.prices)
     )
-    rows, stopping = stopping.checked(state.outlook, standing)
+    rows, stopping = stopping.checked(state.gain, standing)
     if not len(rows):
         return state
-    if len(rows) == len(state.outlook):
+    if len(rows) == len(state.gain):
         return refine(active, state, steps - block, stepper, stopping)
     return state.put(
         rows,

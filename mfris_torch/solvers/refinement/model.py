@@ -9,16 +9,17 @@ moves v and F together along the directions that keep the nulls.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mfris_torch.physics.certificate import root
+from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.sides import on_each_side, over_sides
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import TINY, inner, pairs
+from mfris_torch.solvers.algebra import TINY, inner, overlap, pairs
 from mfris_torch.solvers.point import PiecePrices, Point, Prices, Slopes
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.frame import Frame
@@ -35,7 +36,7 @@ class LocalModel:
         v_slopes, F_slopes: (B, R + 2, 2A) and (B, N, R + 2, S), at fixed Y.
         compliance: (B, 2KS) 1 / stiffness for each real pair.
         jacobian: (B, 2A, 2KS) of Y, as real pairs, in the step of v.
-        gain_curvature: (B, A).
+        gain_curvature: (B, 2A).
         beam_curvature: (B, S), one for each column of F.
         free: (B, 2A) the coordinates that neither the amplitude limit nor the hardware holds.
         phases_only: whether that leaves none of the real parts.
@@ -56,7 +57,7 @@ class LocalModel:
 
 @dataclass
 class Step:
-    """A proposed move: dv (B, A), dF (B, N, S), and the prices that go with it.
+    """A proposed move: dv (B, 2, A) in the model's frame, dF (B, N, S), and the prices for it.
 
     Attributes:
         solved: (B,) the rows that have a move, if a solver can fail.
@@ -97,7 +98,7 @@ def priced(
 ) -> Prices:
     """`Prices` with the beam costs that follow from the two multipliers."""
     net = power[:, None, None] * F - energy[:, None, None] * slopes.harvest
-    return Prices(amplitudes, energy, power, (net * F.conj_physical()).real.sum(1), pieces)
+    return Prices(amplitudes, energy, power, overlap(net, F).sum(1), pieces)
 
 
 def element_slopes(g: Tensor, relayed: Tensor, pull: Tensor) -> Tensor:
@@ -119,12 +120,13 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
     pull_size = root(over_sides(torch.addcmul(outward * outward, across, across), circuit.sides))
     pull_size = on_each_side(pull_size, circuit.sides) / limit
     typical = pull_size.sum(-1, keepdim=True) / active.used.sum(-1, keepdim=True).clamp_min(1)
+    curvature = torch.maximum(cost, torch.maximum(pull_size, 0.3 * typical)).clamp_min(TINY)
     pinned = frame.magnitude > (0.999 if active.balanced else -1.0) * limit
     if active.balanced:
         pinned = pinned & (outward > cost * limit)
 
     powers = abs2(point.F).sum(1)
-    shrinkage = -(slopes.beams * point.F.conj_physical()).real.sum(1) / powers.clamp_min(1e-12)
+    shrinkage = -overlap(slopes.beams, point.F).sum(1) / powers.clamp_min(1e-12)
     power = torch.maximum(prices.power, 0.1 * slopes.growth / powers.sum(1).clamp_min(TINY))
     return LocalModel(
         slopes,
@@ -132,10 +134,27 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
         *_heeded_slopes(point, slopes, frame),
         compliance=slopes.stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),
         jacobian=jacobian,
-        gain_curvature=torch.maximum(cost, torch.maximum(pull_size, 0.3 * typical)).clamp_min(TINY),
+        gain_curvature=torch.cat([curvature, curvature], 1),
         beam_curvature=power[:, None] + shrinkage.clamp_min(TINY),
         free=_free(active, pinned),
         phases_only=not active.balanced and circuit.sides == 1,
+    )
+
+
+def carried_on(model: LocalModel, dv: Tensor, dF: Tensor) -> LocalModel:
+    """The model with its damping centred on a move, and not on the point: momentum.
+
+    That is one more slope for the objective, so the step still keeps the nulls and the constraints.
+    """
+    if (pieces := model.slopes.pieces) is None:
+        terms = identity_matrix(3, dv)[None, :, :1]
+    else:
+        terms = torch.nn.functional.pad(pieces.groups.mean(1), (0, 2))[..., None]
+    by_v, by_F = dv.flatten(1) * model.gain_curvature, dF * model.beam_curvature[:, None]
+    return replace(
+        model,
+        v_slopes=torch.addcmul(model.v_slopes, terms, by_v[:, None]),
+        F_slopes=torch.addcmul(model.F_slopes, terms[:, None], by_F[:, :, None]),
     )
 
 

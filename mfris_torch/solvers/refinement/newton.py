@@ -34,12 +34,11 @@ class Responses:
     forces: Tensor
     effects: Tensor
 
-    def move(self, mix: Tensor, point: Point, model: LocalModel) -> tuple[Tensor, Tensor]:
+    def move(self, mix: Tensor, point: Point) -> tuple[Tensor, Tensor]:
         """dv and dF for the first responses, weighed by `mix` (B, R)."""
         mix, count = mix[:, None], mix.shape[1]
-        along, across = mix.bmm(self.v[:, :count])[:, 0].chunk(2, 1)
-        dF = from_pairs(mix.bmm(self.F[:, :count])[:, 0], *point.F.shape[1:])
-        return model.frame.to_step(torch.complex(along, across)), dF
+        dv, dF = (mix.bmm(x[:, :count]) for x in (self.v, self.F))
+        return dv.view(-1, 2, point.v.shape[1]), from_pairs(dF[:, 0], *point.F.shape[1:])
 
     def received(self, point: Point, model: LocalModel) -> Tensor:
         """Each move's change of Y (B, R, 2KS), in the moves' precision."""
@@ -60,8 +59,7 @@ def responses(
     The Woodbury identity moves the solve to the space of the received amplitudes.
     """
     (rows, antennas, streams), combined = point.F.shape, point.combined
-    v_ease = (damping[:, None] * model.gain_curvature).reciprocal()
-    v_ease = (torch.cat([v_ease, v_ease], 1) * model.free)[:, None]
+    v_ease = (model.free / (damping[:, None] * model.gain_curvature))[:, None]
     F_ease = (damping[:, None] * model.beam_curvature).reciprocal()
 
     v_sides, F_sides = model.v_slopes, model.F_slopes
@@ -106,7 +104,7 @@ def _step(
     forces = mix[:, None].bmm(moves.forces[:, : mix.shape[1]])[:, 0]
     amplitudes = from_pairs(forces, *point.amplitudes.shape[1:])
     prices = priced(amplitudes, mix[:, -2], mix[:, -1], model.slopes, point.F, pieces)
-    return Step(*moves.move(mix, point, model), prices)
+    return Step(*moves.move(mix, point), prices)
 
 
 def _two_multipliers(
@@ -170,7 +168,7 @@ def _balancing_step(
         change = ((trial.pieces - start) / before.scales).gather(1, index).nan_to_num(0.0, 0.0, 0.0)
         missed = change - 2 * (dual.effects[:, :-2] * exact[:, None]).sum(2)
         again = replace(dual, last=exact).solve(values + pad(missed, (0, 2)), exact, rounds=2)
-        return Step(*moves.move((again - exact).to(mix.dtype), point, model), step.prices)
+        return Step(*moves.move((again - exact).to(mix.dtype), point), step.prices)
 
     return replace(step, corrected=corrected), mix
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import TINY, inner, solve_dominant
+from mfris_torch.solvers.algebra import TINY, inner, overlap, rounding, solve_dominant
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import Point, Slopes, Supply
 from mfris_torch.solvers.problem import ActiveProblem
@@ -15,8 +15,6 @@ from mfris_torch.solvers.problem import ActiveProblem
 _LEAST_DRAW = 1e-3
 # This gives a zero a phase. Below it, the slope of 1 / |v| would overflow in single precision.
 _LEAST_AMPLITUDE = 1e-12
-# Rounding must not turn a balanced design into one that pays the deficit penalty.
-_ROUNDING_MARGIN = 8
 # A surface without amplifiers has no gain to shrink afterwards, so it aims inside the limit.
 STATIC_MARGIN = 1e-3
 # Power moves by at most this share, and hardly among beams that are this weak or this much alike.
@@ -37,8 +35,8 @@ def fit_budget(
     """v scaled by one factor, of at most `most`, so that the amplifiers use the spare energy."""
     if not active.rules.circuit.amplifies:
         return v
-    rounding = _ROUNDING_MARGIN * torch.finfo(supply.spare.dtype).eps
-    budget = supply.spare.sub(supply.spare + active.static, alpha=rounding)
+    # Rounding must not turn a balanced design into one that pays the deficit penalty.
+    budget = supply.spare.sub(supply.spare + active.static, alpha=rounding(supply.spare))
     least = _LEAST_DRAW * active.rules.energy_scale
     scale = knowledge_of(active).affordable_gain(supply, abs2(v), budget, least).sqrt()
     return v * scale.clamp_max(most)[:, None]
@@ -77,8 +75,7 @@ def retract(
         growth: the most by which v may be scaled up to use spare energy.
         slopes: those of the step, which say whose floor binds and what each beam harvests.
     """
-    v = limit_amplitudes(active, v)
-    deficit = torch.zeros_like(active.static)
+    v, deficit = limit_amplitudes(active, v), None
     if active.balanced:
         supply = knowledge_of(active).supply(aim_of(active).within_power(F))
         if active.rules.circuit.amplifies:
@@ -88,7 +85,7 @@ def retract(
     combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
     missed = (amplitudes - combined.bmm(F)) * harm.clamp_min(0).sign()
     change = regularised_inverse(combined, softness, missed)
-    if slopes is None or not active.balanced:
+    if slopes is None or deficit is None:
         return settle(active, F + change, v, slopes.weights if slopes else None)
     return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
 
@@ -96,14 +93,14 @@ def retract(
 def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor) -> Tensor:
     """F + `change`, with power moved to the beams that harvest more.
 
-    That makes up for what the change costs, and for any `deficit` (B,) in mW. It keeps the nulls,
-    which shrinking v does not. `slope` is the slack's, in F.
+    A surface without amplifiers has no other way to make up for what the change costs, and for any
+    `deficit` (B,) in mW. It keeps the nulls. `slope` is the slack's, in F.
     """
     F = F + change
     powers = abs2(F).sum(1)
     mean = inner(slope, F) / powers.sum(1).clamp_min(TINY)
     slope = torch.addcmul(slope, F, mean[:, None, None], value=-1)  # At a fixed total power.
-    lead = (slope * F.conj_physical()).real.sum(1) / (powers + _LEAST_POWER)
+    lead = overlap(slope, F).sum(1) / (powers + _LEAST_POWER)
     spread = torch.addcmul((powers * lead * lead).sum(1), mean, mean, value=_LEAST_LEAD**2)
     missing = deficit.sub(inner(slope, change), alpha=2).clamp_min(0) / spread.clamp_min(TINY)
     return F * (1 + (lead * missing[:, None]).clamp(-_MOST_SHIFT, _MOST_SHIFT)).sqrt()[:, None]
@@ -112,7 +109,6 @@ def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor) -> Te
 def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> Tensor:
     """C^H (C C^H + diag(softness))^-1 targets: (B, N, K)."""
     gram = combined.bmm(combined.mH)
-    rounding = 8 * torch.finfo(softness.dtype).eps
-    added = softness.add(gram.diagonal(dim1=1, dim2=2).real, alpha=rounding)
+    added = softness.add(gram.diagonal(dim1=1, dim2=2).real, alpha=rounding(softness))
     system = torch.addcmul(gram, added[:, None], identity_matrix(gram.shape[1], added))
     return combined.mH.bmm(solve_dominant(system, targets))

@@ -7,34 +7,39 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 
-# How many times its outlook a row may yet gain.
-_CATCH_UP = 5
+# The first step mostly mends its start, and the second often overshoots.
+_FIRST_STEPS, _LATER_STEPS = 3, 2
 
 
 @dataclass
 class Stopping(Rows):
-    """A row stops once its outlook is below `least_gain`, or too small to catch up with its rivals.
+    """A row stops once a step gains less than `least_gain`, or too little to catch up.
 
     Attributes:
         least_gain, rival: (B,); `rival` is the standing to beat, if there is one.
         heat: (B,) rows with the same number are each other's rivals too.
         impatience: (B,) what each check adds to `least_gain`. A chunk waits for its slowest rows.
+        catch_up: how many times its last gain a row may yet gain.
+        steps: until the next check.
     """
 
     least_gain: Tensor
     rival: Tensor | None = None
     heat: Tensor | None = None
     impatience: Tensor | float = 0.0
+    catch_up: float = 8.0
+    steps: int = _FIRST_STEPS
 
-    def checked(self, outlook: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
+    def checked(self, gain: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
         """The rows that go on, and the rule for them. `standing` (B,) is needed beside a rival."""
-        moving, rival = outlook > self.least_gain, self.rival
+        moving, rival = gain > self.least_gain, self.rival
         if rival is not None and standing is not None:
             if self.heat is not None:
                 leading = standing.nan_to_num(-torch.inf)
                 # A heat's rows lie together, so its first is a place to gather them in.
                 first = torch.searchsorted(self.heat, self.heat)
                 rival = rival.scatter_reduce(0, first, leading, "amax")[first]
-            moving = moving & (standing + _CATCH_UP * outlook > rival)
+            moving = moving & (standing + self.catch_up * gain > rival)
         least_gain = self.least_gain + self.impatience
-        return moving.nonzero()[:, 0], replace(self, least_gain=least_gain, rival=rival)
+        rule = replace(self, least_gain=least_gain, rival=rival, steps=_LATER_STEPS)
+        return moving.nonzero()[:, 0], rule

@@ -8,7 +8,7 @@ and the Woodbury identity leaves a system in v, whose order does not grow with K
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import from_pairs, pairs, solve_dominant
+from mfris_torch.solvers.algebra import from_pairs, pairs, rounding, solve_dominant
 from mfris_torch.solvers.compiling.tracing import is_tracing
 from mfris_torch.solvers.refinement.model import LocalModel
 
@@ -73,5 +73,4 @@ def _by_stream(
 
 
 def _loaded(diagonal: Tensor, added: Tensor | float) -> Tensor:
-    """The relative term keeps a system regular when users are alike or outnumber the antennas."""
-    return (diagonal + added).add(diagonal.detach(), alpha=8 * torch.finfo(diagonal.dtype).eps)
+    return (diagonal + added).add(diagonal.detach(), alpha=rounding(diagonal))

@@ -1,7 +1,5 @@
 """The steps on the surface's coefficients."""
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
@@ -11,23 +9,16 @@ from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, Harm
+from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.seats import by_user
-from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
+from mfris_torch.solvers.modes.uplink.state import SHUT, Constants, Starts, StepSizes
 
-# Elements that faded further would underflow, and a processor is slow on such numbers.
-_DEEPEST_FADE = 0.03
 # The least part of a slope that its harm leaves.
 _LEAST_LEFT = 0.02
 # The most by which an iteration changes what a start spends, and the least of that.
 _MOST_GROWTH, _LEAST_SPENDING = 2.0, 1e-3
 # A kernel of its own: fused with `select`, it would compute each key again for every comparison.
 _LARGEST = Fusable(matrices.largest, {"tuple.0": (1, "listed")})
-
-
-def squared(parts: Tensor) -> Tensor:
-    """The sum of squares over axis 1."""
-    first, *others = parts.unbind(1)
-    return reduce(lambda total, x: torch.addcmul(total, x, x), others, first * first)
 
 
 def along(slope: Tensor, u: Tensor) -> Tensor:
@@ -54,7 +45,7 @@ def toward_grid(constants: Constants, u: Tensor, snap: Tensor | float) -> Tensor
         reflects = (squared(sides[0]) >= squared(sides[1])).to(u.dtype)[:, None]
         sides = [sides[0] * reflects, sides[1] * (1 - reflects)]
     projected = torch.cat(sides, 1)
-    return projected if isinstance(snap, float) else torch.lerp(u, projected, snap[..., None])
+    return projected if isinstance(snap, float) else torch.lerp(u, projected, snap)
 
 
 def _ray(constants: Constants, angle: Tensor) -> Tensor:
@@ -74,18 +65,17 @@ def fitted(shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor
 
 def thin_and_fit(
     shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor, threshold: Tensor
-) -> tuple[Tensor, Tensor]:
-    """u with weak elements faded, the budget spent on the rest, and clipped; and its |u|^2."""
+) -> Tensor:
+    """u with weak elements faded, the budget spent on the rest, and clipped."""
     energy = squared(u).clamp_min(TINY)
     drawn = energy * starts.cost
     # A smooth gate thins as well as a hard one, and needs no sort.
     cut = drawn.sum(1, keepdim=True) * threshold / starts.active
-    below = (cut / torch.addcmul(_DEEPEST_FADE * cut, drawn, shortlist.preference)).square()
-    gate = torch.addcmul(constants.one, below, below).reciprocal()
+    gate = torch.addcdiv(constants.shut, drawn * shortlist.preference, cut, value=-SHUT).sigmoid()
     factor = gate * torch.minimum(
         shortlist.ceiling * energy.rsqrt(), _stretch(starts, drawn * gate * gate)
     )
-    return u * factor[:, None], energy * factor * factor
+    return u * factor[:, None]
 
 
 def _stretch(starts: Starts, drawn: Tensor) -> Tensor:
@@ -113,15 +103,14 @@ def net_slope(
     harm: Harm,
     slope: Tensor,
     u: Tensor,
-    energy: Tensor,
 ) -> tuple[Tensor, Tensor, Starts]:
     """The slope in u less each element's harm, and the net gain and the starts of `_respent`."""
 
     def by_element(paths: Tensor, prices: Tensor) -> Tensor:
         return paths.mT.bmm(by_user(prices, starts.users, shortlist.users))
 
-    starts, gain, left = _respent(starts, harm, slope, u, energy)
-    exposure, total = shortlist.exposure, energy.sum(1, keepdim=True) + TINY
+    starts, gain, left = _respent(starts, harm, slope, u, disturbed.energy)
+    exposure, total = shortlist.exposure, disturbed.energy.sum(1, keepdim=True) + TINY
     price, curvature = left / total, None
     if shortlist.forwarding is not None:
         curvature = by_element(shortlist.forwarding, harm.noise)
@@ -140,13 +129,12 @@ def net_slope(
     return slope, left, starts
 
 
-def ascend(starts: Starts, u: Tensor, energy: Tensor, slope: Tensor, sizes: StepSizes) -> Starts:
+def ascend(starts: Starts, u: Tensor, slope: Tensor, sizes: StepSizes) -> Starts:
     """Mix u with its slope at the same norm: a damped fixed point of u = slope / price."""
-    ease = starts.on / starts.cost
-    size = (squared(slope) * ease * ease).sum(1, keepdim=True).clamp_min(TINY**2)
-    ease = ease * ((energy.sum(1, keepdim=True) / size).sqrt() * sizes.step)
-    move = torch.addcmul(starts.velocity * sizes.momentum[:, None], slope, ease[:, None])
-    move = torch.addcmul(move, u, sizes.step[:, None], value=-1)
+    slope = slope * (starts.on / starts.cost)[:, None]
+    size, steepness = ((x * x).sum((1, 2), keepdim=True) for x in (u, slope))
+    away = torch.addcmul(u, slope, (size / steepness.clamp_min(TINY**2)).sqrt(), value=-1)
+    move = torch.addcmul(starts.velocity * sizes.momentum, away, sizes.step, value=-1)
     return starts._replace(u=u + move, velocity=move)
 
 

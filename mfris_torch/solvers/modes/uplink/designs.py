@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, overlap
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.coefficients import along, fitted, squared, toward_grid
+from mfris_torch.solvers.modes.uplink.coefficients import along, fitted, toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance, errors_at, harm
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
+from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
@@ -27,11 +28,10 @@ def downlink(
         of unit power; and the value (B, S), corrected to first order for any unbalanced energy.
     """
     u = fitted(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
-    energy, exposure = squared(u), shortlist.exposure
-    disturbed = disturbance(shortlist, starts, energy)
+    disturbed, exposure = disturbance(shortlist, starts, u), shortlist.exposure
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
     beams, powers, power_price = _beams(uplink)
-    share = matrices.overlap(beams[:, :, 0], beams[:, :, 0]).sum(1, keepdim=True)
+    share = overlap(beams[:, :, 0], beams[:, :, 0]).sum(1, keepdim=True)
     starts, parts = (
         starts._replace(u=u, beam_share=share),
         torch.stack([beams.real, -beams.imag], 1),
@@ -45,7 +45,7 @@ def downlink(
         noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
         if disturbed is not None and exposure is not None:
             lost, leaked = errors_at(
-                shortlist, constants, starts, disturbed, beams, powers, incident, energy
+                shortlist, constants, starts, disturbed, beams, powers, incident
             )
             # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
             noise = noise + leaked
@@ -67,12 +67,13 @@ def downlink(
         cost = torch.addcmul(cost.sqrt(), exposure.spill, powers.amax(1, True).sqrt()).square()
     gain, earned = _surface_gain(shortlist, starts, uplink, disturbed, kept)
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
-    room = (torch.minimum(budget, possible) + TINY) / ((energy * cost).sum(1, keepdim=True) + TINY)
+    drawn = (squared(u) * cost).sum(1, keepdim=True)
+    room = torch.minimum(budget, possible).clamp_min(TINY) / drawn.clamp_min(TINY)
     # The gain grows as the amplitude at best, and falls as the power at worst.
     value = value + scale * gain.clamp_min(0) * room.clamp_max(2).log()
     if constants.saves_power:
         value = by_saved_power(
-            constants, value, gain / earned, shortlist.harvest_at(share) / budget
+            constants, value, gain / earned, shortlist.harvest.at(share) / budget
         )
     return starts._replace(cost=cost / draw), parts, value[:, 0]
 
@@ -80,7 +81,7 @@ def downlink(
 def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
     """The receivers as beams (B, K, N, S), their powers (B, K, S), and the price of power."""
     receivers = matrices.mixed(uplink.covariance, uplink.combined, uplink.turn)
-    spent = matrices.overlap(receivers, receivers).sum(2) * uplink.emphasis
+    spent = overlap(receivers, receivers).sum(2) * uplink.emphasis
     price = spent.sum(1, keepdim=True) + TINY
     return receivers * (uplink.emphasis / price).sqrt()[:, :, None], spent / price, price
 
@@ -103,7 +104,7 @@ def _rates(
 ) -> tuple[Tensor, Tensor | None]:
     """The rates (B, K, S), and the part of each signal's amplitude that is not `lost` to errors."""
     amplitudes = matrices.product_adjoint(uplink.combined, beams)
-    received = matrices.overlap(amplitudes, amplitudes)
+    received = overlap(amplitudes, amplitudes)
     signal = matrices.diagonal(received)
     sinr = signal / ((received * (1 - constants.identity)).sum(2) + noise)
     if lost is None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, overlap
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
@@ -15,14 +15,16 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 
 class Disturbance(NamedTuple):
-    """Each is (B, K, S), and the last four are None without channel errors.
+    """All but the first are (B, K, S), and the last four are None without channel errors.
 
     Attributes:
+        energy: (B, L, S) |u|^2.
         noise, forwarded: all of it, and what the surface forwards.
         radius, spread, growth: of the error, and the two results of `Exposure.spread`.
         leaked: how much of the other users' power an error of unit norm lets in.
     """
 
+    energy: Tensor
     noise: Tensor
     forwarded: Tensor | float
     radius: Any = None
@@ -44,20 +46,22 @@ class Harm(NamedTuple):
     total: Tensor
 
 
-def disturbance(shortlist: Shortlist, starts: Starts, energy: Tensor) -> Disturbance | None:
-    """That at |u|^2 (B, L, S), if there is any."""
-    exposure, forwarded = shortlist.exposure, None
+def disturbance(shortlist: Shortlist, starts: Starts, u: Tensor) -> Disturbance | None:
+    """That at u, if there is any."""
+    if shortlist.exposure is None and shortlist.forwarding is None:
+        return None
+    exposure, energy = shortlist.exposure, matrices.squared(u)
+    forwarded: Any = 0.0
     if shortlist.forwarding is not None:
         forwarded = by_seat(shortlist.forwarding.bmm(energy), starts.users)
     if exposure is None:
-        return None if forwarded is None else Disturbance(1 + forwarded, forwarded)
+        return Disturbance(energy, 1 + forwarded, forwarded)
     spread, growth = (by_seat(x, starts.users) for x in exposure.spread(energy))
     radius, leaked = spread + by_seat(exposure.fixed, starts.users), _others(starts.powers)
     if exposure.is_bounded:  # The worst error aims at the strongest of the other beams.
         leaked = torch.minimum(leaked, TUNED.errors.beam_overlap * _typical_other(starts.powers))
-    steady = 0.0 if forwarded is None else forwarded
-    noise = leaked * radius.square() + (1 + steady)
-    return Disturbance(noise, steady, radius, spread, growth, leaked)
+    noise = leaked * radius.square() + (1 + forwarded)
+    return Disturbance(energy, noise, forwarded, radius, spread, growth, leaked)
 
 
 def harm(
@@ -84,7 +88,6 @@ def errors_at(
     beams: Tensor,
     powers: Tensor,
     incident: Tensor,
-    energy: Tensor,
 ) -> tuple[Tensor | None, Tensor]:
     """The amplitude (B, K, S) that errors may take from each signal, and the power that they leak.
 
@@ -98,14 +101,14 @@ def errors_at(
         return None, TUNED.objectives.effective_leak * radius.square() * _others(powers)
     # The other beams' largest eigenvalue, from its first two moments (Wolkowicz and Styan).
     gram = matrices.product_adjoint(beams, beams)
-    overlaps = (matrices.overlap(gram, gram) * (1 - constants.identity)).sum(2)
+    overlaps = (overlap(gram, gram) * (1 - constants.identity)).sum(2)
     overlaps = (overlaps.sum(1, keepdim=True) - 2 * overlaps).clamp_min(0)
     typical, others = _typical_other(powers), _others(powers)
     excess = (overlaps * (1 - typical / (others + 1e-6)).clamp_min(0)).sqrt()
     own, others = powers.sqrt(), torch.minimum(others, typical + excess).sqrt()
     if exposure.first_hop is None or exposure.second_hop is None:
         return radius * own, (radius * others).square()
-    size, incident = energy.sqrt(), incident.transpose(1, 2)
+    size, incident = disturbed.energy.sqrt(), incident.transpose(1, 2)
     radius = by_seat(torch.baddbmm(exposure.fixed, exposure.first_hop, size), starts.users)
     paths = by_seat(exposure.second_hop[..., None], starts.users) * size[:, None]
     beside = (incident.sum(1, keepdim=True) - incident).clamp_min(0)

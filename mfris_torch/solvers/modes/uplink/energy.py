@@ -19,10 +19,10 @@ def spare_energy(
     shortlist: Shortlist, constants: Constants, count: Tensor, share: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mW left for the amplifiers, and their true draw over sum |u|^2: (B, 1, S) each."""
-    harvest = shortlist.harvest_at(share)
+    harvest = shortlist.harvest.at(share)
     each = torch.addcdiv(constants.switching, harvest, constants.elements)
     spare = torch.addcmul(harvest + constants.income, count, each, value=-1)
-    return spare, torch.addcmul(shortlist.draw[:, :1], share, shortlist.draw[:, 1:])
+    return spare, torch.addcmul(shortlist.draw, share, shortlist.draw_slope)
 
 
 def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def update_multiplier(
     unclipped = used.clamp_max(float(constants.amplifies)).square()
     income = torch.addcmul(size := spare.abs(), starts.active, constants.switching).clamp_min(TINY)
     worth = gain * torch.maximum(unclipped, TUNED.energy.count_elasticity * spare / income)
-    charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw[:, 1:], draw)
+    charge = torch.addcdiv(multiplier, gain * unclipped * shortlist.draw_slope, draw)
     excess = worth.clamp_min(TUNED.energy.least_surface_gain) * harvest_slope - charge * spare
     response = _response(starts, share, stiffness)
     per_logit = torch.addcmul(share, share, share, value=-1)
@@ -90,8 +90,7 @@ def _harvest_slope(
     shortlist: Shortlist, constants: Constants, count: Tensor, share: Tensor
 ) -> Tensor:
     """The slope of the spare energy in x."""
-    slope = torch.addcmul(shortlist.harvest[:, 1:2], share, shortlist.harvest[:, 2:], value=2)
-    slope = slope.clamp_min(0)
+    slope = shortlist.harvest.slope(share).clamp_min(0)
     return torch.addcdiv(slope, slope * count, constants.elements, value=-1)
 
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, overlap
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
-from mfris_torch.solvers.modes.uplink.coefficients import squared, toward_grid
+from mfris_torch.solvers.modes.uplink.coefficients import toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance
-from mfris_torch.solvers.modes.uplink.matrices import overlap
+from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.reception import Reception, receive, sinr_of, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
@@ -51,12 +51,11 @@ def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
 
 def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
     """The weighted sum-rate (B, L, S) if one element is added along its slope, and its u."""
-    energy = squared(starts.u)
-    disturbed = disturbance(shortlist, starts, energy)
+    disturbed = disturbance(shortlist, starts, starts.u)
     uplink = receive(shortlist, constants, starts, starts.u, disturbed and disturbed.noise)
     budget = starts.budget * starts.spending
     missing = (starts.active - starts.on.sum(1, keepdim=True)).clamp_min(1)
-    unspent = (budget - (energy * starts.cost).sum(1, keepdim=True)) / missing
+    unspent = (budget - (squared(starts.u) * starts.cost).sum(1, keepdim=True)) / missing
     draw = torch.maximum(unspent, TUNED.starts.least_draw * budget / starts.active)
     size = torch.minimum(draw.sqrt(), shortlist.ceiling)
     u = slopes(shortlist, starts, uplink)[0]

@@ -11,6 +11,7 @@ from mfris_torch.solvers.modes.uplink.coefficients import (
 )
 from mfris_torch.solvers.modes.uplink.disturbance import disturbance, harm
 from mfris_torch.solvers.modes.uplink.energy import update_multiplier
+from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.powers import share_power
 from mfris_torch.solvers.modes.uplink.reception import receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
@@ -24,19 +25,19 @@ def iterate(
     If `reprices` is 1 the multiplier is updated too, which need not happen in every iteration.
     """
     u = toward_grid(constants, starts.u, sizes.snap)
-    u, energy = thin_and_fit(shortlist, constants, starts, u, sizes.threshold)
-    disturbed, net_gain = disturbance(shortlist, starts, energy), None
+    u = thin_and_fit(shortlist, constants, starts, u, sizes.threshold)
+    disturbed, net_gain = disturbance(shortlist, starts, u), None
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
     slope, earned = slopes(shortlist, starts, uplink)
     if disturbed is not None:
         harmed = harm(shortlist, starts, disturbed, uplink, earned)
-        slope, net_gain, starts = net_slope(shortlist, starts, disturbed, harmed, slope, u, energy)
+        slope, net_gain, starts = net_slope(shortlist, starts, disturbed, harmed, slope, u)
 
     def repriced() -> Starts:
         gain = along(slope, u) if net_gain is None else net_gain
-        used = (energy * starts.cost).sum(1, keepdim=True) / starts.budget
+        used = (squared(u) * starts.cost).sum(1, keepdim=True) / starts.budget
         return update_multiplier(shortlist, constants, starts, uplink, earned, gain, used)
 
     if constants.has_modes:
         starts = updated_if(reprices, repriced, starts)
-    return share_power(constants, ascend(starts, u, energy, slope, sizes), uplink, earned, sizes)
+    return share_power(constants, ascend(starts, u, slope, sizes), uplink, earned, sizes)

@@ -38,8 +38,12 @@ def from_shared(
         flat = torch.baddbmm(offset.mT, own.mT, shared.mT)
         return torch.view_as_complex(flat.unflatten(2, shape)).movedim(1, 3)
     pairs = shared_product(shared, own) + offset if is_tracing() else offset.baddbmm(shared, own)
-    pairs = by_seat(pairs.unflatten(1, (count, -1)), users)
-    return torch.complex(*pairs.unflatten(2, shape[1:]).unbind(3))
+    real, imag = by_seat(pairs.unflatten(1, shape), users).unbind(3)
+    if is_tracing() or real.numel() < _LEAST_STEPWISE:
+        return torch.complex(real, imag)
+    # With the batch beside the starts in memory, all later products run in longer loops.
+    entries = real.new_empty(real.movedim(0, 2).shape, dtype=real.dtype.to_complex())
+    return torch.complex(real, imag, out=entries.movedim(2, 0))
 
 
 def to_pairs(x: Tensor, count: int, users: Tensor | None) -> Tensor:
@@ -49,9 +53,10 @@ def to_pairs(x: Tensor, count: int, users: Tensor | None) -> Tensor:
     return by_user(torch.stack([x.real, x.imag], 3).flatten(2, 3), users, count).flatten(1, 2)
 
 
-def overlap(a: Tensor, b: Tensor) -> Tensor:
-    """Re(a conj(b)), elementwise."""
-    return (a * b.conj_physical()).real
+def squared(parts: Tensor) -> Tensor:
+    """The sum of squares over axis 1."""
+    first, *others = parts.unbind(1)
+    return reduce(lambda total, x: torch.addcmul(total, x, x), others, first * first)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

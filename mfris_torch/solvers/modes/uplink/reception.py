@@ -61,17 +61,13 @@ def receive(
     rho may pass 1, so that covariance is applied as a rank-one update of the one for rho = 0.
     """
     combined = matrices.from_shared(
-        shortlist.cascade.flatten(2),
-        u.flatten(1, 2),
-        shortlist.direct,
-        shortlist.users,
-        starts.users,
+        shortlist.forward, u.flatten(1, 2), shortlist.direct, shortlist.users, starts.users
     )
     # A user without power keeps a trace, whose square does not yet underflow.
     powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(u.dtype).eps ** 2)
     softness = powers.reciprocal() if noise is None else noise / powers
     gram = matrices.product_adjoint(combined, combined)
-    gram = torch.addcmul(constants.identity * softness[:, None], gram, constants.loading)
+    gram = torch.addcmul(gram * constants.loading, constants.identity, softness[:, None])
     plain = matrices.inverse(gram, constants.identity)
     errors = matrices.diagonal(plain.real).clamp_min(TINY**2)
     if not constants.has_modes:
@@ -101,6 +97,6 @@ def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Ten
     first = None if uplink.turn is None else (weighted * uplink.turn[:, None]).sum(2)
     by_channel = matrices.mixed(mix, uplink.combined, first)
     by_channel = matrices.to_pairs(by_channel, shortlist.users, starts.users)
-    slope = matrices.shared_product(shortlist.cascade.flatten(2).mT, by_channel)
+    slope = matrices.shared_product(shortlist.forward.mT, by_channel)
     earned = torch.addcmul(starts.weights, matrices.diagonal(mix.real), uplink.softness, value=-1)
     return slope.view_as(starts.u), earned.clamp_min(TINY)

@@ -22,7 +22,7 @@ def seated(starts: Starts, seats: int) -> Starts:
 
 
 def by_seat(values: Tensor, users: Tensor | None) -> Tensor:
-    """Each user's values (B, K, S) or (B, K, m, S) as those of each seat. S may be 1 before."""
+    """Each user's values (B, K, ..., S) as those of each seat. S may be 1 before."""
     if users is None:
         return values
     return values.expand(*values.shape[:-1], users.shape[2]).gather(1, _index(users, values))
@@ -37,4 +37,4 @@ def by_user(values: Tensor, users: Tensor | None, count: int) -> Tensor:
 
 
 def _index(users: Tensor, like: Tensor) -> Tensor:
-    return (users if like.dim() == 3 else users[:, :, None]).expand(-1, -1, *like.shape[2:-1], -1)
+    return users[:, :, *[None] * (like.dim() - 3)].expand(-1, -1, *like.shape[2:-1], -1)

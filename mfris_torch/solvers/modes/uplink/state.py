@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant, identity_matrix
+from mfris_torch.solvers.algebra import rounding
 from mfris_torch.solvers.problem import Problem
+
+# The logit of the thinning gate for an element that draws nothing. It gives the gate a slope of 1
+# at its cut, and keeps faded elements from underflowing, on which a processor is slow.
+SHUT = -4.0
 
 
 class Starts(NamedTuple):
@@ -46,19 +50,19 @@ class Starts(NamedTuple):
 
 
 class StepSizes(NamedTuple):
-    """The step sizes of one iteration, each (B, 1, 1).
+    """The step sizes of one iteration: the first two (B, 1, 1), and those of u (B, 1, 1, 1).
 
     Attributes:
         threshold: elements below this part of the mean draw of `active` elements fade out.
-        step, momentum: of the coefficients.
         rebalance: the step of the powers.
+        step, momentum: of the coefficients.
         snap: how far phases are drawn to their grid, from 0 to 1.
     """
 
     threshold: Tensor
+    rebalance: Tensor
     step: Tensor
     momentum: Tensor
-    rebalance: Tensor
     snap: Tensor
 
 
@@ -67,18 +71,18 @@ class Constants:
     """What all starts of a call share. Numbers are tensors, so that a change does not recompile.
 
     Attributes:
-        one: the number. Arithmetic with a Python number takes twice as long to launch.
+        one, shut: 1 and `SHUT`. Arithmetic with a Python number takes twice as long to launch.
         elements, energy_scale, phase_step: as in `Rules` and `Circuit`.
         income: the supply less the draw of M harvesting elements.
         switching: the extra draw of an active element.
-        identity, loading: (n, n, 1) for n seats; the factors `loading` keep a Gram matrix regular
-            when users are alike or outnumber the antennas.
+        identity, loading: (n, n, 1) for n seats; the factors `loading` keep a Gram matrix regular.
         weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
         listeners: (K, 1) 1 for a receiver without a stream, if there are antennas to avoid them.
         saves_power: whether rates above the floors count only for the power that they would save.
     """
 
     one: Tensor
+    shut: Tensor
     elements: Tensor
     income: Tensor
     switching: Tensor
@@ -109,6 +113,7 @@ class Constants:
         identity = identity_matrix(seats, like)[..., None]
         numbers = {
             "one": 1,
+            "shut": SHUT,
             "elements": problem.elements,
             "income": circuit.idle_balance(problem.elements),
             "switching": circuit.switching_draw,
@@ -119,7 +124,7 @@ class Constants:
         return cls(
             **tensors,
             identity=identity,
-            loading=1 + 8 * torch.finfo(like.dtype).eps * identity,
+            loading=1 + rounding(like) * identity,
             weights=rules.weights[:, None],
             floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
             listeners=listeners if rules.streams < users <= antennas else None,
