@@ -34,6 +34,7 @@ class Pool(Rows):
     powers: Tensor
     served: Tensor
     weights: Tensor
+    forgone: Tensor
     multiplier: Tensor
     beam_share: Tensor
     spending: Tensor
@@ -77,6 +78,7 @@ class Pool(Rows):
             powers=powers / powers.sum(1, keepdim=True),
             served=torch.ones_like(powers),
             weights=weights,
+            forgone=torch.full_like(share, 1 / problem.elements)[:, None],
             multiplier=multiplier.nan_to_num(0.5).clamp(0, 0.9)[:, None],
             beam_share=share.clamp(1e-3, 0.999)[:, None],
             spending=torch.ones_like(share)[:, None],

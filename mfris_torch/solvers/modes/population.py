@@ -92,6 +92,7 @@ def first_generation(
         served=served,
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),
+        forgone=torch.full_like(multiplier, 1 / problem.elements),
         # On an external supply alone, a multiplier only raises the amplifiers' draw.
         multiplier=multiplier
         * (link.harvest.at(1) > 0)[:, None, None]
@@ -167,6 +168,7 @@ def offspring(
         served=served.to(powers),
         weights=parents.weights,
         active=torch.minimum(whole_count(problem, count + shift), _most_count(problem, shortlist)),
+        forgone=parents.forgone,
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
         budget=count,

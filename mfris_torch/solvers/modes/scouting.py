@@ -37,8 +37,10 @@ from mfris_torch.solvers.problem import Problem
 
 # The members of a pool.
 POOL = 16
-# The multiplier and the count move slowly, so their steps need not be paid for in every iteration.
-_MULTIPLIER_EVERY, _COUNT_EVERY = 3, 4
+# The multiplier moves slowly, so its step need not be paid for in every iteration.
+_MULTIPLIER_EVERY = 3
+# The first generation sets its counts again when so many iterations are left.
+_SETTLING = 3
 # Elements on a shortlist beside those of the parents.
 _LEAST_UNTRIED = 12
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
@@ -47,7 +49,11 @@ _LIST_STEP = 4
 _LIST_AXES = {
     f"{owner}.{name}": (axis, "listed")
     for owner, axis, names in (
-        ("Shortlist", 1, ("index", "H", "listed", "scale", "ceiling", "prior", "preference")),
+        (
+            "Shortlist",
+            1,
+            ("index", "H", "listed", "scale", "ceiling", "intake", "prior", "preference"),
+        ),
         ("Shortlist", 2, ("first_hop", "forwarding")),
         ("Exposure", 1, ("spill",)),
         ("Exposure", 2, ("paths", "first_hop", "second_hop")),
@@ -102,7 +108,7 @@ def scout(
         sizes = _step_sizes(tuned, iterations, later=counts is None, thins=thins)
         updates = (float((iterations - n) % _MULTIPLIER_EVERY == 1) for n in range(iterations))
         turns = list(zip(sizes, updates, strict=True))
-        recounts = range(0, iterations, _COUNT_EVERY) if thins and counts else range(0)
+        recounts = (0, iterations - _SETTLING) if thins and counts else ()
         # Between these iterations the starts are left to the kernel.
         stops = sorted({0, *recounts, (iterations - 1) * thins, iterations})
         for number, stop in pairwise(stops):

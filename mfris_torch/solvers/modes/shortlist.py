@@ -34,6 +34,7 @@ class Shortlist(Rows):
         first_hop: (B, 2, L, 2N) from such parts of a beam to those of what each element receives,
             over its `scale`.
         scale, ceiling: (B, L, 1); the ceiling is the limit on |u|.
+        intake: (B, L, 1) each element's part of the power that reaches the surface.
         prior: (B, L, 1) the relative size of a random start.
         preference: (B, L, 1) of mean 1; higher for an element that is cheap, or likely on.
         harvest: with coefficients (B, 1, 1).
@@ -54,6 +55,7 @@ class Shortlist(Rows):
     first_hop: Tensor
     scale: Tensor
     ceiling: Tensor
+    intake: Tensor
     prior: Tensor
     preference: Tensor
     harvest: Harvest
@@ -84,6 +86,8 @@ class Shortlist(Rows):
             x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)
         )
         incident = torch.lerp(across, along, USUAL_BEAM_SHARE)
+        arriving = torch.lerp(link.across, link.along, USUAL_BEAM_SHARE) + circuit.thermal_noise
+        arriving = arriving.sum(1, keepdim=True)
         drawn = circuit.inefficiency * incident
         scale = drawn.sqrt() if circuit.amplifies else torch.ones_like(incident)
         switching = circuit.yields(incident) + problem.rules.energy_scale
@@ -110,6 +114,7 @@ class Shortlist(Rows):
             first_hop=_real_form(H * incident.rsqrt()[..., None], 1).flatten(3),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
+            intake=(incident / arriving)[..., None],
             prior=prior[..., None] ** tuned.prior_power * listed[..., None],
             preference=(wanted / (mean(wanted) + TINY))[..., None],
             harvest=link.harvest.map(lambda x: x.view(-1, 1, 1)),

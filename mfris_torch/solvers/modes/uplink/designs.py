@@ -24,7 +24,7 @@ def downlink(
     """The designs that the starts stand for.
 
     Returns:
-        The starts with u fitted and `cost` measured; the beamformers (B, 2, K, N, S)
+        The starts with u fitted, and `cost` and `forgone` measured; the beamformers (B, 2, K, N, S)
         of unit power; and the value (B, S), corrected to first order for any unbalanced energy.
     """
     u = fitted(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
@@ -54,10 +54,12 @@ def downlink(
     if not constants.has_modes:
         return starts, parts, value[:, 0]
 
+    forgone = (starts.on * shortlist.intake).sum(1, keepdim=True) / starts.active
+    starts = starts._replace(forgone=forgone)
     if not constants.amplifies:  # Only the beams can then take up a surplus or a deficit.
-        share, loss = balancing_turn(shortlist, constants, starts, uplink)
-        value = value - scale * power_price * loss
-    spare, draw = spare_energy(shortlist, constants, starts.active, share)
+        share, loss = balancing_turn(shortlist, constants, starts, uplink, power_price)
+        value = value - scale * loss
+    spare, draw = spare_energy(shortlist, constants, starts, share)
     value = value + TUNED.energy.deficit_price * spare.clamp_max(0) / constants.energy_scale
     if not constants.amplifies:
         return starts, parts, value[:, 0]

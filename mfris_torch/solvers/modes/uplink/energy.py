@@ -16,12 +16,12 @@ _LEAST_UPLINK_POWER = 0.03
 
 
 def spare_energy(
-    shortlist: Shortlist, constants: Constants, count: Tensor, share: Tensor
+    shortlist: Shortlist, constants: Constants, starts: Starts, share: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mW left for the amplifiers, and their true draw over sum |u|^2: (B, 1, S) each."""
     harvest = shortlist.harvest.at(share)
-    each = torch.addcdiv(constants.switching, harvest, constants.elements)
-    spare = torch.addcmul(harvest + constants.income, count, each, value=-1)
+    each = torch.addcmul(constants.switching, harvest, starts.forgone)
+    spare = torch.addcmul(harvest + constants.income, starts.active, each, value=-1)
     return spare, torch.addcmul(shortlist.draw, share, shortlist.draw_slope)
 
 
@@ -31,7 +31,7 @@ def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
 
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
     """The starts with the budget and the uplink power that their count and multiplier give."""
-    spare, draw = spare_energy(shortlist, constants, starts.active, starts.beam_share)
+    spare, draw = spare_energy(shortlist, constants, starts, starts.beam_share)
     return _with_budget(constants, starts, spare, draw)
 
 
@@ -53,8 +53,8 @@ def update_multiplier(
     direct_part = constants.one - (gain / starts.uplink_power).clamp(0, 1)
     tracking = TUNED.energy.least_tracking + TUNED.energy.more_tracking * direct_part
     share = torch.lerp(starts.beam_share, share, tracking)
-    spare, draw = spare_energy(shortlist, constants, starts.active, share)
-    harvest_slope = _harvest_slope(shortlist, constants, starts.active, share)
+    spare, draw = spare_energy(shortlist, constants, starts, share)
+    harvest_slope = _harvest_slope(shortlist, starts, share)
 
     # Amplifiers at their limit have no use for more energy, but more elements would.
     unclipped = used.clamp_max(float(constants.amplifies)).square()
@@ -73,25 +73,27 @@ def update_multiplier(
 
 
 def balancing_turn(
-    shortlist: Shortlist, constants: Constants, starts: Starts, uplink: Reception
+    shortlist: Shortlist, constants: Constants, starts: Starts, uplink: Reception, price: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The share (B, 1, S) at which no energy is spare, and the rate lost by turning the beams
-    there, over the price of power. That is the integral of rho dx, to second order.
+    """The share (B, 1, S) at which no energy is spare, and the rate lost by turning the beams there.
+
+    That is the `price` of power times the integral of rho dx, to second order.
     """
     share, (multiplier, _, stiffness) = starts.beam_share.clamp(1e-4, 1 - 1e-4), uplink.turned()
-    spare = spare_energy(shortlist, constants, starts.active, share)[0]
-    wanted = share - spare / (_harvest_slope(shortlist, constants, starts.active, share) + TINY)
+    spare = spare_energy(shortlist, constants, starts, share)[0]
+    wanted = share - spare / (_harvest_slope(shortlist, starts, share) + TINY)
     step = (wanted.clamp(1e-4, 1 - 1e-4).logit() - share.logit()).clamp(-_MOST_TURN, _MOST_TURN)
     wanted, rise = (share.logit() + step).sigmoid(), step / _response(starts, share, stiffness)
-    return wanted, (multiplier + rise / 2) * (wanted - share)
+    # Near its pole rho overstates a gain, which is at most that of so much more power for all.
+    sinr = uplink.sinr
+    most = (starts.weights * sinr / (1 + sinr)).sum(1, keepdim=True) * step.abs()
+    return wanted, torch.maximum(price * (multiplier + rise / 2) * (wanted - share), -most)
 
 
-def _harvest_slope(
-    shortlist: Shortlist, constants: Constants, count: Tensor, share: Tensor
-) -> Tensor:
+def _harvest_slope(shortlist: Shortlist, starts: Starts, share: Tensor) -> Tensor:
     """The slope of the spare energy in x."""
     slope = shortlist.harvest.slope(share).clamp_min(0)
-    return torch.addcdiv(slope, slope * count, constants.elements, value=-1)
+    return torch.addcmul(slope, slope * starts.active, starts.forgone, value=-1)
 
 
 def _response(starts: Starts, share: Tensor, stiffness: Tensor) -> Tensor:

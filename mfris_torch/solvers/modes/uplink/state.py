@@ -24,10 +24,11 @@ class Starts(NamedTuple):
         powers, served, weights: (B, K, S) uplink powers that sum to 1, who may have any, and the
             weights of the rates.
         active: (B, 1, S) the number of active elements aimed at.
+        forgone: (B, 1, S) the part of the whole harvest that each of them gives up.
         multiplier: (B, 1, S) rho: what power in the harvesting beam earns, over its price.
         beam_share: (B, 1, S) x: the part of the transmit power in that beam.
         budget, uplink_power: (B, 1, S) what sum cost |u|^2 may be, and 1 - rho x. Both follow
-            from the last three; `funded` sets them.
+            from the last four; `funded` sets them.
         spending: (B, 1, S) the part of the budget in use. Where errors or noise grow faster than
             the signals, it is below 1.
         users: (B, n, S) if only some have a seat, and then K is n above.
@@ -41,6 +42,7 @@ class Starts(NamedTuple):
     served: Tensor
     weights: Tensor
     active: Tensor
+    forgone: Tensor
     multiplier: Tensor
     beam_share: Tensor
     budget: Tensor
@@ -72,7 +74,7 @@ class Constants:
 
     Attributes:
         one, shut: 1 and `SHUT`. Arithmetic with a Python number takes twice as long to launch.
-        elements, energy_scale, phase_step: as in `Rules` and `Circuit`.
+        energy_scale, phase_step: as in `Rules` and `Circuit`.
         income: the supply less the draw of M harvesting elements.
         switching: the extra draw of an active element.
         identity, loading: (n, n, 1) for n seats; the factors `loading` keep a Gram matrix regular.
@@ -83,7 +85,6 @@ class Constants:
 
     one: Tensor
     shut: Tensor
-    elements: Tensor
     income: Tensor
     switching: Tensor
     energy_scale: Tensor
@@ -114,7 +115,6 @@ class Constants:
         numbers = {
             "one": 1,
             "shut": SHUT,
-            "elements": problem.elements,
             "income": circuit.idle_balance(problem.elements),
             "switching": circuit.switching_draw,
             "energy_scale": rules.energy_scale,
