@@ -5,14 +5,14 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.algebra import TINY, from_pairs
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.scheduling import first_users, varied_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import focused_phases, whole_count
+from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
@@ -74,7 +74,7 @@ def first_generation(
     # an optimum of their own. Every other start of the first few begins focused on one.
     order = snr.argsort(dim=1, descending=True, stable=True)[:, : size // 8]
     focusing = slice(1, 2 * order.shape[1], 2)
-    u[..., focusing] = 1e-2 * u[..., focusing] + _focused(problem, link, shortlist, order)
+    u[..., focusing] = 1e-2 * u[..., focusing] + _focused(problem, shortlist, order)
     if problem.errors is not None and not problem.rules.serves_all:
         # One user alone suffers no leakage, and no gradual step leads there from several.
         users = torch.arange(snr.shape[1], device=u.device)
@@ -132,10 +132,11 @@ def _reinforcing(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Te
     return torch.view_as_real(unit).mT.flatten(1, 2) * shortlist.listed.mT
 
 
-def _focused(problem: Problem, link: LinkBudget, shortlist: Shortlist, users: Tensor) -> Tensor:
-    """Coefficients (B, 2 sides, L, P) that send the harvesting beam to each of `users` (B, P)."""
-    index = shortlist.index[:, None].expand(-1, users.shape[1], -1)
-    phases = focused_phases(problem, link, users).gather(2, index)
+def _focused(problem: Problem, shortlist: Shortlist, users: Tensor) -> Tensor:
+    """Coefficients (B, 2 sides, L, P) that send the harvesting beam to `users` (B, P), in phase."""
+    direct = from_pairs(shortlist.direct[..., 0], *problem.direct.shape[1:])[..., :1] + TINY
+    paths = shortlist.g.sum(2) * shortlist.H[:, None, :, 0]
+    phases = (direct * paths.conj_physical()).sgn().take_along_dim(users[..., None], 1)
     u = torch.view_as_real(phases * shortlist.prior.mT).permute(0, 3, 2, 1)
     if problem.rules.facing is None:
         return u

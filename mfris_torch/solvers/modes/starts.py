@@ -50,13 +50,6 @@ def zero_forcing(combined: Tensor, served: Tensor, weights: Tensor) -> Tensor:
     return unit_power(F * (weights / (abs2(F).sum(1) + TINY**2)).sqrt()[:, None])
 
 
-def focused_phases(problem: Problem, link: LinkBudget, users: Tensor) -> Tensor:
-    """Unit v (B, P, M) that send the harvesting beam on to each of `users` (B, P), in phase."""
-    direct = (problem.direct.bmm(link.beam) + TINY).sgn()
-    phases = (problem.g * problem.H.bmm(link.beam).mT).sgn().conj_physical() * direct
-    return phases.gather(1, users[..., None].expand(-1, -1, problem.elements))
-
-
 def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tensor) -> Tensor:
     """Modes (B P, M): the top of `ranking` (B, M), for P `shares` of the affordable count."""
     count = whole_count(problem, link.affordable.clamp_max(3 * problem.elements)[:, None] * shares)

@@ -106,7 +106,7 @@ def _program(
     received, magnitude = replace(moves, v=v, F=F).received(point, model), model.frame.magnitude
     explicit = (damping - _IMPLICIT_DAMPING)[:, None]
     beam = model.beam_curvature.repeat_interleave(2, 1).repeat(1, point.F.shape[1])
-    curvature = torch.cat([explicit * model.gain_curvature, explicit * beam], 1)
+    curvature = torch.cat([explicit * model.gain_curvature.repeat(1, 2), explicit * beam], 1)
     stacked = torch.cat([received, v, F], 2)
     gram = (stacked * torch.cat([1 / model.compliance, curvature], 1)[:, None]) @ stacked.mT
     unit = (gram.diagonal(dim1=1, dim2=2) + TINY).rsqrt()

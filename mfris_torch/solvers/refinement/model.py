@@ -36,7 +36,7 @@ class LocalModel:
         v_slopes, F_slopes: (B, R + 2, 2A) and (B, N, R + 2, S), at fixed Y.
         compliance: (B, 2KS) 1 / stiffness for each real pair.
         jacobian: (B, 2A, 2KS) of Y, as real pairs, in the step of v.
-        gain_curvature: (B, 2A).
+        gain_curvature: (B, A).
         beam_curvature: (B, S), one for each column of F.
         free: (B, 2A) the coordinates that neither the amplitude limit nor the hardware holds.
         phases_only: whether that leaves none of the real parts.
@@ -134,7 +134,7 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
         *_heeded_slopes(point, slopes, frame),
         compliance=slopes.stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),
         jacobian=jacobian,
-        gain_curvature=torch.cat([curvature, curvature], 1),
+        gain_curvature=curvature,
         beam_curvature=power[:, None] + shrinkage.clamp_min(TINY),
         free=_free(active, pinned),
         phases_only=not active.balanced and circuit.sides == 1,
@@ -150,10 +150,10 @@ def carried_on(model: LocalModel, dv: Tensor, dF: Tensor) -> LocalModel:
         terms = identity_matrix(3, dv)[None, :, :1]
     else:
         terms = torch.nn.functional.pad(pieces.groups.mean(1), (0, 2))[..., None]
-    by_v, by_F = dv.flatten(1) * model.gain_curvature, dF * model.beam_curvature[:, None]
+    by_v, by_F = dv * model.gain_curvature[:, None], dF * model.beam_curvature[:, None]
     return replace(
         model,
-        v_slopes=torch.addcmul(model.v_slopes, terms, by_v[:, None]),
+        v_slopes=torch.addcmul(model.v_slopes, terms, by_v.flatten(1)[:, None]),
         F_slopes=torch.addcmul(model.F_slopes, terms[:, None], by_F[:, :, None]),
     )
 

@@ -59,7 +59,9 @@ def responses(
     The Woodbury identity moves the solve to the space of the received amplitudes.
     """
     (rows, antennas, streams), combined = point.F.shape, point.combined
-    v_ease = (model.free / (damping[:, None] * model.gain_curvature))[:, None]
+    v_ease = (damping[:, None] * model.gain_curvature).reciprocal()
+    # Joined last, or a kernel would read the mask anew for every entry of the system.
+    v_ease = torch.cat([v_ease * free for free in model.free.chunk(2, 1)], 1)[:, None]
     F_ease = (damping[:, None] * model.beam_curvature).reciprocal()
 
     v_sides, F_sides = model.v_slopes, model.F_slopes

@@ -9,12 +9,12 @@ from mfris_torch.solvers.algebra import TINY, overlap
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.coefficients import along, fitted, toward_grid
+from mfris_torch.solvers.modes.uplink.coefficients import fitted, toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance, errors_at, harm
 from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
 from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
-from mfris_torch.solvers.modes.uplink.reception import Reception, receive, slopes
+from mfris_torch.solvers.modes.uplink.reception import Reception, channel_slopes, receive
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 
@@ -123,8 +123,10 @@ def _surface_gain(
     kept: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """The rate's slopes (B, 1, S) in the log of the amplifiers' draw, and in that of the power."""
-    slope, earned = slopes(shortlist, starts, uplink)
-    gain, total = along(slope, starts.u), earned.sum(1, keepdim=True)
+    by_channel, earned = channel_slopes(shortlist, starts, uplink)
+    total = earned.sum(1, keepdim=True)
+    # A stronger channel is worth as much as more power. All but its direct part is the surface's.
+    gain = total - (by_channel * shortlist.direct).sum(1, keepdim=True)
     if disturbed is not None:
         gain = gain - harm(shortlist, starts, disturbed, uplink, earned).total
     if kept is not None:  # What is left of a signal grows faster than the whole.

@@ -75,7 +75,7 @@ def update_multiplier(
 def balancing_turn(
     shortlist: Shortlist, constants: Constants, starts: Starts, uplink: Reception, price: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The share (B, 1, S) at which no energy is spare, and the rate lost by turning the beams there.
+    """The share (B, 1, S) at which no energy is spare, and the rate lost by turning there.
 
     That is the `price` of power times the integral of rho dx, to second order.
     """

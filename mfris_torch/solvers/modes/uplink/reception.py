@@ -88,7 +88,15 @@ def receive(
 
 
 def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Tensor, Tensor]:
-    """The weighted sum-rate's slope in u, and in the log of each user's power (B, K, S).
+    """The weighted sum-rate's slope in u, and in the log of each user's power (B, K, S)."""
+    by_channel, earned = channel_slopes(shortlist, starts, uplink)
+    return matrices.shared_product(shortlist.forward.mT, by_channel).view_as(starts.u), earned
+
+
+def channel_slopes(
+    shortlist: Shortlist, starts: Starts, uplink: Reception
+) -> tuple[Tensor, Tensor]:
+    """The same with the slope in the channel, as real pairs (B, 2KN, S).
 
     Both follow from E W E, so that only one product has the size of the channel.
     """
@@ -96,7 +104,5 @@ def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Ten
     mix = matrices.product(weighted, uplink.covariance)
     first = None if uplink.turn is None else (weighted * uplink.turn[:, None]).sum(2)
     by_channel = matrices.mixed(mix, uplink.combined, first)
-    by_channel = matrices.to_pairs(by_channel, shortlist.users, starts.users)
-    slope = matrices.shared_product(shortlist.forward.mT, by_channel)
     earned = torch.addcmul(starts.weights, matrices.diagonal(mix.real), uplink.softness, value=-1)
-    return slope.view_as(starts.u), earned.clamp_min(TINY)
+    return matrices.to_pairs(by_channel, shortlist.users, starts.users), earned.clamp_min(TINY)
