@@ -17,9 +17,10 @@ from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.scouting import Scouting
-from mfris_torch.solvers.modes.starts import started, zero_forcing
+from mfris_torch.solvers.modes.starts import fitted, started, zero_forcing
 from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
-from mfris_torch.solvers.modes.uplink import exchange, reception
+from mfris_torch.solvers.modes.uplink import designs, exchange, reception
+from mfris_torch.solvers.modes.uplink.coefficients import along
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import merit
 from mfris_torch.solvers.modes.uplink.seats import seated
@@ -75,6 +76,17 @@ def test_the_slope_is_that_of_the_uplink_rate(sizes, seed):
 
 
 @QUICK
+@given(SIZES, st.integers(0, 99))
+def test_the_surface_s_gain_is_the_slope_along_its_coefficients(sizes, seed):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+    gain, _ = designs._surface_gain(shortlist, starts, uplink, None, None)
+    torch.testing.assert_close(
+        gain, along(reception.slopes(shortlist, starts, uplink)[0], starts.u)
+    )
+
+
+@QUICK
 @given(SIZES, st.integers(0, 99), st.integers(0, 23))
 def test_the_effect_of_one_more_element_is_exact(sizes, seed, element):
     shortlist, constants, starts = offspring_of(*sizes, seed)
@@ -96,14 +108,37 @@ def test_a_balancing_turn_leaves_no_energy_spare_and_costs_rate(sizes, seed, def
     shortlist, constants, starts = offspring_of(*sizes, seed)
     half = torch.full_like(starts.active, 0.5)
     starts = starts._replace(beam_share=half, multiplier=half, active=2 * half)
-    spare = spare_energy(shortlist, constants, starts.active, half)[0]
+    spare = spare_energy(shortlist, constants, starts, half)[0]
     constants = replace(constants, income=constants.income - spare - deficit)
     uplink = reception.receive(shortlist, constants, starts, starts.u, None)
-    share, loss = balancing_turn(shortlist, constants, starts, uplink)
-    left = spare_energy(shortlist, constants, starts.active, share)[0]
+    share, loss = balancing_turn(shortlist, constants, starts, uplink, torch.ones_like(half))
+    left = spare_energy(shortlist, constants, starts, share)[0]
     assert left.abs().max() <= 0.05 * abs(deficit) + 1e-9
     # The multiplier rises along the way, so a turn costs more than its slope says.
     assert (loss >= uplink.turned()[0] * (share - half) - 1e-12).all()
+
+
+SUSTAINING = PAPER.replace(surface="self-sustaining", elements=48, power_dbm=33, noise_dbm=-80)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_start_near_the_multiplier_s_pole_is_not_valued_far_above_its_rate(seed):
+    problem, link, _, pool, _ = scouted(SUSTAINING.replace(direct_loss_db=math.inf), seed, 24)
+    refined = started(problem, *pool.designs(link, slice(4)), 8).value.view(24, 4)
+    assert (pool.value[:, 0] - refined.amax(1)).max() < 2
+
+
+def test_the_spare_energy_counts_what_strongly_lit_elements_give_up():
+    scenario = SUSTAINING.replace(antennas=2, users=2, rician_db=0, power_dbm=38, direct_loss_db=10)
+    problem, link, _, pool, _ = scouted(scenario, rows=24)
+    true = fitted(problem, *pool.designs(link, slice(1))).state.point.supply.spare
+    count, harvest = pool.on[..., 0].sum(1), link.harvest.at(pool.beam_share[:, 0, 0])
+    static = problem.rules.circuit.static_draw(pool.on[..., 0])
+    measured, even = (
+        (harvest * (1 - count * x) - static - true).abs().mean()
+        for x in (pool.forgone[:, 0, 0], 1 / scenario.elements)
+    )
+    assert measured < 0.6 * even
 
 
 def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():

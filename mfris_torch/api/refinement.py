@@ -31,8 +31,7 @@ from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates, restore
-from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.candidates import Trial, restore
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
@@ -132,13 +131,13 @@ class Refinement(nn.Module):
             F = torch.where(kept[..., None], F, own_F) if first else own_F
             v = torch.where(kept, v, own_v) if first else own_v
         active = ActiveProblem.of(problem, alpha)
-        state = Iterate.at(active, settle(active, F, limit_amplitudes(active, active.gather(v))))
+        trial = Trial.at(active, settle(active, F, limit_amplitudes(active, active.gather(v))))
         layer = None
         if self.backend == "cvxpylayers" and self.steps:
             from mfris_torch.solvers.refinement.layer import LayerStepper
 
             layer = LayerStepper(self.solver_args)
-        best = Candidates.of(active, refine(active, state, self.steps, layer or newton_step))
+        best = trial.refined(self.steps, stepper=layer or newton_step)
         best = restore(problem, best) if self.steps else best
         design = Design.of(best.F, best.v, alpha).flagged((alpha != modes).any(1), "repaired")
         if layer is None or layer.solved is None:

@@ -13,12 +13,13 @@ class Rows:
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, together with its counterparts in `others`."""
         result = object.__new__(type(self))
-        vars(result).update(vars(self))
+        fields, counterparts = vars(result), [vars(x) for x in others]
         for name, value in vars(self).items():
-            if isinstance(value, Tensor):
-                vars(result)[name] = function(value, *(vars(other)[name] for other in others))
-            elif isinstance(value, Rows):
-                vars(result)[name] = value.map(function, *(vars(other)[name] for other in others))
+            if isinstance(value, Rows):
+                value = value.map(function, *[x[name] for x in counterparts])
+            elif isinstance(value, Tensor):
+                value = function(value, *[x[name] for x in counterparts])
+            fields[name] = value
         return result
 
     def take(self, rows: Tensor | slice) -> Self:

@@ -17,8 +17,8 @@ from mfris_torch.solvers.modes.rounds import warm_start
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates, polish, top_modes
-from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial, top_modes
+from mfris_torch.solvers.refinement.iteration import Stepper, advance
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.retraction import settle
 from mfris_torch.training.rollouts import MOVED_ROWS, foreseen, roll_out
@@ -40,20 +40,20 @@ def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> di
             labels.alpha.to(problem.H_pairs),
         )
         active = ActiveProblem.of(problem, alpha)
-        label = Candidates.of(active, Iterate.at(active, settle(active, F, active.gather(v))))
-        refined = polish(problem, label, 3)
+        label = Trial.at(active, settle(active, F, active.gather(v)))
+        refined = label.refined(3)
         appraisal = appraise(problem, refined)
         noisy = 2 * alpha + appraisal.merit + draws.uniform(len(F), 1) * draws.normal(*alpha.shape)
         count = whole_count(problem, alpha.sum(1) * (0.2 * draws.normal(len(F))).exp())
         rule = rerank(problem, link, refined, appraisal)
-        moved, state = warm_start(problem, refined, appraisal, rule, top_modes(noisy, count))
-        corrupted = Candidates.of(moved, refine(moved, state, 4))
+        moved = warm_start(problem, refined, appraisal, rule, top_modes(noisy, count))
+        corrupted = moved.refined(4)
         share = (alpha.sum(1) / usual_count(problem, link).clamp(1, problem.elements)).log()
     plan = predictor.plan(problem, link)
     return {
         "plan": mode_loss(plan.score, alpha),
         "tactics": (plan.tactics[:, TACTICS.index("share")] - share).square().mean(),
-        **_revision_losses(predictor, problem, link, corrupted, label),
+        **_revision_losses(predictor, problem, link, corrupted, label.designs),
     }
 
 

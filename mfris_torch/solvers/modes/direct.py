@@ -147,4 +147,4 @@ def _serving(problem: Problem, served: Tensor) -> Candidates:
     F = zero_forcing(active.direct, served.flatten(0, 1), problem.rules.first_weights)
     v = torch.zeros_like(active.H[..., 0])
     point = settle(active, as_streams(active, F, v, served.shape[1]), v)
-    return Trial.at(active, point).refined(0)
+    return Trial.at(active, point).designs

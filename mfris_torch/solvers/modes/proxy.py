@@ -13,7 +13,7 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.scouting import scouted_weights
-from mfris_torch.solvers.modes.starts import first_population, started
+from mfris_torch.solvers.modes.starts import first_population, fitted
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial
@@ -49,8 +49,7 @@ def is_fair(problem: Problem, link: LinkBudget, draws: Draws) -> Tensor | None:
     design = first_population(problem.ruled(proportional=True), link, draws, 1, 0).repeat(users)
     starved = identity_matrix(users, link.along)
     F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
-    probes = started(problem, F, design.v, design.alpha, 0)
-    slopes, received = _slopes(problem.repeat(users), probes)
+    slopes, received = _slopes(fitted(problem, F, design.v, design.alpha))
     weights = slopes.diagonal(dim1=1, dim2=2).clamp_min(0) * (1 + received.sum(2))
     shares = (weights / (weights.sum(1, keepdim=True) + TINY)).unflatten(0, (rows, users))
     usual = (shares * (1 - starved)).sum(1) / (users - 1)
@@ -149,14 +148,14 @@ def near(
 
 def _like_weights(problem: Problem, design: Candidates) -> Tensor:
     """Weights (B, K) from the Lagrangian's slopes. A receiver kept clear gets a small one."""
-    slopes, received = _slopes(problem, design)
+    slopes, received = _slopes(Trial.of(problem, design))
     wanted = (slopes.clamp_min(0) * received).sum(2)
     avoided = (-slopes * received.clamp_min(1)).clamp_min(0).amax(2)
     weights = torch.maximum(wanted, 0.2 * torch.minimum(avoided, wanted.amax(1, keepdim=True)))
     return (weights / weights.amax(1, keepdim=True)).nan_to_num(1.0).clamp_min(0.05)
 
 
-def _slopes(problem: Problem, design: Candidates) -> tuple[Tensor, Tensor]:
+def _slopes(trial: Trial) -> tuple[Tensor, Tensor]:
     """The Lagrangian's slopes (B, K, S) in the received powers, and those powers."""
-    active, state = Trial.of(problem, design)
-    return aim_of(active).slopes(state.point, design.prices).received, abs2(state.point.amplitudes)
+    point, prices = trial.state.point, trial.state.prices
+    return aim_of(trial.active).slopes(point, prices).received, abs2(point.amplitudes)

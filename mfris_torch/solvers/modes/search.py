@@ -86,7 +86,7 @@ def first_pass(
 def refined(at: Position, effort: float) -> Position:
     """The position with the pool's best member as its design."""
     trial = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
-    at = replace(at, best=(design := trial.refined(0)), earlier=design.value)
+    at = replace(at, best=(design := trial.designs), earlier=design.value)
     # Scouted for other rates, a design is far from its optimum.
     return replace(at, best=_converged(at, trial, effort, patient=at.power is not None))
 

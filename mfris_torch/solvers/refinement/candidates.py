@@ -107,6 +107,11 @@ class Trial(NamedTuple):
         point = aim_of(active).evaluate(candidates.F, active.gather(candidates.v))
         return cls.at(active, point, candidates.prices)
 
+    @property
+    def designs(self) -> Candidates:
+        """As they stand."""
+        return Candidates.of(*self)
+
     def refined(
         self, steps: int, stopping: Stopping | None = None, stepper: Stepper = newton_step
     ) -> Candidates:
