@@ -170,20 +170,16 @@ class PartialSet:
         powers = weights * served + 1e-4 * (users.sigmoid() + 1e-6)
         on = (0 * shortlist.listed).expand(-1, -1, _UPLINKS)
         u = on[:, None].expand(-1, 2 * problem.rules.circuit.sides, -1, -1)
-        starts = Starts(
+        starts = Starts.at_rest(
+            problem.elements,
             u=u,
-            velocity=u,
             on=on,
-            cost=1 + on,
-            powers=powers / powers.sum(1, keepdim=True),
+            powers=powers,
             served=torch.ones_like(powers),
             weights=weights,
             active=count,
             multiplier=torch.full_like(count, _MULTIPLIER),
             beam_share=torch.full_like(count, USUAL_BEAM_SHARE),
-            budget=count,
-            uplink_power=count,
-            spending=torch.ones_like(count),
         )
         starts = funded(shortlist, self._constants, seated(starts, len(self._constants.identity)))
         # The beams will turn as far as these elements need.

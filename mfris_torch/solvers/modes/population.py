@@ -80,27 +80,19 @@ def first_generation(
         users = torch.arange(snr.shape[1], device=u.device)
         served[..., focusing] = order[:, None] == users[:, None]
     weights = weights[..., None].expand_as(served)
-    powers = served * (weights + 1e-9)
     multiplier, share = _first_turns(link, tuned, size, turns, draws)
-    on = shortlist.listed.expand(-1, -1, size).contiguous()
-    return Starts(
+    # On an external supply alone, a multiplier only raises the amplifiers' draw.
+    harvests = (link.harvest.at(1) > 0) & problem.rules.circuit.has_modes
+    return Starts.at_rest(
+        problem.elements,
         u=u,
-        velocity=torch.zeros_like(u),
-        on=on,
-        cost=torch.ones_like(on),
-        powers=powers / powers.sum(1, keepdim=True),
+        on=shortlist.listed.expand(-1, -1, size).contiguous(),
+        powers=served * (weights + 1e-9),
         served=served,
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),
-        forgone=torch.full_like(multiplier, 1 / problem.elements),
-        # On an external supply alone, a multiplier only raises the amplifiers' draw.
-        multiplier=multiplier
-        * (link.harvest.at(1) > 0)[:, None, None]
-        * problem.rules.circuit.has_modes,
+        multiplier=multiplier * harvests[:, None, None],
         beam_share=share,
-        budget=multiplier,
-        uplink_power=multiplier,
-        spending=torch.ones_like(multiplier),
     )
 
 
@@ -160,20 +152,18 @@ def offspring(
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
     shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)
     served, powers = varied_users(problem, parents, tuned, draws)
-    return Starts(
+    return Starts.at_rest(
+        problem.elements,
         u=parents.u,
-        velocity=torch.zeros_like(parents.u),
         on=parents.on,
         cost=parents.cost,
-        powers=powers / powers.sum(1, keepdim=True),
+        powers=powers,
         served=served.to(powers),
         weights=parents.weights,
         active=torch.minimum(whole_count(problem, count + shift), _most_count(problem, shortlist)),
         forgone=parents.forgone,
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
-        budget=count,
-        uplink_power=count,
         spending=parents.spending,
     )
 

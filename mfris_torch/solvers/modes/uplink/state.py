@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant, identity_matrix
@@ -49,6 +50,18 @@ class Starts(NamedTuple):
     uplink_power: Tensor
     spending: Tensor
     users: Tensor | None = None
+
+    @classmethod
+    def at_rest(
+        cls, elements: int, *, u: Tensor, on: Tensor, powers: Tensor, **given: Tensor
+    ) -> "Starts":
+        """Starts that are not yet `funded`. What has not been measured is taken to be as usual."""
+        ones = torch.ones_like(given["multiplier"])
+        usual = {"cost": torch.ones_like(on), "forgone": ones / elements, "spending": ones}
+        fields: dict[str, Any] = usual | {"budget": ones, "uplink_power": ones} | given
+        return cls(
+            u, torch.zeros_like(u), on, powers=powers / powers.sum(1, keepdim=True), **fields
+        )
 
 
 class StepSizes(NamedTuple):
