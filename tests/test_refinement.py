@@ -142,7 +142,9 @@ def test_a_row_goes_on_only_if_it_can_catch_up_with_its_heat(heats, size, seed):
     generator = torch.Generator().manual_seed(seed)
     standing, gain = torch.rand(2, heats * size, generator=generator)
     rival, gain = torch.rand(heats, generator=generator), 0.1 * gain
-    stopping = Stopping(torch.full((heats,), 0.01), rival, torch.arange(heats), 0.01).repeat(size)
+    stopping = Stopping(torch.full((heats,), 0.01), rival, torch.arange(heats), 0.01, 8).repeat(
+        size
+    )
     rows, later = stopping.checked(gain, standing)
     leading = standing.view(heats, size).amax(1).maximum(rival).repeat_interleave(size)
     hopeful = (gain > 0.01) & (standing + 8 * gain > leading)

@@ -264,7 +264,7 @@ def test_the_entry_fee_is_higher_where_the_surface_adds_little():
     passes = []
     for scenario in (BLOCKED, PAPER):
         bars = payoff.bars(at := first_position(scenario, 8), moves.POOL_MOVES, 1.0)
-        expected = bars + TUNED.entry.fee * payoff.TOLERANCE
+        expected = bars + TUNED.entry.pool * payoff.TOLERANCE
         passes.append(payoff.is_worthwhile(at, expected, bars, 1.0).tolist())
     assert passes == [[True] * 8, [False] * 8]
 

@@ -7,13 +7,14 @@ the best objective less a price on the time, so run those on idle cores. Each be
 values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
 worse, by more than the standard error, on channels that it has not seen.
 
-`entry` needs no search: it is the least fee at which `blocked` hardly ever makes a move.
+`entry` needs no search: it gives the least fees at which `blocked` hardly ever makes a move.
 """
 
 import argparse
 import math
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import partial
@@ -31,7 +32,7 @@ import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.physics.generation import VALIDATION
 from mfris_torch.solvers.modes import payoff, tuning
-from mfris_torch.solvers.modes.moves import FORESEEN
+from mfris_torch.solvers.modes.moves import FORESEEN, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.tuning import TUNED_FILE, Tuning
 from mfris_torch.training.batches import fresh_channels
@@ -52,7 +53,7 @@ _MOST_ROW_GAP = 0.3
 # The factor on the effort of the run against which gaps are measured.
 _YARDSTICK_EFFORT = 3
 # One row's moves slow a chunk of 256 by a tenth. Only so many of so many rows may make any.
-_STRAGGLERS, _ENTRY_ROWS = 8, 8192
+_STRAGGLERS, _ENTRY_ROWS = 16, 16384
 # A surface that adds less than this share of the rate counts as if it added that.
 _LEAST_GAIN = 0.1
 
@@ -157,18 +158,19 @@ def case_scores(name: str, candidates: np.ndarray, seed: int, rows: int, case: i
     return solving_scores(part, task, candidates)
 
 
-def entry_fee() -> float:
-    """The fee that all but `_STRAGGLERS` realizations of `blocked` cannot pay."""
-    scenario, found, surplus = mfris.load_scenario("blocked"), [], payoff.surplus
+def entry_fees() -> dict[tuple[str, str], float]:
+    """The fees that all but `_STRAGGLERS` realizations of `blocked` cannot pay."""
+    scenario, surplus, found = mfris.load_scenario("blocked"), payoff.surplus, defaultdict(list)
     channels = mfris.generate_channels(scenario, _ENTRY_ROWS, 0, stream=VALIDATION)
 
-    def recorded(*arguments: object) -> torch.Tensor:
-        found.append(surplus(*arguments))
-        return torch.zeros_like(found[-1])
+    def recorded(at: Position, *gains: torch.Tensor) -> torch.Tensor:
+        found["pool" if at.best is None else "design"].append(surplus(at, *gains))
+        return torch.zeros_like(at.value)
 
     with patch.object(payoff, "surplus", recorded):
         mfris.solve(channels, scenario, "learned-fast")
-    return torch.cat(found).topk(_STRAGGLERS + 1).values[-1].item() / payoff.TOLERANCE
+    fees = {name: torch.cat(x).topk(_STRAGGLERS + 1).values[-1] for name, x in found.items()}
+    return {("entry", name): float(f"{x / payoff.TOLERANCE:.3g}") for name, x in fees.items()}
 
 
 def store(constants: dict[tuple[str, str], float]) -> None:
@@ -186,9 +188,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     if arguments.part == "entry":
-        fee = entry_fee()
-        store({("entry", "fee"): float(f"{fee:.3g}")})
-        print(f"stored {fee:.3g}")
+        store(fees := entry_fees())
+        print("stored", *fees.values())
         return
     part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
     # Under this much noise, a free step size and whole steps of the mean lead to a random walk.

@@ -85,7 +85,8 @@ def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -
 
     Moves on a few rows of a batch are mostly overhead, so a row's first one costs an entry fee.
     """
-    passes = surplus(at, expected, bars) > TUNED.entry.fee * TOLERANCE / effort
+    fee = TUNED.entry.pool if at.best is None else TUNED.entry.design
+    passes = surplus(at, expected, bars) > fee * TOLERANCE / effort
     return passes if at.entered is None else passes | at.entered
 
 

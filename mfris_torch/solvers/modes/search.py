@@ -23,7 +23,7 @@ from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
-from mfris_torch.solvers.refinement.stopping import Stopping
+from mfris_torch.solvers.refinement.stopping import CHECK_EVERY, Stopping
 
 FIRST_PASS = Scouting(32, (8, 5), breadth=3.5, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
@@ -190,9 +190,11 @@ def _converged(
     """The best of each row's designs, which are refined while they gain and may yet win."""
     rows, most = len(at.problem), _MOST_STEPS if rival is None else _TRIAL_STEPS
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
-    stopping = Stopping(least, rival)
+    stopping = Stopping(least)
     if rival is not None:
-        stopping.heat = torch.arange(rows, device=rival.device)
+        catch_up = TUNED.stopping.catch_up if at.power is None else TUNED.objectives.catch_up
+        heat = torch.arange(rows, device=rival.device)
+        stopping = Stopping(least, rival, heat, catch_up=catch_up, steps=CHECK_EVERY)
     if not patient and at.power is None:
         stopping.impatience = TUNED.stopping.impatience * least
     steps = math.ceil(most * at.width)

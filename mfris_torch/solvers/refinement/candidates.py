@@ -18,8 +18,6 @@ from mfris_torch.solvers.refinement.stopping import Stopping
 
 # Short steps leave little error beyond the linear model, so the constraints end up met.
 _RESTORING_STEPS, _RESTORING_DAMPING = 20, 3.0
-# Gains that fall by 2% a step add up to so many times the last one.
-_SLOW_CATCH_UP = 50.0
 # The value of a design that misses its constraints is at most this.
 MISSED = -1e25
 
@@ -58,7 +56,7 @@ class Candidates(Rows):
 
     def within(self, tolerance: float, rival: Tensor | None = None) -> Stopping:
         """The rule that stops each design at this share of its `magnitude`, or far from `rival`."""
-        return Stopping(tolerance * self.magnitude, rival, catch_up=_SLOW_CATCH_UP)
+        return Stopping(tolerance * self.magnitude, rival)
 
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""

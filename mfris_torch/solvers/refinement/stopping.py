@@ -7,8 +7,11 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 
+CHECK_EVERY = 2
 # The first step mostly mends its start, and the second often overshoots.
-_FIRST_STEPS, _LATER_STEPS = 3, 2
+_FIRST_STEPS = 3
+# Gains that fall by 2% a step add up to so many times the last one.
+_SLOW_CATCH_UP = 50.0
 
 
 @dataclass
@@ -27,7 +30,7 @@ class Stopping(Rows):
     rival: Tensor | None = None
     heat: Tensor | None = None
     impatience: Tensor | float = 0.0
-    catch_up: float = 8.0
+    catch_up: float = _SLOW_CATCH_UP
     steps: int = _FIRST_STEPS
 
     def checked(self, gain: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
@@ -41,5 +44,5 @@ class Stopping(Rows):
                 rival = rival.scatter_reduce(0, first, leading, "amax")[first]
             moving = moving & (standing + self.catch_up * gain > rival)
         least_gain = self.least_gain + self.impatience
-        rule = replace(self, least_gain=least_gain, rival=rival, steps=_LATER_STEPS)
+        rule = replace(self, least_gain=least_gain, rival=rival, steps=CHECK_EVERY)
         return moving.nonzero()[:, 0], rule
