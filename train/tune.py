@@ -7,7 +7,8 @@ the best objective less a price on the time, so run those on idle cores. Each be
 values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
 worse, by more than the standard error, on channels that it has not seen.
 
-`entry` needs no search: it gives the least fees at which `blocked` hardly ever makes a move.
+The entry fees need no search: they are the least at which `blocked` hardly ever makes a move. Each
+candidate gets its own, and `entry` sets them alone.
 """
 
 import argparse
@@ -17,8 +18,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
-from typing import NamedTuple
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import cma
@@ -32,19 +34,22 @@ import mfris_torch as mfris
 from mfris_torch.methods.task import Options, Task
 from mfris_torch.physics.generation import VALIDATION
 from mfris_torch.solvers.modes import payoff, tuning
-from mfris_torch.solvers.modes.moves import FORESEEN, Position
+from mfris_torch.solvers.modes.moves import DESIGN_MOVES, FORESEEN, POOL_MOVES, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.tuning import TUNED_FILE, Tuning
 from mfris_torch.training.batches import fresh_channels
 from mfris_torch.training.recipe import Family
 from mfris_torch.training.rollouts import leads, tried
 
+# By table and key.
+Constants = dict[tuple[str, str], float]
+
 _PRESENT = deepcopy(tuning.TUNED)
 # The spread of each constant's logarithm.
 _SPREAD = 0.3
 # The loss for which e times the time is just worth it. No setting should get slower, so beyond the
 # timing's noise over the present constants' time, a higher price is added.
-_TIME_PRICE, _SLOWING_PRICE, _TIMING_NOISE = 0.014, 0.04, 0.1
+_TIME_PRICE, _SLOWING_PRICE, _TIMING_NOISE = 0.011, 0.04, 0.1
 # No setting should fall far behind, so a gap of the first share of the gain counts twice. Its
 # weight rises up to the second share.
 _WIDE_GAP, _WIDEST_GAP = 0.02, 0.06
@@ -93,7 +98,7 @@ PARTS = {
 }
 
 
-def values(part: Part, logs: np.ndarray) -> dict[tuple[str, str], float]:
+def values(part: Part, logs: np.ndarray) -> Constants:
     """The present constants times exp(`logs`), to three digits."""
     if part.method is None:  # Some of these have limits.
         found = [x.item() for x in Tuning.of(torch.tensor(logs)[None])]
@@ -102,8 +107,8 @@ def values(part: Part, logs: np.ndarray) -> dict[tuple[str, str], float]:
     return {name: float(f"{x:.3g}") for name, x in zip(part.names, found, strict=True)}
 
 
-def adopt(part: Part, logs: np.ndarray) -> None:
-    for (table, key), value in values(part, logs).items():
+def adopt(constants: Constants) -> None:
+    for (table, key), value in constants.items():
         # Through the module: a worker gets only copies of this script's globals.
         setattr(getattr(tuning.TUNED, table), key, value)
 
@@ -116,19 +121,21 @@ def scouting_scores(task: Task, candidates: np.ndarray) -> np.ndarray:
     return leads(tried(task, plan, shifts), len(task.problem)).mean(0).double().numpy()
 
 
-def solving_scores(part: Part, task: Task, candidates: np.ndarray) -> np.ndarray:
-    """Minus each candidate's gap to the best designs found, and minus the price of its time."""
+def solving_scores(part: Part, task: Task, candidates: list[Constants]) -> np.ndarray:
+    """Minus each candidate's gap to the best designs found, and minus the price of its time.
+
+    The last one holds the present constants, and gets no score.
+    """
     scenario, seed = task.scenario, task.options.seed
 
-    def solved(logs: np.ndarray, effort: float = part.effort) -> tuple[np.ndarray, float]:
-        adopt(part, logs)
+    def solved(constants: Constants, effort: float = part.effort) -> tuple[np.ndarray, float]:
+        adopt(constants)
         started = time.process_time()
         found = mfris.solve(task.channels, scenario, part.method, seed=seed, effort=effort)
         objective = found.objective.masked_fill(~found.feasible, -math.inf)
         return objective.double().numpy(), time.process_time() - started
 
-    candidates = np.vstack([candidates, present := 0 * candidates[0]])
-    best, _ = solved(present, _YARDSTICK_EFFORT * part.effort)
+    best, _ = solved(candidates[-1], _YARDSTICK_EFFORT * part.effort)
     # In a random order, since the machine's speed drifts.
     order = np.random.default_rng(seed).permutation(len(candidates))
     results = {number: solved(candidates[number]) for number in order}
@@ -147,7 +154,7 @@ def solving_scores(part: Part, task: Task, candidates: np.ndarray) -> np.ndarray
     return -(losses + _TIME_PRICE * slower + _SLOWING_PRICE * (slower - _TIMING_NOISE).clip(0))[:-1]
 
 
-def case_scores(name: str, candidates: np.ndarray, seed: int, rows: int, case: int) -> np.ndarray:
+def case_scores(name: str, candidates: Any, seed: int, rows: int, case: int) -> np.ndarray:
     """Each candidate's score in one random scenario."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -158,22 +165,34 @@ def case_scores(name: str, candidates: np.ndarray, seed: int, rows: int, case: i
     return solving_scores(part, task, candidates)
 
 
-def entry_fees() -> dict[tuple[str, str], float]:
-    """The fees that all but `_STRAGGLERS` realizations of `blocked` cannot pay."""
-    scenario, surplus, found = mfris.load_scenario("blocked"), payoff.surplus, defaultdict(list)
+@cache
+def blocked_entries() -> dict[str, list[tuple[Position, torch.Tensor]]]:
+    """Chunks of `blocked` before the moves on the pool and on the design, with expected gains."""
+    scenario, found = mfris.load_scenario("blocked"), defaultdict(list)
     channels = mfris.generate_channels(scenario, _ENTRY_ROWS, 0, stream=VALIDATION)
 
-    def recorded(at: Position, *gains: torch.Tensor) -> torch.Tensor:
-        found["pool" if at.best is None else "design"].append(surplus(at, *gains))
+    def recorded(at: Position, expected: torch.Tensor, _: torch.Tensor) -> torch.Tensor:
+        at = replace(at, pool=at.pool.map(lambda x: x[..., :1].clone()))
+        found["pool" if at.best is None else "design"].append((at, expected))
         return torch.zeros_like(at.value)
 
     with patch.object(payoff, "surplus", recorded):
         mfris.solve(channels, scenario, "learned-fast")
-    fees = {name: torch.cat(x).topk(_STRAGGLERS + 1).values[-1] for name, x in found.items()}
-    return {("entry", name): float(f"{x / payoff.TOLERANCE:.3g}") for name, x in fees.items()}
+    return found
 
 
-def store(constants: dict[tuple[str, str], float]) -> None:
+def with_fees(constants: Constants) -> Constants:
+    """Those, and the fees that all but `_STRAGGLERS` realizations of `blocked` then cannot pay."""
+    entries, fees = blocked_entries(), {}
+    adopt(constants)
+    for name, moves in (("pool", POOL_MOVES), ("design", DESIGN_MOVES)):
+        surplus = [payoff.surplus(at, x, payoff.bars(at, moves, 1)) for at, x in entries[name]]
+        fee = torch.cat(surplus).topk(_STRAGGLERS + 1).values[-1] / payoff.TOLERANCE
+        fees["entry", name] = float(f"{fee:.3g}")
+    return constants | fees
+
+
+def store(constants: Constants) -> None:
     document = tomlkit.parse(TUNED_FILE.read_text(encoding="utf-8"))
     for (table, key), value in constants.items():
         document[table][key] = value
@@ -188,7 +207,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     if arguments.part == "entry":
-        store(fees := entry_fees())
+        store(fees := with_fees({}))
         print("stored", *fees.values())
         return
     part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
@@ -200,7 +219,10 @@ def main() -> None:
     with ProcessPoolExecutor(arguments.workers) as pool:
 
         def scores(candidates: list[np.ndarray], seed: int, rows: int, cases: int) -> np.ndarray:
-            each = partial(case_scores, arguments.part, np.stack(candidates), seed, rows)
+            trials = np.stack(candidates)
+            if part.method is not None:
+                trials = [with_fees(values(part, x)) for x in (*candidates, present)]
+            each = partial(case_scores, arguments.part, trials, seed, rows)
             return np.stack(list(pool.map(each, range(cases))))
 
         for generation in range(1, arguments.generations + 1):
@@ -216,7 +238,7 @@ def main() -> None:
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
     if gains.mean() > -error:
-        store(values(part, tuned))
+        store(with_fees(values(part, tuned)))
         print("stored")
 
 

@@ -25,7 +25,7 @@ from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
 from mfris_torch.solvers.refinement.stopping import CHECK_EVERY, Stopping
 
-FIRST_PASS = Scouting(32, (8, 5), breadth=3.5, brood=6)
+FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 10
 # The most refinement steps: of the first design, and of a move's.
