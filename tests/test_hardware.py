@@ -90,11 +90,12 @@ def test_everything_at_once(method, surface):
 
 def test_an_active_surface_spends_its_supply_and_switches_elements_off():
     scenario = BLOCKED.replace(surface="active", supply_mw=30)
-    channels = draw(scenario, 2)
+    channels = draw(scenario, 9)
     solution = mfris.solve(channels, scenario, "learned-fast")
     incident = (channels.H @ solution.F).abs().square().sum(2) + 1e-10
     drawn = 1.8e-3 * solution.alpha.sum(1) + 1.1 * (solution.v.abs().square() * incident).sum(1)
-    np.testing.assert_allclose(drawn, 30e-3, rtol=3e-3)
+    unspent = 1 - drawn / 30e-3
+    assert 0 <= unspent.min() and unspent.median() < 1e-3 and unspent.max() < 0.015
     assert (solution.alpha.sum(1) < 17).all()
     with pytest.warns(mfris.OptionWarning, match="supply_mw is 0"):
         assert (

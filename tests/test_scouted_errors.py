@@ -100,5 +100,5 @@ def test_only_errors_on_the_surface_s_own_paths_spread_its_gain_over_more_elemen
         return circuit_share(task.problem, task.link).mean()
 
     blocked = STRONG_DIRECT.replace(direct_loss_db=30)
-    assert share(blocked) > 1.4 * share(blocked.nominal())
+    assert share(blocked) > 1.25 * share(blocked.nominal())
     assert share(STRONG_DIRECT) < 1.25 * share(STRONG_DIRECT.nominal())

@@ -261,12 +261,19 @@ def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
 
 @torch.no_grad()
 def test_the_entry_fee_is_higher_where_the_surface_adds_little():
-    passes = []
+    passes, surplus = [], torch.full((8, 1), 1.6 * TUNED.entry.pool * payoff.TOLERANCE / 12**0.5)
     for scenario in (BLOCKED, PAPER):
-        bars = payoff.bars(at := first_position(scenario, 8), moves.POOL_MOVES, 1.0)
-        expected = bars + TUNED.entry.pool * payoff.TOLERANCE
-        passes.append(payoff.is_worthwhile(at, expected, bars, 1.0).tolist())
+        at = first_position(scenario, 8)
+        passes.append(payoff.is_worthwhile(at, surplus, 0 * surplus, 1.0).tolist())
     assert passes == [[True] * 8, [False] * 8]
+
+
+@torch.no_grad()
+def test_the_entry_fee_is_lower_for_a_larger_problem():
+    at, gains = first_position(BLOCKED, 4), torch.full((4, 1), 0.01)
+    larger = replace(at, problem=replace(at.problem, direct=at.problem.direct.repeat(1, 2, 2)))
+    usual, raised = (payoff.surplus(x, gains, 0 * gains) for x in (at, larger))
+    assert (raised > 1.5 * usual).all()
 
 
 @pytest.mark.parametrize("scenario", [BLOCKED, PAPER], ids=["blocked", "paper"])

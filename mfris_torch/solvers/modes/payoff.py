@@ -5,6 +5,7 @@ network predicts it from the progress so far, or a rule does. Each result then u
 is made while that gain passes its bar.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -19,7 +20,7 @@ from mfris_torch.solvers.modes.progress import progress, surface_gain
 from mfris_torch.solvers.modes.tuning import TUNED
 
 # This defines unit effort: the gain for which a move of unit cost is then worth making.
-TOLERANCE = 9e-3
+TOLERANCE = 8e-3
 # What a critic expects before it is trained: enough for one try of most moves.
 _UNTRAINED = 0.01
 # A lucky move says no more of the next one than a move that gains this much.
@@ -72,12 +73,13 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
 def surplus(at: Position, expected: Tensor, bars: Tensor) -> Tensor:
     """How far (B,) the `expected` gains (B, moves) pass their `bars`.
 
-    That counts for less where the surface adds little to the value, and for more where a single
-    element decides.
+    That counts for less where the surface adds little to the value. It counts for more where a
+    single element decides, and with many users and antennas, whose arithmetic hides the overhead.
     """
+    users, antennas = at.problem.direct.shape[1:]
     tuned, part = TUNED.payoff, surface_gain(at) / at.magnitude
     worth = part**tuned.part_exponent / _size(at) ** tuned.size_exponent
-    return (expected - bars).clamp_min(0).sum(1) * worth
+    return (expected - bars).clamp_min(0).sum(1) * worth * math.sqrt(users * antennas)
 
 
 def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:

@@ -77,7 +77,7 @@ def first_pass(
     problem: Problem, link: LinkBudget, plan: Plan, proposer: Proposer, effort: float, draws: Draws
 ) -> Position:
     """The position with the first pool."""
-    starts = 4 * max(2, round(FIRST_PASS.starts * min(effort, 1) / 4))
+    starts = 4 * max(2, math.ceil(FIRST_PASS.starts * min(effort, 1) / 4))
     scouting = replace(FIRST_PASS, starts=starts)
     pool, tops = scout(problem, link, plan, scouting, draws)
     return Position(problem, link, plan, pool, proposer, math.sqrt(effort), tops[:, 0])
