@@ -95,7 +95,7 @@ def test_an_active_surface_spends_its_supply_and_switches_elements_off():
     incident = (channels.H @ solution.F).abs().square().sum(2) + 1e-10
     drawn = 1.8e-3 * solution.alpha.sum(1) + 1.1 * (solution.v.abs().square() * incident).sum(1)
     unspent = 1 - drawn / 30e-3
-    assert 0 <= unspent.min() and unspent.median() < 1e-3 and unspent.max() < 0.015
+    assert unspent.min() >= 0 and unspent.median() < 1e-3 and unspent.max() < 0.015
     assert (solution.alpha.sum(1) < 17).all()
     with pytest.warns(mfris.OptionWarning, match="supply_mw is 0"):
         assert (

@@ -27,7 +27,7 @@ from mfris_torch.solvers.modes.uplink.seats import seated
 from mfris_torch.solvers.modes.uplink.state import Constants
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
 
-SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8)])
+SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8), (8, 32)])
 QUICK = settings(max_examples=8, deadline=None, derandomize=True)
 
 

@@ -92,8 +92,8 @@ PARTS = {
     "scouting": Part(keys("scouting"), _PLAIN, None, 32, 3),
     "steps": Part(keys("starts", "energy", "errors"), _PLAIN, "learned-fast", rows=32),
     "payoff": Part(keys("stopping", "payoff") + _COSTS, _PLAIN, "learned-fast"),
-    # One of the eight runs of `search`.
-    "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 8),
+    # One of the six runs of `search`.
+    "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 6),
     "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),
 }
 

@@ -5,7 +5,7 @@ from mfris_torch.methods.task import Task
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.finalize import Design
 
-_EFFORT = 12.0
+_EFFORT = 9.0
 
 
 def width(scenario: Scenario, effort: float) -> float:

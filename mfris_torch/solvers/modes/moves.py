@@ -28,7 +28,7 @@ _STEPS = 4
 # As many starts as in the first pass, so that they share its kernels.
 _RESTARTING = Scouting(32, (10, 6), breadth=3, brood=4, turns=True)
 _RESCOUTING = Scouting(20, (12, 6, 6), breadth=4, brood=4)
-_BREEDING = Scouting(32, (5, 5, 5), breadth=3)
+_BREEDING = Scouting(32, (6, 6), breadth=3)
 _EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=1)
 # Effort lengthens the shortlists up to this.
 _LONGEST_LIST = 128

@@ -16,7 +16,7 @@ _MOST_UNROLLED = 32
 # Separate sums in one loop need not wait for each other's additions.
 _SUMS_AT_ONCE = 8
 # With more multiplications than this, a library's product is faster than one in lanes.
-_MOST_IN_LANES = 300
+_MOST_IN_LANES = 2000
 # With fewer entries than this, launching the steps of an elimination or a product costs the most.
 _LEAST_STEPWISE = 2048
 
