@@ -198,7 +198,7 @@ def test_a_floor_just_under_the_fairest_rate_is_met_whatever_the_weights(changes
         floored = scenario.replace(
             min_rate=0.97 * float(fairest.objective[row]), weights=weights[: scenario.users]
         )
-        solution = mfris.solve(channels[row], floored, "learned-fast")
+        solution = mfris.solve(channels[row], floored, "learned-fast", effort=2)
         assert solution.feasible.all()
         assert solution.sum_rate > mfris.sum_rate(
             channels[row], fairest.F[row], fairest.v[row], floored

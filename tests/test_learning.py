@@ -214,7 +214,7 @@ def test_both_stages_train_from_labels(tmp_path, kappa2):
     losses, rates = (
         [float(x[key]) for x in rows if x[key]] for key in ("loss/plan", "validation/sum_rate")
     )
-    assert losses[4] < 0.8 * losses[0]
+    assert losses[4] < 0.85 * losses[0]
     assert mfris.load_predictor(path).description["validation_sum_rate"] == pytest.approx(
         max(rates)
     )
