@@ -197,6 +197,9 @@ def _converged(
         stopping = Stopping(least, rival, heat, catch_up=catch_up, steps=CHECK_EVERY)
     if not patient and at.power is None:
         stopping.impatience = TUNED.stopping.impatience * least
-    steps = math.ceil(most * at.width)
-    best = trial.refined(steps, stopping.repeat(len(trial.state.gain) // rows)).best(rows)
+    steps = longest = math.ceil(most * at.width)
+    if patient and at.power is not None:
+        # A design that began far from its power may need twice the steps; the others yield to it.
+        stopping.impatience, longest = least, 2 * steps
+    best = trial.refined(longest, stopping.repeat(len(trial.state.gain) // rows)).best(rows)
     return restore(at.problem, best, rival, steps // 2)
