@@ -7,8 +7,8 @@ the best objective less a price on the time, so run those on idle cores. Each be
 values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
 worse, by more than the standard error, on channels that it has not seen.
 
-The entry fees need no search: they are the least at which `blocked` and `paper` hardly ever make a
-move. Each candidate gets its own, and `entry` sets them alone.
+The entry fees need no search: they are the least at which `blocked` hardly ever makes a move. Each
+candidate gets its own, and `entry` sets them alone.
 """
 
 import argparse
@@ -166,9 +166,9 @@ def case_scores(name: str, candidates: Any, seed: int, rows: int, case: int) -> 
 
 
 @cache
-def entries(name: str) -> dict[str, list[tuple[Position, torch.Tensor]]]:
-    """A scenario's chunks before the moves on the pool and on the design, with expected gains."""
-    scenario, found = mfris.load_scenario(name), defaultdict(list)
+def blocked_entries() -> dict[str, list[tuple[Position, torch.Tensor]]]:
+    """Chunks of `blocked` before the moves on the pool and on the design, with expected gains."""
+    scenario, found = mfris.load_scenario("blocked"), defaultdict(list)
     channels = mfris.generate_channels(scenario, _ENTRY_ROWS, 0, stream=VALIDATION)
 
     def recorded(at: Position, expected: torch.Tensor, _: torch.Tensor) -> torch.Tensor:
@@ -182,15 +182,12 @@ def entries(name: str) -> dict[str, list[tuple[Position, torch.Tensor]]]:
 
 
 def with_fees(constants: Constants) -> Constants:
-    """Those, and the fees that all but `_STRAGGLERS` realizations of each scenario cannot pay."""
-    scenarios, fees = [entries(x) for x in ("blocked", "paper")], {}
+    """Those, and the fees that all but `_STRAGGLERS` realizations of `blocked` then cannot pay."""
+    entries, fees = blocked_entries(), {}
     adopt(constants)
     for name, moves in (("pool", POOL_MOVES), ("design", DESIGN_MOVES)):
-        surpluses = (
-            torch.cat([payoff.surplus(at, x, payoff.bars(at, moves, 1)) for at, x in found[name]])
-            for found in scenarios
-        )
-        fee = max(x.topk(_STRAGGLERS + 1).values[-1] for x in surpluses) / payoff.TOLERANCE
+        surplus = [payoff.surplus(at, x, payoff.bars(at, moves, 1)) for at, x in entries[name]]
+        fee = torch.cat(surplus).topk(_STRAGGLERS + 1).values[-1] / payoff.TOLERANCE
         fees["entry", name] = float(f"{fee:.3g}")
     return constants | fees
 
