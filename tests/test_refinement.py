@@ -127,12 +127,12 @@ def test_joined_programs_equal_single_ones_and_survive_an_infeasible_neighbour(m
 
 
 @pytest.mark.parametrize(("antennas", "users"), [(1, 1), (4, 3), (3, 1), (16, 2)])
-def test_either_order_of_the_harvests_product_equals_the_formula(antennas, users):
+def test_the_harvests_product_equals_the_formula(antennas, users):
     generator = torch.Generator().manual_seed(antennas)
     H = torch.randn(2, 9, antennas, dtype=torch.complex128, generator=generator)
     F = torch.randn(2, antennas, users, dtype=torch.complex128, generator=generator)
     weights = torch.randn(2, 9, dtype=torch.float64, generator=generator)
-    product = weighted_gram_times(torch.cat([H.real.mT, H.imag.mT], 1), weights, F)
+    product = weighted_gram_times(H, weights, F)
     torch.testing.assert_close(product, H.mH @ (weights[..., None] * H) @ F)
 
 

@@ -163,7 +163,7 @@ def test_both_training_stages(step):
     ("function", "transfer", "run"),
     [
         (draws._drawn, "values.to(device, dtype)", lambda: solved("strongest")),
-        (random.lots, ".to(task.problem.H_pairs)", lambda: solved("random")),
+        (random.lots, ".to(task.problem.H_power)", lambda: solved("random")),
         (Predictor.on, ".to(device)", lambda: solved("learned-fast")),
         (LayerStepper.__call__, "solved = solved.to(damping.device)", lambda: solved("learned")),
         (LayerStepper.__call__, "choice.to(damping.device)", lambda: solved("learned")),

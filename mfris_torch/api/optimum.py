@@ -61,7 +61,7 @@ def _lagrangian(channels: Channels, solution: Solution) -> Tensor:
     """A function (B,) of the channels with the Lagrangian's gradient; its value means nothing."""
     scenario = solution.scenario
     problem = Problem.of(channels, scenario, working_dtype(channels, scenario))
-    alpha = solution.alpha.to(problem.H_pairs.dtype)
+    alpha = solution.alpha.to(problem.H_power.dtype)
     active = ActiveProblem.of(problem, alpha)
     # A surface that is off has energy to spare, and so no multiplier.
     active = replace(active, static=torch.where(alpha.any(1), active.static, -1))

@@ -23,4 +23,4 @@ def lots(task: Task, each: int = 1) -> Tensor:
         each * task.problem.elements,
     )
     numbers = np.stack([np.random.default_rng([x, seed]).random(count) for x in keys])
-    return torch.from_numpy(numbers).to(task.problem.H_pairs)
+    return torch.from_numpy(numbers).to(task.problem.H_power)

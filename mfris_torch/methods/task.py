@@ -93,4 +93,4 @@ class Task:
     @property
     def fixed_modes(self) -> Tensor | None:
         """`modes` in the precision of `problem`."""
-        return None if self.modes is None else self.modes.to(self.problem.H_pairs)
+        return None if self.modes is None else self.modes.to(self.problem.H_power)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.energy import incident_power
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.sides import over_sides
-from mfris_torch.solvers.algebra import TINY, incident_power, leverage
+from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count, total_harvest
 from mfris_torch.solvers.modes.plan import novelties
 from mfris_torch.solvers.modes.ranking import Appraisal
@@ -40,7 +41,7 @@ def plan_features(problem: Problem, link: LinkBudget) -> tuple[Tensor, Tensor]:
 def user_features(problem: Problem, link: LinkBudget, logits: Tensor) -> Tensor:
     """Each user's strength, and how it stands apart (B, K, 8), given the elements' logits."""
     direct, g = problem.direct, problem.g * logits.sigmoid().sqrt()[:, None]
-    strengths, reaches = abs2(direct).sum(2), abs2(g)
+    strengths, reaches = squared_norm(direct, 2), abs2(g)
     features = [
         torch.log1p(strengths) / 4 - 1,
         *_relative(strengths, reaches.sum(2), reaches.amax(2)),
@@ -119,9 +120,9 @@ def _common(
 ) -> tuple[list[Tensor], list[Tensor]]:
     rules, (_, users, antennas) = problem.rules, combined.shape
     circuit = rules.circuit
-    second_hop, first_hop = abs2(problem.g), problem.H_pairs.square().sum(1)
+    second_hop, first_hop = abs2(problem.g), problem.H_power
     strength, along_beam = second_hop.sum(1), link.along
-    incident = incident_power(problem.H_pairs, F)
+    incident = incident_power(problem.H, F)
     g, H = problem.g.mT.conj(), problem.H
     # Elements that point where few others do, or where the channel is weak, add rank.
     ranks = [
@@ -142,7 +143,7 @@ def _common(
     ]
 
     affordable = link.affordable.clamp_max(problem.elements)
-    direct, in_beam = torch.log1p(abs2(problem.direct).sum(-1)), along_beam.sum(1)
+    direct, in_beam = torch.log1p(squared_norm(problem.direct, -1)), along_beam.sum(1)
     mean_along, mean_direct = in_beam / problem.elements + TINY, direct.mean(1)
     # The SNR of the affordable elements added in phase, with the amplifiers at their budget.
     gain = (rules.energy_scale / mean_along).clamp_max(circuit.max_amplitude**2)
@@ -192,7 +193,9 @@ def _relative(*features: Tensor) -> tuple[Tensor, ...]:
 
 def stacked(elements: list[Tensor], overall: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Both lists on a last axis, finite and bounded."""
+    # Stacked on the last axis at once, they would be written entry by entry.
     first, second = (
-        torch.stack(x, -1).nan_to_num(0.0).clamp(-_LIMIT, _LIMIT) for x in (elements, overall)
+        torch.stack(x).nan_to_num(0.0).clamp(-_LIMIT, _LIMIT).movedim(0, -1).contiguous()
+        for x in (elements, overall)
     )
     return first, second

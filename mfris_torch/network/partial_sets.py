@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mfris_torch.network.features import stacked
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
@@ -40,7 +40,7 @@ def count_features(
     """
     circuit, direct = problem.rules.circuit, problem.direct * link.direct_snr[..., None].gt(0.1)
     seen = leverage(link.beam.mH, direct.mH @ direct, 1e-6, noise=direct.shape[1])
-    unseen = seen * direct.shape[1] / (abs2(direct).sum((1, 2))[:, None] + direct.shape[1])
+    unseen = seen * direct.shape[1] / (squared_norm(direct, (1, 2))[:, None] + direct.shape[1])
     unturned, turned = link.beam_share(link.direct_F)[:, None], constant(_TURNED, counts)
     shares = (((1 - turned) * unturned).sqrt() + (turned * unseen).sqrt()).square()
     shares = torch.cat([shares, torch.ones_like(unseen)], 1).clamp(0, 1)

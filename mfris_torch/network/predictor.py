@@ -96,7 +96,7 @@ class Predictor(nn.Module):
     ) -> Proposal:
         """A `Proposer`: mode logits, their expected count, and warm-start amplitudes."""
         inputs = (*revision_features(problem, link, design, appraisal), design.alpha)
-        outputs = self.reviser(*(x.to(self._like) for x in inputs)).to(problem.H_pairs)
+        outputs = self.reviser(*(x.to(self._like) for x in inputs)).to(problem.H_power)
         logits, correction = outputs.unbind(2)
         amplitude = appraisal.amplitude * torch.tanh(correction / 4).exp()
         return Proposal(logits, logits.sigmoid().sum(1), amplitude)

@@ -8,7 +8,7 @@ from torch import Tensor
 from mfris_torch.physics import estimation
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.scenario import Scenario
 
 
@@ -80,6 +80,11 @@ def risky_gain(
     return torch.minimum(gain, (spare - windfall) / draw.clamp_min(tiny**0.4))
 
 
+def incident_power(H: Tensor, F: Tensor) -> Tensor:
+    """||H_m F||^2 (B, M). With M innermost the sum vectorises."""
+    return squared_norm(F.mT @ H.mT, -2)
+
+
 def energy_balance(
     channels: Channels, F: Tensor, v: Tensor, alpha: Tensor, scenario: Scenario
 ) -> EnergyBalance:
@@ -93,7 +98,7 @@ def energy_balance(
         scenario: gives the circuit.
     """
     circuit = Circuit.of(scenario)
-    incident = abs2(F.mT @ channels.H.mT).sum(-2) + circuit.thermal_noise
+    incident = incident_power(channels.H, F) + circuit.thermal_noise
     alpha = alpha.to(incident.dtype)
     return EnergyBalance(
         harvested=circuit.harvest(incident, 1 - alpha) + circuit.supply,

@@ -14,7 +14,7 @@ from mfris_torch.physics.constants import constant
 from mfris_torch.physics.energy import EnergyBalance, energy_balance, risky_balance
 from mfris_torch.physics.link import link_of
 from mfris_torch.physics.objectives import terms_of
-from mfris_torch.physics.rates import abs2, weighted_sum
+from mfris_torch.physics.rates import squared_norm, weighted_sum
 from mfris_torch.physics.rows import Rows
 from mfris_torch.scenario import OWN, Scenario
 
@@ -91,7 +91,7 @@ def check_feasibility(
         energy = (balance.consumed <= balance.harvested * allowance) | (active == 0)
         if scenario.active_elements is not None:
             modes = modes & ((active == scenario.active_elements) | (active == 0))
-    power = abs2(F).sum((-2, -1)) + charged_draw(scenario) * active
+    power = squared_norm(F, (-2, -1)) + charged_draw(scenario) * active
     gains, limit = circuit.gains(v), alpha * circuit.max_amplitude**2
     allowed = gains <= limit * allowance
     if scenario.sides and scenario.surface == "passive":

@@ -10,7 +10,7 @@ from mfris_torch.physics import estimation
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.energy import energy_balance
-from mfris_torch.physics.rates import abs2, combined_channel, plain_rates
+from mfris_torch.physics.rates import abs2, combined_channel, plain_rates, squared_norm
 from mfris_torch.physics.sides import seen_by_receivers
 from mfris_torch.scenario import Scenario
 
@@ -84,7 +84,7 @@ def design_makers(F: Callable[[], Tensor], v: Callable[[], Tensor], sides: int) 
     """The parts that follow from the beamformers and the coefficients (B, sides M) alone."""
     return {
         "F": lambda _: F(),
-        "transmit_power": lambda link: abs2(link.F).sum((1, 2)),
+        "transmit_power": lambda link: squared_norm(link.F, (1, 2)),
         "v": lambda _: v().chunk(sides, 1)[0],
         "v_refract": lambda _: v().chunk(2, 1)[1] if sides == 2 else None,
     }
@@ -107,7 +107,7 @@ def link_of(
             errors, abs2(seen), abs2(channels.g), channels.H @ F, F
         )
     else:
-        covariance, forwarded = None, abs2(channels.g * seen).sum(-1)
+        covariance, forwarded = None, squared_norm(channels.g * seen, -1)
     noise = circuit.amplifier_noise * forwarded + scenario.noise
 
     def balance() -> Any:

@@ -15,6 +15,11 @@ def abs2(x: Tensor) -> Tensor:
     return (x * x.conj_physical()).real
 
 
+def squared_norm(x: Tensor, dim: int | tuple[int, ...], keepdim: bool = False) -> Tensor:
+    """The sum of `abs2` over some axes."""
+    return (x * x.conj_physical()).sum(dim, keepdim).real
+
+
 def split_received(received: Tensor) -> tuple[Tensor, Tensor]:
     """Signal and interference (B, min(K, S)), from the received powers (B, K, S)."""
     receivers, streams = received.shape[-2:]

@@ -25,7 +25,7 @@ class Rows:
     def take(self, rows: Tensor | slice) -> Self:
         """The rows at an index tensor or a slice."""
         if isinstance(rows, slice):
-            return self.map(lambda tensor: tensor[rows])
+            return self.map(lambda tensor: tensor if rows == slice(None) else tensor[rows])
         return self.map(lambda tensor: tensor.index_select(0, rows))
 
     def repeat(self, times: int) -> Self:
@@ -34,7 +34,14 @@ class Rows:
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These rows where `keep` (B,) holds, and those of `other` elsewhere."""
-        return self.map(lambda a, b: torch.where(keep.view(-1, *[1] * (a.dim() - 1)), a, b), other)
+        masks = [keep]
+
+        def chosen(a: Tensor, b: Tensor) -> Tensor:
+            while len(masks) < a.dim():
+                masks.append(masks[-1].unsqueeze(1))
+            return torch.where(masks[a.dim() - 1], a, b)
+
+        return self.map(chosen, other)
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy in which `rows` are replaced by the rows of `other`."""

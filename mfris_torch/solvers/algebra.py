@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import identity_matrix
+from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers import linalg
 from mfris_torch.solvers.compiling.tracing import is_tracing
 
@@ -36,33 +37,12 @@ def overlap(a: Tensor, b: Tensor) -> Tensor:
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re <a, b> (B,) of matrices."""
-    return overlap(a, b).sum((1, 2))
+    return (a * b.conj_physical()).sum((1, 2)).real
 
 
-def incident_power(H_pairs: Tensor, F: Tensor) -> Tensor:
-    """||H_m F||^2 (B, M), in real arithmetic with M innermost, which vectorises well."""
-    relayed = _relayed_pairs(H_pairs, F)
-    return (relayed * relayed).sum(1)
-
-
-def weighted_gram_times(H_pairs: Tensor, weights: Tensor, F: Tensor) -> Tensor:
-    """H^H diag(weights) H F (B, N, K) for real weights (B, M), multiplied in the cheaper order."""
-    _, antennas, users = F.shape
-    if antennas <= 2 * users:
-        return _adjoint_product(H_pairs, H_pairs * weights[:, None]).bmm(F)
-    return _adjoint_product(H_pairs, _relayed_pairs(H_pairs, F) * weights[:, None])
-
-
-def _relayed_pairs(H_pairs: Tensor, F: Tensor) -> Tensor:
-    """The real, then the imaginary, part (B, 2K, M) of (H F)^T."""
-    real, imag = F.real.mT, F.imag.mT
-    return torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1).bmm(H_pairs)
-
-
-def _adjoint_product(a_pairs: Tensor, b_pairs: Tensor) -> Tensor:
-    """a^H b, from the real and imaginary parts of a^T and of b^T."""
-    (a, b), (c, d) = (x.chunk(2, 2) for x in a_pairs.bmm(b_pairs.mT).chunk(2, 1))
-    return torch.complex(a + d, b - c)
+def weighted_gram_times(H: Tensor, weights: Tensor, F: Tensor) -> Tensor:
+    """H^H diag(weights) H F (B, N, S), for real weights (B, M)."""
+    return H.mH.bmm((F.mT.bmm(H.mT) * weights.unsqueeze(1)).mT)
 
 
 def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:
@@ -95,18 +75,22 @@ def eliminate(matrix: Tensor) -> Tensor:
 
     On small complex matrices LAPACK takes up to 15 times as long as this Gauss-Jordan.
     """
-    identity = identity_matrix(matrix.shape[1], matrix)[..., None]
-    for k in range(matrix.shape[1]):
-        column = matrix[:, :, k : k + 1].clone()
-        matrix[:, :, k] = identity[k]
-        row = matrix[:, k : k + 1] * column[:, k : k + 1].real.reciprocal()
-        matrix.addcmul_(column, row, value=-1)[:, k : k + 1] = row
+    order = matrix.shape[1]
+    units = identity_matrix(order, matrix).view(order, order, 1, 1)
+    pivots = matrix.real.diagonal(dim1=1, dim2=2)[:, None, None].unbind(4)
+    lines = zip(matrix.chunk(order, 1), matrix.chunk(order, 2), units.unbind(), pivots, strict=True)
+    for row, column, unit, pivot in lines:
+        factors, ease = column.clone(), pivot.reciprocal()
+        column.copy_(unit)
+        scaled = row * ease
+        matrix.addcmul_(factors, scaled, value=-1)
+        row.copy_(scaled)
     return matrix
 
 
 def unit_power(F: Tensor) -> Tensor:
     """F scaled to a Frobenius norm of 1."""
-    return F * inner(F, F).clamp_min(TINY**2).rsqrt()[:, None, None]
+    return F * squared_norm(F, (1, 2), keepdim=True).clamp_min(TINY**2).rsqrt()
 
 
 def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Tensor:
@@ -114,4 +98,4 @@ def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Te
     trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + (noise + TINY)
     identity = identity_matrix(gram.shape[1], trace)
     inverse = linalg.inverse(torch.addcmul(gram, floor * trace + noise, identity) / trace)
-    return (inverse.mT.bmm(rows.mT) * rows.mH).real.sum(1).clamp_min(0)
+    return (inverse.mT.bmm(rows.mT) * rows.mH).sum(1).real.clamp_min(0)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.constants import constant, identity_matrix
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers import linalg
 
@@ -62,6 +62,6 @@ def _sum_capacity(gram: Tensor) -> Tensor:
     users = gram.shape[1]
     identity = identity_matrix(users, gram)
     factor = linalg.cholesky(gram / users + identity)
-    errors = abs2(linalg.solve_lower(factor, identity.expand_as(factor))).sum(1)
+    errors = squared_norm(linalg.solve_lower(factor, identity.expand_as(factor)), 1)
     at_equal = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
     return (at_equal + errors.sum(1) - users * errors.amin(1)) / math.log(2)

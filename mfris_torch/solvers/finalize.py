@@ -11,7 +11,7 @@ from mfris_torch.physics.certificate import root
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.feasibility import Outcome, charged_draw, guaranteed_balance, outcome_of
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import squared_norm
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
 from mfris_torch.scenario import Scenario
@@ -140,7 +140,7 @@ def _finite(x: Tensor) -> Tensor:
 def _at_power(F: Tensor, power: float, scenario: Scenario) -> Tensor:
     """F, as a share of the budget, in sqrt(W). Only a general objective may leave some unused."""
     F = _finite(F)
-    norm = abs2(F).sum((1, 2), keepdim=True)
+    norm = squared_norm(F, (1, 2), keepdim=True)
     norm = norm.clamp_min(1) if scenario.general else norm
     return F * ((norm > 0) / root(norm) * math.sqrt(max(power, 0)))
 
@@ -180,6 +180,6 @@ def _drop_weakest(
     """Send the least useful element of `rows` back to harvesting; all, if the count is fixed."""
     if scenario.active_elements is not None:
         return alpha * ~rows[:, None]
-    use = Circuit.of(scenario).gains(v) * abs2(channels.g).sum(1) * abs2(channels.H).sum(2)
+    use = Circuit.of(scenario).gains(v) * squared_norm(channels.g, 1) * squared_norm(channels.H, 2)
     weakest = use.masked_fill(alpha == 0, torch.inf).argmin(-1, keepdim=True)
     return torch.where(rows[:, None], alpha.scatter(1, weakest, 0), alpha)

@@ -119,7 +119,7 @@ class Problem(Rows):
     Attributes:
         direct: (B, K, N) conj(h).
         H: (B, M, N), such that ||H_m F||^2 is in mW.
-        H_pairs: (B, 2N, M) the real and the imaginary part of H^T, for the loops over all M.
+        H_power: (B, M) ||H_m||^2.
         g: (B, K, M) conj(g).
         errors: of the channels, or None if they are known exactly.
         rows: (B,) each row's place in `rules.original`, if there is one.
@@ -127,7 +127,7 @@ class Problem(Rows):
 
     direct: Tensor
     H: Tensor
-    H_pairs: Tensor
+    H_power: Tensor
     g: Tensor
     errors: Radii | Variances | None
     rows: Tensor | None
@@ -154,7 +154,7 @@ class Problem(Rows):
         return cls(
             direct=h.conj_physical(),
             H=H,
-            H_pairs=torch.cat([H.real.mT, H.imag.mT], 1),
+            H_power=torch.view_as_real(H.resolve_conj()).square().sum((2, 3)),
             g=g.conj_physical(),
             errors=kind.of(Channels(h, H, g), scenario) if scenario.uncertain else None,
             rows=original and torch.arange(len(h), device=h.device),  # type: ignore[arg-type]
@@ -183,8 +183,10 @@ class Problem(Rows):
         amplitude, errors = share.sqrt()[:, None, None], self.errors
         if isinstance(errors, Variances):
             errors = replace(errors, h=errors.h * share[:, None], H=errors.H * share)
-        scaled = {name: getattr(self, name) * amplitude for name in ("direct", "H", "H_pairs")}
-        return replace(self, errors=errors, **scaled)
+        direct, H = self.direct * amplitude, self.H * amplitude
+        return replace(
+            self, direct=direct, H=H, H_power=self.H_power * share[:, None], errors=errors
+        )
 
 
 @dataclass
@@ -195,6 +197,7 @@ class ActiveProblem(Rows):
     in the half that it does not see. Everything that is linear in v is then as with one side.
 
     Attributes:
+        whole_H: (B, M, N) the first hop of all elements, which harvest from it.
         g_power: (B, K, A) |g|^2.
         index: (B, A) the element in each slot.
         used: (B, A) 1 for a slot with an active element and 0 for padding, whose g is zero.
@@ -205,7 +208,7 @@ class ActiveProblem(Rows):
 
     direct: Tensor
     H: Tensor
-    H_pairs: Tensor
+    whole_H: Tensor
     g: Tensor
     g_power: Tensor
     index: Tensor
@@ -242,7 +245,7 @@ class ActiveProblem(Rows):
         return cls(
             direct=problem.direct,
             H=on_each_side(H, circuit.sides, 1),
-            H_pairs=problem.H_pairs,
+            whole_H=problem.H,
             g=g,
             g_power=abs2(g),
             index=on_each_side(index, circuit.sides),

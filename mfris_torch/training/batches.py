@@ -123,7 +123,7 @@ def affordable(channels: Channels, scenario: Scenario) -> Tensor:
     """About how many elements (B,) each realization could power."""
     problem = Problem.of(channels, scenario)
     if not problem.rules.circuit.has_modes:
-        return torch.full_like(problem.H_pairs[:, 0, 0], problem.elements)
+        return torch.full_like(problem.H_power[:, 0], problem.elements)
     return affordable_count(problem, total_harvest(problem, harvesting_beam(problem)))
 
 

@@ -37,7 +37,7 @@ def supervised_losses(predictor: Predictor, batch: Task, labels: Solution) -> di
         F, v, alpha = (
             labels.F.to(problem.H) / batch.scenario.power**0.5,
             labels.coefficients.to(problem.H),
-            labels.alpha.to(problem.H_pairs),
+            labels.alpha.to(problem.H_power),
         )
         active = ActiveProblem.of(problem, alpha)
         label = Trial.at(active, settle(active, F, active.gather(v)))

@@ -73,7 +73,7 @@ def _faded(link: SingleUser, scenario: Scenario, count: int, seed: int) -> Chann
 
 
 def _best_snr(problem: Problem, count: int) -> torch.Tensor:
-    alpha = torch.zeros_like(problem.H_pairs[:, 0])
+    alpha = torch.zeros_like(problem.H_power)
     alpha[:, :count] = 1
     active = ActiveProblem.of(problem, alpha)
     F = torch.ones_like(problem.direct)

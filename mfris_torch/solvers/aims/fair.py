@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant, identity_matrix
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.aims.sum_rate import SumRate
 from mfris_torch.solvers.algebra import TINY, solve_dominant, unit_power
 from mfris_torch.solvers.compiling.tracing import is_tracing
@@ -39,7 +39,7 @@ class Fair(SumRate):
         """Newton's method on the logs of the beams' powers, with their directions fixed."""
         F = unit_power(F)
         received, gain = abs2(self.active.combined(v) @ F), abs2(v)
-        first = powers = abs2(F).sum(1) + TINY**2
+        first = powers = squared_norm(F, 1) + TINY**2
         identity = identity_matrix(received.shape[1], gain)
         for _ in range(_NEWTON_STEPS):
             scaled = received * (powers / first)[:, None]
@@ -60,7 +60,7 @@ class Fair(SumRate):
 
     def _weights(self, point: Point, prices: Prices | None) -> Tensor:
         """The solution w of J^T w = what each beam's power costs, for J = dR / d log p."""
-        received, costs = abs2(point.amplitudes), abs2(point.F).sum(1)
+        received, costs = abs2(point.amplitudes), squared_norm(point.F, 1)
         if prices is not None:
             costs = torch.maximum(prices.beam_costs, 0.1 * costs * prices.power.abs()[:, None])
         slopes = _rate_slopes(received, point.sinr * point.noise, point.noise)

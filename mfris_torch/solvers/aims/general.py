@@ -13,11 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.energy import incident_power
 from mfris_torch.physics.link import Link, design_makers, signal_makers
 from mfris_torch.physics.objectives import Terms, terms_of
-from mfris_torch.physics.rates import abs2, split_received
+from mfris_torch.physics.rates import abs2, split_received, squared_norm
 from mfris_torch.solvers.aims.sum_rate import SumRate
-from mfris_torch.solvers.algebra import TINY, incident_power, inner
+from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import PiecePrices, PieceSlopes, Point, Prices, Slopes, Supply
 from mfris_torch.solvers.problem import MILLIWATT
@@ -118,12 +119,12 @@ class General(SumRate):
         rows, (noise, covariance) = active.rows, knowledge_of(active).noise(gain, F)
 
         def surface_power(link: Link) -> Tensor:
-            incident = abs2(active.H.bmm(F)).sum(2) + circuit.thermal_noise
+            incident = squared_norm(active.H.bmm(F), 2) + circuit.thermal_noise
             draw = active.static + circuit.inefficiency * (gain * incident).sum(1)
             return MILLIWATT * draw * link.alpha.amax(1)
 
         def harvested_power(_: Link) -> Tensor:
-            incident = incident_power(active.H_pairs, F) + circuit.thermal_noise
+            incident = incident_power(active.whole_H, F) + circuit.thermal_noise
             return MILLIWATT * circuit.harvest(incident, active.harvesting)
 
         link = Link(
@@ -163,7 +164,9 @@ class General(SumRate):
         moves = (received.abs() * inputs[0][:, None]).sum((2, 3)) + (
             gain.abs() * inputs[1][:, None]
         ).sum(2)
-        moves = moves + (abs2(F).sum(2) * abs2(point.F).sum(1)[:, None] + TINY**2).sqrt().sum(2)
+        moves = moves + (
+            squared_norm(F, 2) * squared_norm(point.F, 1)[:, None] + TINY**2
+        ).sqrt().sum(2)
         if v is not None:
             moves = moves + (abs2(v) * inputs[1][:, None] + TINY**2).sqrt().sum(2)
         prices = _rescaled(before, gaps, groups, index, moves / SIZE)

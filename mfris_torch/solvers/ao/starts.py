@@ -85,9 +85,7 @@ def coherent_starts(
     problem, draws = instance.problem, Draws(seed, link.direct_F)
     _, users, antennas = problem.direct.shape
     size = min(_COHERENT_DRAWS * starts, _MOST_ENTRIES // (problem.elements * max(users, antennas)))
-    served = served_users(
-        problem, abs2(problem.direct).sum(-1)[:, None].expand(-1, size, -1), draws
-    )
+    served = served_users(problem, abs2(problem.direct).sum(-1)[:, None], size, draws)
     served, many = served[0].double(), problem.repeat(size)
     count = whole_count(problem, usual_count(problem, link) * (0.2 * draws.normal(size)).exp())
     tilt = torch.eye(antennas) + 1.5 * draws.uniform(size, 1, 1) * (link.beam @ link.beam.mH)

@@ -6,9 +6,10 @@ from torch import Tensor
 from mfris_torch.physics import certificate
 from mfris_torch.physics.certificate import root
 from mfris_torch.physics.constants import off_diagonal
+from mfris_torch.physics.energy import incident_power
 from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.physics.uncertainty import Radii
-from mfris_torch.solvers.algebra import TINY, incident_power, weighted_gram_times
+from mfris_torch.solvers.algebra import TINY, weighted_gram_times
 from mfris_torch.solvers.knowledge.exact import Exact
 from mfris_torch.solvers.point import Point, Supply
 
@@ -80,7 +81,7 @@ class Bounded(Exact):
         return by_received, (path_harm * path).sum(1) / gain, beams
 
     def supply(self, F: Tensor) -> Supply:
-        active, incident = self.active, incident_power(self.active.H_pairs, F)
+        active, incident = self.active, incident_power(self.active.whole_H, F)
         reach = certificate.spectral_bound(F.mH.bmm(F))
         least = certificate.worst_harvest(
             self._radii, active.rules.circuit, incident, active.harvesting, reach
@@ -121,6 +122,6 @@ class Bounded(Exact):
             yields = kept.scatter_add(1, active.index, -circuit.inefficiency * gain * excess)
             reach_cost = radii.H * (exposed[:, 0] + circuit.inefficiency * most[:, 0] * top)
             output = (excess * nominal).square()
-        harvest = weighted_gram_times(active.H_pairs, yields, point.F)
+        harvest = weighted_gram_times(active.whole_H, yields, point.F)
         harvest = harvest - point.F.bmm(by_gram) * (2 * reach_cost)[:, None, None]
         return circuit.inefficiency * (output + circuit.thermal_noise) * active.used, harvest

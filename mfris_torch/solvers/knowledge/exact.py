@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import off_diagonal
+from mfris_torch.physics.energy import incident_power
 from mfris_torch.physics.rates import abs2, split_received
-from mfris_torch.solvers.algebra import TINY, incident_power, weighted_gram_times
+from mfris_torch.solvers.algebra import TINY, weighted_gram_times
 from mfris_torch.solvers.point import Point, Supply
 from mfris_torch.solvers.problem import ActiveProblem
 
@@ -38,7 +39,7 @@ class Exact:
 
     def supply(self, F: Tensor) -> Supply:
         """The energy that F delivers."""
-        circuit, incident = self.active.rules.circuit, incident_power(self.active.H_pairs, F)
+        circuit, incident = self.active.rules.circuit, incident_power(self.active.whole_H, F)
         noisy = incident + circuit.thermal_noise
         spare = self._spare(circuit.harvest(noisy, self.active.harvesting))
         return Supply(incident, spare, circuit.inefficiency * self.active.gather(noisy))
@@ -61,7 +62,7 @@ class Exact:
         incident = supply.incident + circuit.thermal_noise
         yields = active.harvesting * circuit.harvest_slope(incident, active.harvesting)
         yields = yields.scatter_add(1, active.index, -circuit.inefficiency * abs2(point.v))
-        return supply.gain_cost, weighted_gram_times(active.H_pairs, yields, point.F)
+        return supply.gain_cost, weighted_gram_times(active.whole_H, yields, point.F)
 
     def _spare(self, harvested: Tensor | float) -> Tensor:
         return harvested - self.active.static + self.active.rules.circuit.supply

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics import estimation
-from mfris_torch.physics.energy import reserve, risky_gain
+from mfris_torch.physics.energy import incident_power, reserve, risky_gain
 from mfris_torch.physics.estimation import Variances
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.sides import on_each_side, over_sides
-from mfris_torch.solvers.algebra import TINY, incident_power, weighted_gram_times
+from mfris_torch.solvers.algebra import TINY, weighted_gram_times
 from mfris_torch.solvers.knowledge.exact import Exact
 from mfris_torch.solvers.point import Point, Supply
 
@@ -32,7 +32,7 @@ class Gaussian(Exact):
 
     def supply(self, F: Tensor) -> Supply:
         active, circuit = self.active, self.active.rules.circuit
-        nominal, coherent = (incident_power(active.H_pairs, x) for x in (F, F.bmm(F.mH)))
+        nominal, coherent = (incident_power(active.whole_H, x) for x in (F, F.bmm(F.mH)))
         mean, variance = estimation.incident_moments(self._errors, nominal, coherent, F)
         noise = circuit.thermal_noise
         harvested, risk, windfall = estimation.harvest_at_risk(
@@ -73,7 +73,7 @@ class Gaussian(Exact):
             1, active.index, -gain * gain_cost / (active.gather(incident) + TINY)
         )
         scattered = (self._errors.H * yields.sum(1))[:, None, None] * point.F
-        return gain_cost, weighted_gram_times(active.H_pairs, yields, point.F) + scattered
+        return gain_cost, weighted_gram_times(active.whole_H, yields, point.F) + scattered
 
     def _draw_and_risks(self, supply: Supply, gain: Tensor) -> tuple[Tensor, ...]:
         """The amplifiers' mean draw, the harvest's risk, the draw's, and the windfall."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import Channels
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import squared_norm
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.direct_sets import FEW_USERS, best_sets, greedy_sets, subsets
@@ -42,7 +42,7 @@ def direct_contenders(
     A row is left unfinished once it shows that it cannot.
     """
     problem, users = _without_surface(channels, scenario), channels.h.shape[1]
-    rows, rival = torch.arange(len(problem), device=rival.device), rival.to(problem.H_pairs)
+    rows, rival = torch.arange(len(problem), device=rival.device), rival.to(problem.H_power)
     if scenario.general:
         return rows, _refined(problem, _general_starts(problem), rival)
     if problem.rules.serves_all:
@@ -132,7 +132,7 @@ def _general_starts(problem: Problem) -> Candidates:
     everyone = _serving(problem, nested[:, -1:])
     if nested.shape[1] == 1:
         return everyone
-    strengths = abs2(problem.direct).sum(2, keepdim=True) + TINY
+    strengths = squared_norm(problem.direct, 2, keepdim=True) + TINY
     ladder = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
     idle = (torch.zeros_like(everyone.v), everyone.alpha)
     superposed = started(problem, (problem.direct * ladder).mH, *idle, 0)
@@ -142,7 +142,7 @@ def _general_starts(problem: Problem) -> Candidates:
 
 def _serving(problem: Problem, served: Tensor) -> Candidates:
     """Regularised zero-forcing for each of P sets of users (B, P, K)."""
-    idle = torch.zeros_like(problem.H_pairs[:, 0])
+    idle = torch.zeros_like(problem.H_power)
     active = ActiveProblem.of(problem, idle, slots=1).repeat(served.shape[1])
     F = zero_forcing(active.direct, served.flatten(0, 1), problem.rules.first_weights)
     v = torch.zeros_like(active.H[..., 0])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2
-from mfris_torch.solvers.algebra import TINY, rounding
+from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.uplink.matrices import diagonal, inverse
 from mfris_torch.solvers.problem import Problem
 
@@ -42,7 +42,7 @@ def subsets(problem: Problem, largest: int) -> Tensor:
     """Every set (1, P, K) of at most so many users."""
     users = problem.direct.shape[1]
     sets = (x for size in range(largest) for x in combinations(range(users), size + 1))
-    members = constant((float(user in x) for x in sets for user in range(users)), problem.H_pairs)
+    members = constant((float(user in x) for x in sets for user in range(users)), problem.H_power)
     return members.view(1, -1, users)
 
 
@@ -61,7 +61,7 @@ def greedy_sets(problem: Problem) -> Tensor:
 def _rates(problem: Problem, sets: Tensor, largest: int) -> Tensor:
     """The rates (B, P) of `zero_forcing` for sets (B or 1, P, K) of at most `largest` users."""
     served, weights = sets.mT.contiguous(), problem.rules.weights[:, None]
-    gram = problem.direct.bmm(problem.direct.mH)[..., None]
+    gram = problem.direct.bmm(problem.direct.mH).detach()[..., None]
     if largest < len(weights):
         served, members = served.topk(largest, 1)
         places = (members[:, :, None] * len(weights) + members[:, None]).flatten(1)
@@ -69,9 +69,8 @@ def _rates(problem: Problem, sets: Tensor, largest: int) -> Tensor:
         gram, weights = gram.unflatten(1, (largest, largest, -1)), weights[members, 0]
     count = served.sum(1, keepdim=True)
     identity = identity_matrix(largest, served)[..., None]
-    loading = 1 + rounding(served) * identity
-    scaling = served[:, :, None] * (served / count.clamp_min(1))[:, None] * loading
-    errors = inverse(gram * scaling + identity, identity)
+    scaling = served[:, :, None] * (served / count.clamp_min(1))[:, None]
+    errors = inverse(gram * scaling, torch.ones_like(count), identity)
     own, leaked = diagonal(errors.real), abs2(errors) * (1 - identity)
     # Each beam's share of the power, over its squared norm.
     powers = served * weights * count / ((served * weights).sum(1, keepdim=True) + TINY)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2, split_received
+from mfris_torch.physics.energy import incident_power
+from mfris_torch.physics.rates import abs2, split_received, squared_norm
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
-from mfris_torch.solvers.algebra import TINY, incident_power, unit_power
+from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.model import element_slopes
@@ -80,9 +81,8 @@ class LinkBudget(Rows):
     ) -> "LinkBudget":
         """The budget of each realization, given beamformers for its direct link."""
         circuit, beam = problem.rules.circuit, harvesting_beam(problem)
-        along = incident_power(problem.H_pairs, beam)
-        others, whole = max(1, beam.shape[1] - 1), problem.H_pairs.square().sum(1)
-        across = (whole - along).clamp_min(0) / others
+        along = incident_power(problem.H, beam)
+        across = (problem.H_power - along).clamp_min(0) / max(1, beam.shape[1] - 1)
         incident = torch.stack([across, (across + along) / 2, along], 1) + circuit.thermal_noise
         nominal = circuit.harvest(incident)
         if problem.errors is not None:
@@ -92,7 +92,7 @@ class LinkBudget(Rows):
             beam,
             along,
             across,
-            (along.sum(1) / whole.sum(1).clamp_min(TINY)) ** 6,
+            (along.sum(1) / problem.H_power.sum(1).clamp_min(TINY)) ** 6,
             Harvest.through(none, half, full),
             affordable_count(problem, full),
             direct_F,
@@ -107,19 +107,19 @@ class LinkBudget(Rows):
 
     def beam_share(self, F: Tensor) -> Tensor:
         """The part (B,) of the power of unit-norm beamformers that is in the harvesting beam."""
-        return abs2(self.beam.mH.bmm(F)).sum((1, 2))
+        return squared_norm(self.beam.mH.bmm(F), (1, 2))
 
 
 def harvesting_beam(problem: Problem) -> Tensor:
     """The unit beam (B, N, 1) that puts the most power on the surface."""
     gram = unit_power(problem.H.mH.bmm(problem.H)).matrix_power(_ISOLATING_POWER)
-    column = abs2(gram).sum(1).argmax(-1)
+    column = squared_norm(gram, 1).argmax(-1)
     return unit_power(gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1)))
 
 
 def total_harvest(problem: Problem, F: Tensor) -> Tensor:
     """The mW (B,) that F guarantees to a surface on which every element harvests."""
-    idle = ActiveProblem.whole(problem, torch.zeros_like(problem.H_pairs[:, 0]))
+    idle = ActiveProblem.whole(problem, torch.zeros_like(problem.H_power))
     return knowledge_of(idle).harvest(F)
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.energy import incident_power
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.algebra import TINY, incident_power, leverage
+from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
 from mfris_torch.solvers.modes.starts import element_strength, whole_count
@@ -58,7 +59,7 @@ class Plan(Rows):
     def by_rule(cls, problem: Problem, link: LinkBudget) -> "Plan":
         """Without a network: elements that add rank to both hops, for the energy that they take."""
         plan, (second, first) = cls.default(problem), novelties(problem)
-        worth = second * first / (problem.H_pairs.square().sum(1) + TINY)
+        worth = second * first / (problem.H_power + TINY)
         score = TUNED.rule.sharpness * (worth + TINY**2).log() + (plan.score + TINY).log() / 2
         last = whole_count(problem, usual_count(problem, link)).long()[:, None] - 1
         cut = score.sort(dim=1, descending=True).values.gather(1, last)
@@ -109,7 +110,7 @@ def _surface_part(problem: Problem, link: LinkBudget) -> Tensor:
     """About the most (B,) that the surface can have of a user's signal, and so of its errors."""
     income = link.harvest.at(1) + problem.rules.circuit.supply
     relayed = abs2(problem.g).mean((1, 2)) * link.affordable.clamp_max(problem.elements) * income
-    return relayed / (relayed + abs2(problem.direct).sum(2).mean(1) + TINY)
+    return relayed / (relayed + squared_norm(problem.direct, 2).mean(1) + TINY)
 
 
 def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
@@ -121,5 +122,5 @@ def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
 def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:
     """A score (B, M) for a strong direct link: each element's slope for each mW that it costs."""
     return problem.rules.circuit.gains(link.direct_slope) / (
-        incident_power(problem.H_pairs, link.direct_F) + TINY
+        incident_power(problem.H, link.direct_F) + TINY
     )

@@ -1,7 +1,7 @@
 """The best distinct designs that scouting has found, with all that their offspring inherit."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -61,29 +61,24 @@ class Pool(Rows):
             design.prices,
             problem.direct.shape,
         )
-        share, powers = link.beam_share(F), weights + 1e-9
-        earned = prices.energy * (1 - design.alpha.mean(1))
-        slope = link.harvest.slope(share)
+        share, earned = link.beam_share(F), prices.energy * (1 - design.alpha.mean(1))
         # Where power is left unused, its price is the objective's and not the budget's.
-        multiplier = (
-            earned * slope / (prices.power - earned * link.harvest.constant).clamp_min(TINY)
-        )
+        price = (prices.power - earned * link.harvest.constant).clamp_min(TINY)
+        multiplier = earned * link.harvest.slope(share) / price
         v = torch.view_as_real(design.v.unflatten(1, (problem.rules.circuit.sides, -1)))
-        fields = cls(
-            value=torch.full_like(share, WORTHLESS),
-            beams=share.new_zeros(rows, 2, users, antennas),
-            u=v.mT.flatten(1, 2),
-            on=design.alpha,
-            cost=torch.ones_like(design.alpha),
-            powers=powers / powers.sum(1, keepdim=True),
-            served=torch.ones_like(powers),
-            weights=weights,
-            forgone=torch.full_like(share, 1 / problem.elements)[:, None],
-            multiplier=multiplier.nan_to_num(0.5).clamp(0, 0.9)[:, None],
-            beam_share=share.clamp(1e-3, 0.999)[:, None],
-            spending=torch.ones_like(share)[:, None],
+        starts = Starts.at_rest(
+            problem.elements,
+            u=v.mT.flatten(1, 2)[..., None],
+            on=design.alpha[..., None],
+            powers=weights[..., None] + 1e-9,
+            served=torch.ones_like(weights)[..., None],
+            weights=weights[..., None],
+            active=design.alpha.sum(1)[:, None, None],
+            multiplier=multiplier.nan_to_num(0.5).clamp(0, 0.9)[:, None, None],
+            beam_share=share.clamp(1e-3, 0.999)[:, None, None],
         )
-        return fields.map(lambda x: x[..., None])
+        beams = share.new_zeros(rows, 2, users, antennas, 1)
+        return cls.of(starts, beams, share.new_full((rows, 1), WORTHLESS), weights)
 
     @property
     def size(self) -> int:
@@ -98,11 +93,11 @@ class Pool(Rows):
     def members(self, chosen: Tensor) -> "Pool":
         """Those at the places `chosen` (B, P)."""
 
-        def picked(x: Tensor) -> Tensor:
-            index = chosen.view(len(chosen), *[1] * (x.dim() - 2), -1)
-            return x.gather(-1, index.expand(*x.shape[:-1], -1))
+        @cache
+        def index(shape: torch.Size) -> Tensor:
+            return chosen.view(len(chosen), *[1] * (len(shape) - 1), -1).expand(*shape, -1)
 
-        return self.map(picked)
+        return self.map(lambda x: x.gather(-1, index(x.shape[:-1])))
 
     def joined(self, other: "Pool") -> "Pool":
         """The members of both."""
@@ -110,12 +105,14 @@ class Pool(Rows):
 
     def best(self, keep: int) -> "Pool":
         """The best first, and last those with the elements and the users of a better one."""
-        signs = 2 * torch.cat([self.on, self.heard.to(self.on)], 1) - 1
-        alike = (signs.mT.bmm(signs) - (signs.shape[1] - 1)).relu()
+        signs, size = 2 * torch.cat([self.on, self.heard.to(self.on)], 1) - 1, self.size
         order = self.value.argsort(dim=1, descending=True, stable=True)
-        rank = order.argsort(1).to(alike)
-        repeated = (alike * (rank[:, :, None] - rank[:, None])).amax(2).sign()
-        return self.members((rank + self.size * repeated).argsort(1)[:, :keep])
+        places = torch.arange(size, dtype=signs.dtype, device=signs.device).expand_as(order)
+        rank = torch.empty_like(self.value).scatter(1, order, places)
+        # A member agrees best with itself, unless a better one agrees as well.
+        agreement = torch.baddbmm(rank[:, None], signs.mT, signs, beta=-1, alpha=size).amax(2)
+        repeated = agreement + rank > size * signs.shape[1]
+        return self.members(rank.add(repeated, alpha=size).argsort(1)[:, :keep])
 
     def on_list(self, shortlist: Shortlist) -> "Pool":
         """From all elements to a shortlist that holds the active ones."""

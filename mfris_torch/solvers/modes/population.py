@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.algebra import TINY, from_pairs
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
@@ -120,7 +120,7 @@ def _reinforcing(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Te
     sides = problem.rules.circuit.sides
     slope = link.direct_slope.unflatten(1, (sides, -1))
     slope = slope.gather(2, shortlist.index[:, None].expand(-1, sides, -1))
-    unit = slope * (abs2(slope).sum(1, keepdim=True) + TINY**2).rsqrt()
+    unit = slope * (squared_norm(slope, 1, keepdim=True) + TINY**2).rsqrt()
     return torch.view_as_real(unit).mT.flatten(1, 2) * shortlist.listed.mT
 
 
@@ -140,32 +140,37 @@ def _random_snr(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Ten
     circuit = problem.rules.circuit
     income = link.harvest.at(USUAL_BEAM_SHARE) + circuit.supply
     each = income[:, None] / (2 * shortlist.length[:, 0]) if circuit.amplifies else 1
-    reach = abs2(shortlist.g).sum(2).bmm(abs2(shortlist.H).sum(2, keepdim=True))[..., 0]
-    return abs2(problem.direct).sum(-1) + reach * each
+    reach = squared_norm(shortlist.g, 2).bmm(squared_norm(shortlist.H, 2, keepdim=True))[..., 0]
+    return squared_norm(problem.direct, -1) + reach * each
 
 
 def offspring(
-    problem: Problem, shortlist: Shortlist, pool: Pool, tuned: Tuning, size: int, draws: Draws
+    problem: Problem,
+    shortlist: Shortlist,
+    pool: Pool,
+    tuned: Tuning,
+    size: int,
+    draws: Draws,
+    brood: int = 1,
 ) -> Starts:
-    """Copies of the pool's members, some with another count or other users."""
-    parents = pool.map(lambda x: torch.cat([x] * -(-size // pool.size), -1)[..., :size])
+    """`brood` or more copies of each leading member, some with another count or other users."""
+    turns = torch.arange(size, device=pool.value.device) % min(pool.size, max(1, size // brood))
+    parents = pool.members(turns.expand(len(pool.value), -1))
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
     shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)
     served, powers = varied_users(problem, parents, tuned, draws)
-    return Starts.at_rest(
+    starts = Starts.at_rest(
         problem.elements,
         u=parents.u,
         on=parents.on,
-        cost=parents.cost,
         powers=powers,
         served=served.to(powers),
         weights=parents.weights,
         active=torch.minimum(whole_count(problem, count + shift), _most_count(problem, shortlist)),
-        forgone=parents.forgone,
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
-        spending=parents.spending,
     )
+    return starts._replace(cost=parents.cost, forgone=parents.forgone, spending=parents.spending)
 
 
 def shaken(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import identity_matrix
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.draws import Draws
@@ -104,7 +104,7 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
         budget = (link.harvest.at(1)[:, None] + circuit.supply) / 2
         gain = gain.minimum(budget / (circuit.inefficiency * count * incident))
     relayed, along = strength * gain * count * incident, abs2(problem.direct @ link.beam)[..., 0]
-    signal = abs2(problem.direct).sum(2) + relayed + 2 * (along * relayed).sqrt()
+    signal = squared_norm(problem.direct, 2) + relayed + 2 * (along * relayed).sqrt()
     return signal / (1 + circuit.amplifier_noise * strength * gain)
 
 

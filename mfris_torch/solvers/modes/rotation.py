@@ -13,8 +13,8 @@ from mfris_torch.physics.rates import abs2, split_received
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement.candidates import Candidates
-from mfris_torch.solvers.refinement.iteration import Iterate, refine
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial
+from mfris_torch.solvers.refinement.iteration import refine
 from mfris_torch.solvers.refinement.model import element_slopes
 from mfris_torch.solvers.refinement.retraction import limit_amplitudes, settle
 
@@ -33,15 +33,11 @@ def best_rotation(problem: Problem, design: Candidates, steps: int) -> Candidate
     free = replace(active, rules=replace(active.rules, circuit=replace(circuit, quantised=False)))
     point = aim_of(free).evaluate(design.F, active.gather(design.v))
     most, tolerance, alternations = _ONE_USER if problem.direct.shape[1] == 1 else _SEVERAL
-    state = refine(
-        free, Iterate.at(free, point, design.prices), most, stopping=design.within(tolerance)
-    )
+    state = refine(*Trial.at(free, point, design.prices), most, stopping=design.within(tolerance))
     wanted = state.point.v
     for _ in range(alternations):
         v = limit_amplitudes(active, _swept(active, state.point, wanted))
-        state = refine(
-            active, Iterate.at(active, settle(active, state.point.F, v), state.prices), steps
-        )
+        state = refine(*Trial.at(active, settle(active, state.point.F, v), state.prices), steps)
         design = Candidates.of(active, state).better(design)
         wanted = element_slopes(active.g, active.H @ state.point.F, state.prices.amplitudes)
     return design

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.pool import Pool
@@ -18,17 +18,17 @@ def is_crowded(problem: Problem) -> bool:
     return users >= antennas or users > 4
 
 
-def served_users(problem: Problem, snr: Tensor, draws: Draws, rarity: int = 4) -> Tensor:
-    """Who each of P starts serves (B, P, K), given each user's SNR alone (B, P, K).
+def served_users(problem: Problem, snr: Tensor, size: int, draws: Draws, rarity: int = 4) -> Tensor:
+    """Who each of P = `size` starts serves (B, P, K), given each user's SNR alone (B, P or 1, K).
 
     One in `rarity` serves fewer users than it could; every other one under channel errors, where
     that often wins.
     """
-    _, size, users = snr.shape
+    rows, _, users = snr.shape
     if problem.rules.serves_all:
-        return torch.ones_like(snr, dtype=torch.bool)
+        return snr.new_ones((rows, size, users), dtype=torch.bool)
     merit = problem.rules.weights * torch.log1p(snr)
-    order = merit.sort(dim=-1, descending=True, stable=True).indices
+    order = merit.sort(dim=-1, descending=True, stable=True).indices.expand(-1, size, -1)
     spread = users * draws.uniform(size, 1) * draws.normal(size, users)
     member, rank = (torch.arange(n, device=snr.device) for n in (size, users))
     priority = spread * (member > 1)[:, None] - rank
@@ -52,7 +52,7 @@ def first_users(
     The first start keeps the direct link's users. Every other one follows any network's `logits`.
     """
     rarity = 4 if is_crowded(problem) else 10
-    served = served_users(problem, snr[:, None].expand(-1, size, -1), draws, rarity)
+    served = served_users(problem, snr[:, None], size, draws, rarity)
     served = served.mT.to(snr.dtype).contiguous()
     if problem.rules.serves_all:
         return served
@@ -62,7 +62,7 @@ def first_users(
     if link.direct_sets is not None and is_crowded(problem):
         # Where the direct link carries most of the signal, it also says whom to serve.
         sets = link.direct_sets[:, 1 : size // 2].mT
-        leads = (2 * abs2(problem.direct).sum((1, 2)) > snr.sum(1))[:, None, None]
+        leads = (2 * squared_norm(problem.direct, (1, 2)) > snr.sum(1))[:, None, None]
         places = slice(2, 2 + 2 * sets.shape[2], 2)
         served[..., places] = torch.where(leads, sets, served[..., places])
     return served
@@ -91,7 +91,7 @@ def varied_users(
     chance = torch.where(rugged, tuned.crowded_user_change, tuned.user_change)
     changes, kind = draws.strata(size) < chance, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
-    rank = (abs2(problem.direct).sum(2) + abs2(problem.g).sum(2)).argsort(1).argsort(1)
+    rank = (squared_norm(problem.direct, 2) + squared_norm(problem.g, 2)).argsort(1).argsort(1)
     lot = draws.uniform(users, size)[rank] + 1
     joins, leaves = ((x == x.amax(1, keepdim=True)) & (x > 0) for x in (lot * ~heard, lot * heard))
     joins = joins & changes & (kind < 0.75)

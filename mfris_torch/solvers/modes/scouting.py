@@ -6,7 +6,6 @@ far, and are shaken and thinned again, or exchange single elements. docs/method.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -121,27 +120,31 @@ def scout(
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
         return Pool.of(*_DOWNLINK(compiled, shortlist, constants, starts), weights)
 
+    def descendants(pool: Pool, iterations: int) -> Pool:
+        starts = offspring(problem, shortlist, pool, tuned, size, draws, scouting.brood)
+        starts = seated(starts, seats)
+        if scouting.exchanges:
+            starts, order = (
+                funded(shortlist, constants, starts),
+                lots(problem, shortlist, size, draws),
+            )
+            starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
+            return generation(starts, iterations, False, None)
+        if not thins:
+            starts = starts._replace(active=shortlist.length.expand_as(starts.active))
+        starts = shaken(problem, shortlist, starts, tuned, thins, draws)
+        return generation(starts, iterations, thins, None)
+
     pool, tops = parents and parents.on_list(shortlist), []
     for iterations in scouting.iterations:
-        leading: Any = pool and pool.map(lambda x: x[..., : max(1, size // scouting.brood)])
         if pool is None:
             starts = first_generation(
                 problem, link, shortlist, tuned, weights, plan.users, size, scouting.turns, draws
             )
             counts = Counts(problem, link, shortlist, tuned, size, draws)
             found = generation(seated(starts, seats), iterations, thins, counts)
-        elif scouting.exchanges:
-            starts = offspring(problem, shortlist, leading, tuned, size, draws)
-            starts = funded(shortlist, constants, seated(starts, seats))
-            order = lots(problem, shortlist, size, draws)
-            starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
-            found = pool.joined(generation(starts, iterations, False, None))
         else:
-            starts = seated(offspring(problem, shortlist, leading, tuned, size, draws), seats)
-            if not thins:
-                starts = starts._replace(active=shortlist.length.expand_as(starts.active))
-            starts = shaken(problem, shortlist, starts, tuned, thins, draws)
-            found = pool.joined(generation(starts, iterations, thins, None))
+            found = pool.joined(descendants(pool, iterations))
         pool = found.best(POOL)
         tops.append(pool.value[:, 0])
     assert pool is not None
@@ -193,7 +196,8 @@ def _step_sizes(tuned: Tuning, iterations: int, later: bool, thins: bool) -> lis
     first, last = tuned.later_step if later else tuned.first_step, tuned.last_step
     thresholds = (low / high) ** left * (open_ * (high * thins))
     steps = torch.lerp(last, first, left).clamp_max(0.9)
-    momenta = (tuned.later_momentum if later else tuned.momentum) * open_
+    # A part of the last move, whose step was longer.
+    momenta = (tuned.later_momentum if later else tuned.momentum) * open_ * steps.roll(1, 0) / steps
     snaps = 1 - left * (1 - tuned.later_snap * later)
     rows = zip(
         thresholds.unbind(), *(x[..., None].unbind() for x in (steps, momenta, snaps)), strict=True

@@ -23,12 +23,12 @@ from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
-from mfris_torch.solvers.refinement.stopping import CHECK_EVERY, Stopping
+from mfris_torch.solvers.refinement.stopping import Stopping
 
 FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 10
-# The most refinement steps: of the first design, and of a move's.
+# The most refinement steps: of the first design, and of a move's. A patient one has twice as many.
 _MOST_STEPS, _TRIAL_STEPS = 18, 8
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
@@ -188,18 +188,13 @@ def _converged(
     patient: bool = False,
 ) -> Candidates:
     """The best of each row's designs, which are refined while they gain and may yet win."""
-    rows, most = len(at.problem), _MOST_STEPS if rival is None else _TRIAL_STEPS
+    rows, steady = len(at.problem), at.power is None
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
-    stopping = Stopping(least)
+    impatience = TUNED.stopping.impatience if steady and not patient else 1
+    stopping, steps = Stopping(least, impatience=impatience * least), _MOST_STEPS
     if rival is not None:
-        catch_up = TUNED.stopping.catch_up if at.power is None else TUNED.objectives.catch_up
-        heat = torch.arange(rows, device=rival.device)
-        stopping = Stopping(least, rival, heat, catch_up=catch_up, steps=CHECK_EVERY)
-    if not patient and at.power is None:
-        stopping.impatience = TUNED.stopping.impatience * least
-    steps = longest = math.ceil(most * at.width)
-    if patient and at.power is not None:
-        # A design that began far from its power may need twice the steps; the others yield to it.
-        stopping.impatience, longest = least, 2 * steps
-    best = trial.refined(longest, stopping.repeat(len(trial.state.gain) // rows)).best(rows)
+        catch_up = TUNED.stopping.catch_up if steady else TUNED.objectives.catch_up
+        stopping, steps = stopping.in_heats(rival, catch_up), _TRIAL_STEPS
+    steps, stopping = math.ceil(steps * at.width), stopping.repeat(len(trial.state.gain) // rows)
+    best = trial.refined(2 * steps if patient else steps, stopping).best(rows)
     return restore(at.problem, best, rival, steps // 2)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.sides import on_each_side
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
@@ -30,7 +30,7 @@ _WHISPER, _EXTRA_AMPLITUDE = 1e-2, 1.0
 
 def element_strength(problem: Problem) -> Tensor:
     """sum_k |g_km|^2: (B, M)."""
-    return abs2(problem.g).sum(1)
+    return squared_norm(problem.g, 1)
 
 
 def whole_count(problem: Problem, count: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def zero_forcing(combined: Tensor, served: Tensor, weights: Tensor) -> Tensor:
     softness = served.sum(-1, keepdim=True).expand_as(served)
     targets = torch.diag_embed(served).to(combined.dtype)
     F = regularised_inverse(combined * served[..., None], softness, targets)
-    return unit_power(F * (weights / (abs2(F).sum(1) + TINY**2)).sqrt()[:, None])
+    return unit_power(F * (weights / (squared_norm(F, 1) + TINY**2)).sqrt()[:, None])
 
 
 def top_shares(problem: Problem, link: LinkBudget, ranking: Tensor, shares: Tensor) -> Tensor:
@@ -91,9 +91,9 @@ def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor
         return superposed(active.rules, active.combined(v), noise, F)
     streams, (_, _, receivers) = active.rules.streams, F.shape
     matched = active.combined(v).mH
-    matched = matched * (abs2(matched).sum(1, keepdim=True) + TINY**2).rsqrt()
+    matched = matched * (squared_norm(matched, 1, keepdim=True) + TINY**2).rsqrt()
     F = unit_power(F)
-    F = (F + _WHISPER * matched * (abs2(F).sum(1, keepdim=True) < _WHISPER**2))[..., :streams]
+    F = (F + _WHISPER * matched * (squared_norm(F, 1, keepdim=True) < _WHISPER**2))[..., :streams]
     if streams > receivers:
         angles = (
             Draws(size, F)
@@ -152,7 +152,7 @@ def start_population(
     if active.balanced:
         v = fit_budget(active, knowledge_of(active).supply(0.85 * beam), v)
     combined = active.combined(v)
-    served = served_users(problem, abs2(combined).sum(-1).unflatten(0, (-1, size)), draws)
+    served = served_users(problem, squared_norm(combined, -1).unflatten(0, (-1, size)), size, draws)
     served = served.flatten(0, 1)
     served = torch.where(keeps, heard.repeat_interleave(size, 0), served).to(alpha.dtype)
 

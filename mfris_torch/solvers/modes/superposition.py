@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.problem import Rules
 
@@ -47,7 +47,7 @@ def uplink_powers(rates: Tensor, snr: Tensor) -> Tensor:
 
 def superposed(rules: Rules, combined: Tensor, noise: Tensor, F: Tensor) -> Tensor:
     """Streams (B, N, K) of unit power along one beam: the users' beams F, added in phase."""
-    strongest = abs2(F).sum(1, keepdim=True).argmax(2, keepdim=True)
+    strongest = squared_norm(F, 1, keepdim=True).argmax(2, keepdim=True)
     lead, own = F.take_along_dim(strongest, 2), (combined.mT * F).sum(1)[..., None]
     beam = unit_power(F.bmm((combined.bmm(lead) * own.conj() + TINY).sgn()))
     snr = abs2(combined.bmm(beam))[..., 0] / noise + 1e-9

@@ -41,7 +41,7 @@ _MOST_FUSED_USERS, _MOST_FUSED_ANTENNAS = 4, 16
 _VARYING = {
     **{f"ActiveProblem.{name}": (1, "slots") for name in ("H", "index", "used")},
     **{f"ActiveProblem.{name}": (2, "slots") for name in ("g", "g_power")},
-    "ActiveProblem.H_pairs": (2, "elements"),
+    "ActiveProblem.whole_H": (1, "elements"),
     "ActiveProblem.harvesting": (1, "elements"),
     "Radii.H_rows": (1, "elements"),
     "Point.v": (1, "slots"),

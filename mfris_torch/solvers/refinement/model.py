@@ -16,7 +16,7 @@ from torch import Tensor
 
 from mfris_torch.physics.certificate import root
 from mfris_torch.physics.constants import identity_matrix
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.sides import on_each_side, over_sides
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner, overlap, pairs
@@ -125,7 +125,7 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
     if active.balanced:
         pinned = pinned & (outward > cost * limit)
 
-    powers = abs2(point.F).sum(1)
+    powers = squared_norm(point.F, 1)
     shrinkage = -overlap(slopes.beams, point.F).sum(1) / powers.clamp_min(1e-12)
     power = torch.maximum(prices.power, 0.1 * slopes.growth / powers.sum(1).clamp_min(TINY))
     return LocalModel(

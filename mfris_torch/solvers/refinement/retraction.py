@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import identity_matrix
-from mfris_torch.physics.rates import abs2
+from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner, overlap, rounding, solve_dominant
 from mfris_torch.solvers.knowledge import knowledge_of
@@ -97,7 +97,7 @@ def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor) -> Te
     `deficit` (B,) in mW. It keeps the nulls. `slope` is the slack's, in F.
     """
     F = F + change
-    powers = abs2(F).sum(1)
+    powers = squared_norm(F, 1)
     mean = inner(slope, F) / powers.sum(1).clamp_min(TINY)
     slope = torch.addcmul(slope, F, mean[:, None, None], value=-1)  # At a fixed total power.
     lead = overlap(slope, F).sum(1) / (powers + _LEAST_POWER)

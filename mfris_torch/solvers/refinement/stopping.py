@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 
-CHECK_EVERY = 2
+_CHECK_EVERY = 2
 # The first step mostly mends its start, and the second often overshoots.
 _FIRST_STEPS = 3
 # Gains that fall by 2% a step add up to so many times the last one.
@@ -33,6 +33,11 @@ class Stopping(Rows):
     catch_up: float = _SLOW_CATCH_UP
     steps: int = _FIRST_STEPS
 
+    def in_heats(self, rival: Tensor, catch_up: float) -> "Stopping":
+        """The rule for designs that have to beat `rival` (B,), and once repeated each other."""
+        heat = torch.arange(len(rival), device=rival.device)
+        return replace(self, rival=rival, heat=heat, catch_up=catch_up, steps=_CHECK_EVERY)
+
     def checked(self, gain: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
         """The rows that go on, and the rule for them. `standing` (B,) is needed beside a rival."""
         moving, rival = gain > self.least_gain, self.rival
@@ -44,5 +49,5 @@ class Stopping(Rows):
                 rival = rival.scatter_reduce(0, first, leading, "amax")[first]
             moving = moving & (standing + self.catch_up * gain > rival)
         least_gain = self.least_gain + self.impatience
-        rule = replace(self, least_gain=least_gain, rival=rival, steps=CHECK_EVERY)
+        rule = replace(self, least_gain=least_gain, rival=rival, steps=_CHECK_EVERY)
         return moving.nonzero()[:, 0], rule

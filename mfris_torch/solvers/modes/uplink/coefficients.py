@@ -54,7 +54,7 @@ def _ray(constants: Constants, angle: Tensor) -> Tensor:
     return torch.stack([angle.cos(), angle.sin()], 1)
 
 
-def fitted(shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor) -> Tensor:
+def on_budget(shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor) -> Tensor:
     """u as a design has it: on the amplifiers' budget, or at its limit where there are none."""
     energy = squared(u) + TINY
     factor = shortlist.ceiling * energy.rsqrt()
@@ -134,8 +134,8 @@ def ascend(starts: Starts, u: Tensor, slope: Tensor, sizes: StepSizes) -> Starts
     slope = slope * (starts.on / starts.cost)[:, None]
     size, steepness = ((x * x).sum((1, 2), keepdim=True) for x in (u, slope))
     away = torch.addcmul(u, slope, (size / steepness.clamp_min(TINY**2)).sqrt(), value=-1)
-    move = torch.addcmul(starts.velocity * sizes.momentum, away, sizes.step, value=-1)
-    return starts._replace(u=u + move, velocity=move)
+    velocity = torch.addcmul(away, starts.velocity, sizes.momentum)
+    return starts._replace(u=torch.addcmul(u, velocity, sizes.step, value=-1), velocity=velocity)
 
 
 def select(shortlist: Shortlist, constants: Constants, starts: Starts, compiled: bool) -> Starts:

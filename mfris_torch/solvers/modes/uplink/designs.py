@@ -5,13 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY, overlap
+from mfris_torch.physics.rates import abs2, squared_norm
+from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
-from mfris_torch.solvers.modes.uplink.coefficients import fitted, toward_grid
+from mfris_torch.solvers.modes.uplink.coefficients import on_budget, toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance, errors_at, harm
-from mfris_torch.solvers.modes.uplink.energy import amplifier_budget, balancing_turn, spare_energy
+from mfris_torch.solvers.modes.uplink.energy import (
+    amplifier_budget,
+    amplifier_draw,
+    balancing_turn,
+    spare_energy,
+)
 from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import Reception, channel_slopes, receive
@@ -24,14 +30,15 @@ def downlink(
     """The designs that the starts stand for.
 
     Returns:
-        The starts with u fitted, and `cost` and `forgone` measured; the beamformers (B, 2, K, N, S)
-        of unit power; and the value (B, S), corrected to first order for any unbalanced energy.
+        The starts with u on its budget, and `cost` and `forgone` measured; the beamformers
+        (B, 2, K, N, S) of unit power; and the value (B, S), corrected to first order for any
+        unbalanced energy.
     """
-    u = fitted(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
+    u = on_budget(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
     disturbed, exposure = disturbance(shortlist, starts, u), shortlist.exposure
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
     beams, powers, power_price = _beams(uplink)
-    share = overlap(beams[:, :, 0], beams[:, :, 0]).sum(1, keepdim=True)
+    share = squared_norm(beams.select(2, 0), 1, keepdim=True)
     starts, parts = (
         starts._replace(u=u, beam_share=share),
         torch.stack([beams.real, -beams.imag], 1),
@@ -69,7 +76,7 @@ def downlink(
         cost = torch.addcmul(cost.sqrt(), exposure.spill, powers.amax(1, True).sqrt()).square()
     gain, earned = _surface_gain(shortlist, starts, uplink, disturbed, kept)
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
-    drawn = (squared(u) * cost).sum(1, keepdim=True)
+    drawn = amplifier_draw(u, cost)
     room = torch.minimum(budget, possible).clamp_min(TINY) / drawn.clamp_min(TINY)
     # The gain grows as the amplitude at best, and falls as the power at worst.
     value = value + scale * gain.clamp_min(0) * room.clamp_max(2).log()
@@ -83,7 +90,7 @@ def downlink(
 def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
     """The receivers as beams (B, K, N, S), their powers (B, K, S), and the price of power."""
     receivers = matrices.mixed(uplink.covariance, uplink.combined, uplink.turn)
-    spent = overlap(receivers, receivers).sum(2) * uplink.emphasis
+    spent = squared_norm(receivers, 2) * uplink.emphasis
     price = spent.sum(1, keepdim=True) + TINY
     return receivers * (uplink.emphasis / price).sqrt()[:, :, None], spent / price, price
 
@@ -106,7 +113,7 @@ def _rates(
 ) -> tuple[Tensor, Tensor | None]:
     """The rates (B, K, S), and the part of each signal's amplitude that is not `lost` to errors."""
     amplitudes = matrices.product_adjoint(uplink.combined, beams)
-    received = overlap(amplitudes, amplitudes)
+    received = abs2(amplitudes)
     signal = matrices.diagonal(received)
     sinr = signal / ((received * (1 - constants.identity)).sum(2) + noise)
     if lost is None:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.algebra import TINY, overlap
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink import matrices
@@ -101,7 +102,7 @@ def errors_at(
         return None, TUNED.objectives.effective_leak * radius.square() * _others(powers)
     # The other beams' largest eigenvalue, from its first two moments (Wolkowicz and Styan).
     gram = matrices.product_adjoint(beams, beams)
-    overlaps = (overlap(gram, gram) * (1 - constants.identity)).sum(2)
+    overlaps = (abs2(gram) * (1 - constants.identity)).sum(2)
     overlaps = (overlaps.sum(1, keepdim=True) - 2 * overlaps).clamp_min(0)
     typical, others = _typical_other(powers), _others(powers)
     excess = (overlaps * (1 - typical / (others + 1e-6)).clamp_min(0)).sqrt()

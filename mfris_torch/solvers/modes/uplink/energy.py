@@ -6,6 +6,7 @@ from torch import Tensor
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
+from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
@@ -27,6 +28,11 @@ def spare_energy(
 
 def amplifier_budget(constants: Constants, spare: Tensor) -> Tensor:
     return torch.maximum(spare, TUNED.energy.least_budget * constants.energy_scale)
+
+
+def amplifier_draw(u: Tensor, cost: Tensor) -> Tensor:
+    """What (B, 1, S) the coefficients take of that budget."""
+    return (squared(u) * cost).sum(1, keepdim=True)
 
 
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:

@@ -11,6 +11,7 @@ from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.coefficients import toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance
+from mfris_torch.solvers.modes.uplink.energy import amplifier_draw
 from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.reception import Reception, receive, sinr_of, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
@@ -55,7 +56,7 @@ def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tup
     uplink = receive(shortlist, constants, starts, starts.u, disturbed and disturbed.noise)
     budget = starts.budget * starts.spending
     missing = (starts.active - starts.on.sum(1, keepdim=True)).clamp_min(1)
-    unspent = (budget - (squared(starts.u) * starts.cost).sum(1, keepdim=True)) / missing
+    unspent = (budget - amplifier_draw(starts.u, starts.cost)) / missing
     draw = torch.maximum(unspent, TUNED.starts.least_draw * budget / starts.active)
     size = torch.minimum(draw.sqrt(), shortlist.ceiling)
     u = slopes(shortlist, starts, uplink)[0]

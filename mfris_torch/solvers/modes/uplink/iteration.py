@@ -10,8 +10,7 @@ from mfris_torch.solvers.modes.uplink.coefficients import (
     toward_grid,
 )
 from mfris_torch.solvers.modes.uplink.disturbance import disturbance, harm
-from mfris_torch.solvers.modes.uplink.energy import update_multiplier
-from mfris_torch.solvers.modes.uplink.matrices import squared
+from mfris_torch.solvers.modes.uplink.energy import amplifier_draw, update_multiplier
 from mfris_torch.solvers.modes.uplink.powers import share_power
 from mfris_torch.solvers.modes.uplink.reception import receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
@@ -35,7 +34,7 @@ def iterate(
 
     def repriced() -> Starts:
         gain = along(slope, u) if net_gain is None else net_gain
-        used = (squared(u) * starts.cost).sum(1, keepdim=True) / starts.budget
+        used = amplifier_draw(u, starts.cost) / starts.budget
         return update_multiplier(shortlist, constants, starts, uplink, earned, gain, used)
 
     if constants.has_modes:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers import linalg
-from mfris_torch.solvers.algebra import eliminate
+from mfris_torch.solvers.algebra import eliminate, rounding
 from mfris_torch.solvers.compiling.tracing import is_tracing
 from mfris_torch.solvers.modes.uplink.seats import by_seat, by_user
 
@@ -63,7 +63,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     """The matrix product a b, in lanes."""
     if is_tracing() or b.numel() < _LEAST_STEPWISE:
         return (a[:, :, :, None] * b[:, None]).sum(2)
-    (column, *columns), (row, *rows) = a[:, :, :, None].unbind(2), b[:, None].unbind(2)
+    (column, *columns), (row, *rows) = a.chunk(a.shape[2], 2), b.chunk(b.shape[1], 1)
     total = column * row
     for column, row in zip(columns, rows, strict=True):
         total.addcmul_(column, row)
@@ -80,7 +80,7 @@ def mixed(mix: Tensor, channel: Tensor, first: Tensor | None) -> Tensor:
         place = torch.arange(channel.shape[2], device=channel.device)[:, None]
         return torch.where(place == 0, result + first[:, :, None], result)
     if first is not None:
-        result[:, :, 0].add_(first)
+        result.select(2, 0).add_(first)
     return result
 
 
@@ -107,13 +107,20 @@ def diagonal(x: Tensor) -> Tensor:
     return x.diagonal(dim1=1, dim2=2).mT
 
 
-def inverse(matrix: Tensor, identity: Tensor) -> Tensor:
-    """The inverse of positive definite matrices, which it overwrites; `identity` is (K, K, 1)."""
+def inverse(matrix: Tensor, added: Tensor, identity: Tensor) -> Tensor:
+    """The inverse of Gram matrices, which it overwrites, with `added` (B, K, S) on their diagonal.
+
+    `identity` is (K, K, 1).
+    """
+    own = diagonal(matrix.real)
+    added = added.add(own, alpha=rounding(own))
     if not is_tracing():
+        own.add_(added)
         if matrix.numel() >= _LEAST_STEPWISE:
             return eliminate(matrix)
         return linalg.inverse(matrix.movedim(3, 1)).movedim(1, 3).contiguous()
     # The same elimination without writing in place, which a kernel cannot.
+    matrix = torch.addcmul(matrix, identity, added[:, None])
     for k in range(len(identity)):
         in_row, in_column = identity[:, k : k + 1], identity[k : k + 1]
         row, column = matrix[:, k : k + 1], matrix[:, :, k : k + 1]

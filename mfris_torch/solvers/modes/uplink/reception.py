@@ -67,8 +67,7 @@ def receive(
     powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(u.dtype).eps ** 2)
     softness = powers.reciprocal() if noise is None else noise / powers
     gram = matrices.product_adjoint(combined, combined)
-    gram = torch.addcmul(gram * constants.loading, constants.identity, softness[:, None])
-    plain = matrices.inverse(gram, constants.identity)
+    plain = matrices.inverse(gram, softness, constants.identity)
     errors = matrices.diagonal(plain.real).clamp_min(TINY**2)
     if not constants.has_modes:
         return Reception(combined, softness, plain, errors, starts.weights / errors)
@@ -78,7 +77,7 @@ def receive(
     conjugate = toward.conj_physical()
     unseen = (constants.one - (conjugate * along).sum(1, keepdim=True).real).clamp_min(0)
     reach = (toward * conjugate).real
-    pole = shortlist.pole_margin / (reach / errors).amax(1, keepdim=True).clamp_min(1e-6)
+    pole = shortlist.pole_margin / (reach / errors).amax(1, keepdim=True)
     room = torch.addcmul(constants.one, starts.multiplier, unseen, value=-1).clamp_min(0.01)
     boost = torch.minimum(starts.multiplier / room, pole)
     turn, errors = toward * boost, torch.addcmul(errors, boost, reach, value=-1)

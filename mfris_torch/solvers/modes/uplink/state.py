@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant, identity_matrix
-from mfris_torch.solvers.algebra import rounding
 from mfris_torch.solvers.problem import Problem
 
 # The logit of the thinning gate for an element that draws nothing. It gives the gate a slope of 1
@@ -19,7 +18,8 @@ class Starts(NamedTuple):
     """The state of S starts for each realization.
 
     Attributes:
-        u, velocity: (B, 2 sides, L, S) each side's real and imaginary parts, and their last move.
+        u, velocity: (B, 2 sides, L, S) each side's real and imaginary parts, and the slope
+            that they last went down.
         on: (B, L, S) which elements may be nonzero.
         cost: (B, L, S) each amplifier's true draw over |u|^2, relative to `Shortlist.draw`.
         powers, served, weights: (B, K, S) uplink powers that sum to 1, who may have any, and the
@@ -53,14 +53,35 @@ class Starts(NamedTuple):
 
     @classmethod
     def at_rest(
-        cls, elements: int, *, u: Tensor, on: Tensor, powers: Tensor, **given: Tensor
+        cls,
+        elements: int,
+        *,
+        u: Tensor,
+        on: Tensor,
+        powers: Tensor,
+        served: Tensor,
+        weights: Tensor,
+        active: Tensor,
+        multiplier: Tensor,
+        beam_share: Tensor,
     ) -> "Starts":
         """Starts that are not yet `funded`. What has not been measured is taken to be as usual."""
-        ones = torch.ones_like(given["multiplier"])
-        usual = {"cost": torch.ones_like(on), "forgone": ones / elements, "spending": ones}
-        fields: dict[str, Any] = usual | {"budget": ones, "uplink_power": ones} | given
+        ones = torch.ones_like(multiplier)
         return cls(
-            u, torch.zeros_like(u), on, powers=powers / powers.sum(1, keepdim=True), **fields
+            u=u,
+            velocity=torch.zeros_like(u),
+            on=on,
+            cost=torch.ones_like(on),
+            powers=powers / powers.sum(1, keepdim=True),
+            served=served,
+            weights=weights,
+            active=active,
+            forgone=ones / elements,
+            multiplier=multiplier,
+            beam_share=beam_share,
+            budget=ones,
+            uplink_power=ones,
+            spending=ones,
         )
 
 
@@ -90,7 +111,7 @@ class Constants:
         energy_scale, phase_step: as in `Rules` and `Circuit`.
         income: the supply less the draw of M harvesting elements.
         switching: the extra draw of an active element.
-        identity, loading: (n, n, 1) for n seats; the factors `loading` keep a Gram matrix regular.
+        identity: (n, n, 1) for n seats.
         weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
         listeners: (K, 1) 1 for a receiver without a stream, if there are antennas to avoid them.
         saves_power: whether rates above the floors count only for the power that they would save.
@@ -103,7 +124,6 @@ class Constants:
     energy_scale: Tensor
     phase_step: Tensor
     identity: Tensor
-    loading: Tensor
     weights: Tensor
     floors: Tensor | None
     listeners: Tensor | None
@@ -119,12 +139,11 @@ class Constants:
     @classmethod
     def of(cls, problem: Problem) -> "Constants":
         """Those of a problem."""
-        rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_pairs
+        rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_power
         users, antennas = problem.direct.shape[1:]
         listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
         # Linear beams gain nothing from more streams than antennas.
         seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
-        identity = identity_matrix(seats, like)[..., None]
         numbers = {
             "one": 1,
             "shut": SHUT,
@@ -136,8 +155,7 @@ class Constants:
         tensors: dict[str, Any] = dict(zip(numbers, constant(numbers.values(), like), strict=True))
         return cls(
             **tensors,
-            identity=identity,
-            loading=1 + rounding(like) * identity,
+            identity=identity_matrix(seats, like)[..., None],
             weights=rules.weights[:, None],
             floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
             listeners=listeners if rules.streams < users <= antennas else None,
