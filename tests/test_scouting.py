@@ -19,7 +19,7 @@ from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import fitted, started, zero_forcing
 from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
-from mfris_torch.solvers.modes.uplink import designs, exchange, reception
+from mfris_torch.solvers.modes.uplink import designs, exchange, matrices, reception
 from mfris_torch.solvers.modes.uplink.coefficients import along
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import merit
@@ -139,6 +139,43 @@ def test_the_spare_energy_counts_what_strongly_lit_elements_give_up():
         for x in (pool.forgone[:, 0, 0], 1 / scenario.elements)
     )
     assert measured < 0.6 * even
+
+
+def test_without_amplifiers_offspring_turn_spare_energy_into_elements():
+    problem, link, plan, pool, draws = scouted(SUSTAINING.replace(power_dbm=40), rows=8)
+    tuned, parent = Tuning.of(plan.tactics), pool.map(lambda x: x[..., :1])
+    halved = replace(parent, on=parent.on * (parent.on.cumsum(1) % 2))
+    shortlist = scouting._shortlist(problem, link, plan, tuned, Scouting(32, (), 3, 48), parent)
+    starts = population.offspring(problem, shortlist, halved.on_list(shortlist), tuned, 32, draws)
+    assert starts.active.mean() > 0.9 * parent.on.sum(1).mean() > 1.5 * halved.on.sum(1).mean()
+
+
+@QUICK
+@given(st.integers(1, 9), st.integers(1, 40), st.integers(0, 99))
+def test_a_pool_puts_the_twins_of_better_members_last(elements, size, seed):
+    generator = torch.Generator().manual_seed(seed)
+    pool = scouted(BLOCKED, rows=1)[3].members(torch.zeros(1, size, dtype=torch.long))
+    pool.on = torch.randint(2, (1, elements, size), generator=generator).double()
+    pool.value = torch.randint(9, (1, size), generator=generator).double()
+    ranked = sorted(
+        zip(pool.value[0].tolist(), pool.on[0].mT.tolist(), strict=True), key=lambda x: -x[0]
+    )
+    twin = [any(on == other for _, other in ranked[:n]) for n, (_, on) in enumerate(ranked)]
+    wanted = [x for _, x in sorted(zip(twin, ranked, strict=True), key=lambda x: x[0])]
+    best = pool.best(size)
+    assert list(zip(best.value[0].tolist(), best.on[0].mT.tolist(), strict=True)) == wanted
+
+
+@pytest.mark.parametrize("starts", [1, 256], ids=["by a library", "by elimination"])
+@pytest.mark.parametrize("users", [1, 3, 6])
+def test_the_inverse_of_a_gram_matrix_and_a_diagonal(users, starts):
+    generator = torch.Generator().manual_seed(users)
+    rows = torch.randn(8, starts, users, 4, dtype=torch.complex128, generator=generator)
+    added = torch.rand(8, users, starts, dtype=torch.float64, generator=generator) + 0.1
+    gram, identity = rows @ rows.mH, torch.eye(users, dtype=torch.float64)[..., None]
+    wanted = torch.linalg.inv(gram + torch.diag_embed(added.mT))
+    found = matrices.inverse(gram.movedim(1, 3).contiguous(), added, identity)
+    torch.testing.assert_close(found.movedim(3, 1), wanted)
 
 
 def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():

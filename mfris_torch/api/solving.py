@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mfris_torch.ao_settings import AOSettings
 from mfris_torch.api.inputs import (
@@ -112,21 +113,6 @@ def solve(
     inline = record.batched and (workers == 1 or device.type != "cpu")
     cores = (threads if device.type == "cpu" else 1) if inline else workers or available_cores()
 
-    def task(rows: slice) -> Callable[[], Solution]:
-        # A pickled slice would carry all the realizations with it.
-        own = (lambda x: x) if inline else (lambda x: x.detach().clone())
-        return partial(
-            solve_chunk,
-            channels[rows].map(own),
-            sized,
-            method,
-            options,
-            device=device,
-            dtype=dtype,
-            modes=None if fixed is None else own(fixed[rows]),
-            warm_start=None if warm_start is None else warm_start.take(rows),
-        )
-
     # Entered once, since that takes as long as a thirtieth of one realization.
     with one_thread():
         sized, options = prepare(
@@ -134,6 +120,10 @@ def solve(
         )
         fixed = None if modes is None else as_modes(modes, channels, sized)
         count, started = len(channels), time.perf_counter()
+        solver = partial(
+            solve_chunk, scenario=sized, method=method, options=options, device=device, dtype=dtype
+        )
+        task = partial(_chunk_task, solver, channels, fixed, warm_start, not inline)
         size = chunk_size or chunk_rows(sized, method, options.effort, device, count, cores)
         spans = [slice(x, min(x + size, count)) for x in range(0, count, size)]
         cores = min(cores, len(spans))
@@ -191,6 +181,26 @@ def warn_if_unused(methods: Iterable[str], given: Mapping[str, Any]) -> None:
             listed = ", ".join(f"'{name}'" for name in names)
             message = f"the option {option} has no effect on method {listed}"
             warnings.warn(message, OptionWarning, stacklevel=4)
+
+
+def _chunk_task(
+    solver: Callable[..., Solution],
+    channels: Channels,
+    modes: Tensor | None,
+    warm_start: Solution | None,
+    pickled: bool,
+    rows: slice,
+) -> Callable[[], Solution]:
+    def own(x: Tensor) -> Tensor:
+        # A pickled slice would carry all the realizations with it.
+        return x.detach().clone() if pickled else x
+
+    return partial(
+        solver,
+        channels[rows].map(own),
+        modes=None if modes is None else own(modes[rows]),
+        warm_start=None if warm_start is None else warm_start.take(rows),
+    )
 
 
 def _warn_of_hardware(scenario: Scenario, channels: Channels) -> None:

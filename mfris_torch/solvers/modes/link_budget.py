@@ -123,14 +123,15 @@ def total_harvest(problem: Problem, F: Tensor) -> Tensor:
     return knowledge_of(idle).harvest(F)
 
 
-def affordable_count(problem: Problem, harvest: Tensor) -> Tensor:
+def affordable_count(problem: Problem, harvest: Tensor, forgone: Tensor | None = None) -> Tensor:
     """How many elements' circuits can run, if all M together would harvest `harvest` mW.
 
-    Without a static draw the answer is far above M.
+    Each gives up the part `forgone` of that, by default 1 / M. Without a static draw the answer is
+    far above M.
     """
     circuit, elements = problem.rules.circuit, problem.elements
     spare = harvest + circuit.idle_balance(elements)
-    each = harvest / elements + circuit.switching_draw
+    each = (harvest / elements if forgone is None else harvest * forgone) + circuit.switching_draw
     return (spare / each.clamp_min(1e-9)).clamp(0, 100 * elements)
 
 

@@ -157,6 +157,11 @@ def offspring(
     turns = torch.arange(size, device=pool.value.device) % min(pool.size, max(1, size // brood))
     parents = pool.members(turns.expand(len(pool.value), -1))
     count = parents.on.sum(1, keepdim=True).clamp_min(1)
+    if not problem.rules.circuit.amplifies:  # Only more elements can then use spare energy.
+        powered = affordable_count(
+            problem, shortlist.harvest.at(parents.beam_share), parents.forgone
+        )
+        count = torch.lerp(count, powered, 0.5 + draws.strata(size))
     shift = draws.spread(size) * (tuned.count_spread + tuned.relative_count_spread * count)
     served, powers = varied_users(problem, parents, tuned, draws)
     starts = Starts.at_rest(

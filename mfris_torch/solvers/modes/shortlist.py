@@ -85,9 +85,8 @@ class Shortlist(Rows):
         along, across = (
             x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)
         )
-        incident = torch.lerp(across, along, USUAL_BEAM_SHARE)
         arriving = torch.lerp(link.across, link.along, USUAL_BEAM_SHARE) + circuit.thermal_noise
-        arriving = arriving.sum(1, keepdim=True)
+        incident = arriving.gather(1, index)
         drawn = circuit.inefficiency * incident
         scale = drawn.sqrt() if circuit.amplifies else torch.ones_like(incident)
         switching = circuit.yields(incident) + problem.rules.energy_scale
@@ -114,7 +113,7 @@ class Shortlist(Rows):
             first_hop=_real_form(H * incident.rsqrt()[..., None], 1).flatten(3),
             scale=scale[..., None],
             ceiling=circuit.max_amplitude * scale[..., None],
-            intake=(incident / arriving)[..., None],
+            intake=(incident / arriving.sum(1, keepdim=True))[..., None],
             prior=prior[..., None] ** tuned.prior_power * listed[..., None],
             preference=(wanted / (mean(wanted) + TINY))[..., None],
             harvest=link.harvest.map(lambda x: x.view(-1, 1, 1)),
