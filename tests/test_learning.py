@@ -231,3 +231,12 @@ def test_the_critic_learns_the_mean_of_a_gain_that_few_rows_have():
     guesses = torch.linspace(0.002, 0.03, 15)
     losses = torch.stack([gain_loss(torch.full_like(gains, x), gains) for x in guesses])
     assert guesses[losses.argmin()].item() == pytest.approx(0.01)
+
+
+def test_the_critic_expects_something_of_a_row_whose_own_scenario_gains():
+    gains = torch.zeros(2, 24, len(FORESEEN))
+    gains[0, :2] = 0.12
+    expected = torch.full_like(gains, 1e-3, requires_grad=True)
+    gain_loss(expected, gains).backward()
+    assert (expected.grad[0] < 0).all()
+    assert (expected.grad[1] > 0).all()

@@ -261,31 +261,22 @@ def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
 
 @torch.no_grad()
 def test_the_entry_fee_is_higher_where_the_surface_adds_little():
-    passes, surplus = [], torch.full((8, 1), 1.6 * TUNED.entry.pool * payoff.TOLERANCE / 12**0.5)
+    passes, surplus = [], torch.full((8, 1), 3 * TUNED.entry.fee * payoff.TOLERANCE)
     for scenario in (BLOCKED, PAPER):
         at = first_position(scenario, 8)
         passes.append(payoff.is_worthwhile(at, surplus, 0 * surplus, 1.0).tolist())
     assert passes == [[True] * 8, [False] * 8]
 
 
-@torch.no_grad()
-def test_the_entry_fee_is_lower_for_a_larger_problem():
-    at, gains = first_position(BLOCKED, 4), torch.full((4, 1), 0.01)
-    larger = replace(at, problem=replace(at.problem, direct=at.problem.direct.repeat(1, 2, 2)))
-    usual, raised = (payoff.surplus(x, gains, 0 * gains) for x in (at, larger))
-    assert (raised > 1.5 * usual).all()
-
-
 @pytest.mark.parametrize("scenario", [BLOCKED, PAPER], ids=["blocked", "paper"])
 def test_few_stragglers_hold_up_a_chunk_of_a_built_in_scenario(scenario, moved):
     mfris.solve(draw(scenario, 384), scenario, "learned-fast")
-    assert sum(moved) <= 0.02 * 384
+    assert sum(moved) <= 0.01 * 384
 
 
 @torch.no_grad()
-def test_the_entry_fee_is_lower_where_a_single_element_decides():
+def test_moves_are_cheaper_where_a_single_element_decides():
     at = first_position(BLOCKED, 4)
     single = replace(at, pool=replace(at.pool, on=at.pool.on * (at.pool.on.cumsum(1) == 1)))
-    gains = torch.full((4, 1), 0.01)
-    several, one = (payoff.surplus(x, gains, 0 * gains) for x in (at, single))
-    assert (one > 1.5 * several).all()
+    several, one = (payoff.bars(x, moves.POOL_MOVES, 1.0) for x in (at, single))
+    assert (several > 1.5 * one).all()

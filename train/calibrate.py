@@ -110,7 +110,8 @@ def critic_loss(predictor: mfris.Predictor, records: list[Record]) -> Tensor:
     overall = joined(records, "overall")
     plan = Plan(overall, overall, features=overall)
     expected = foreseen(predictor, plan, joined(records, "progress"))
-    return gain_loss(expected, joined(records, "gains"))
+    gains = torch.stack([x["gains"] for x in records])
+    return gain_loss(expected.view_as(gains), gains)
 
 
 def fit(
@@ -124,7 +125,7 @@ def fit(
         "scheduler": (scheduler_loss, records, 8, 200, 0.05),
         "tuner": (tuner_loss, recent, 64, 300, 0.3),
         # The rows of a scenario are alike, so more steps than scenarios would learn their luck.
-        "critic": (critic_loss, most, 64, min(1000, math.ceil(len(most) / length)), 0.05),
+        "critic": (critic_loss, most, 64, min(1600, math.ceil(len(most) / length)), 0.05),
     }
     rng = np.random.default_rng(len(records))
     for name in names:

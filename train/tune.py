@@ -7,15 +7,14 @@ the best objective less a price on the time, so run those on idle cores. Each be
 values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
 worse, by more than the standard error, on channels that it has not seen.
 
-The entry fees need no search: they are the least at which `blocked` hardly ever makes a move. Each
-candidate gets its own, and `entry` sets them alone.
+The entry fee needs no search: it is the least at which `blocked` and `paper` hardly ever make a
+move. Each candidate gets its own, and `entry` sets it alone.
 """
 
 import argparse
 import math
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -58,7 +57,7 @@ _MOST_ROW_GAP = 0.3
 # The factor on the effort of the run against which gaps are measured.
 _YARDSTICK_EFFORT = 3
 # One row's moves slow a chunk of 256 by a tenth. Only so many of so many rows may make any.
-_STRAGGLERS, _ENTRY_ROWS = 16, 16384
+_STRAGGLERS, _ENTRY_ROWS = 8, 16384
 # A surface that adds less than this share of the rate counts as if it added that.
 _LEAST_GAIN = 0.1
 
@@ -166,14 +165,13 @@ def case_scores(name: str, candidates: Any, seed: int, rows: int, case: int) -> 
 
 
 @cache
-def blocked_entries() -> dict[str, list[tuple[Position, torch.Tensor]]]:
-    """Chunks of `blocked` before the moves on the pool and on the design, with expected gains."""
-    scenario, found = mfris.load_scenario("blocked"), defaultdict(list)
+def entries(name: str) -> list[tuple[Position, torch.Tensor]]:
+    """Chunks of a scenario before the moves on the pool and on the design, with expected gains."""
+    scenario, found = mfris.load_scenario(name), []
     channels = mfris.generate_channels(scenario, _ENTRY_ROWS, 0, stream=VALIDATION)
 
     def recorded(at: Position, expected: torch.Tensor, _: torch.Tensor) -> torch.Tensor:
-        at = replace(at, pool=at.pool.map(lambda x: x[..., :1].clone()))
-        found["pool" if at.best is None else "design"].append((at, expected))
+        found.append((replace(at, pool=at.pool.map(lambda x: x[..., :1].clone())), expected))
         return torch.zeros_like(at.value)
 
     with patch.object(payoff, "surplus", recorded):
@@ -181,15 +179,18 @@ def blocked_entries() -> dict[str, list[tuple[Position, torch.Tensor]]]:
     return found
 
 
-def with_fees(constants: Constants) -> Constants:
-    """Those, and the fees that all but `_STRAGGLERS` realizations of `blocked` then cannot pay."""
-    entries, fees = blocked_entries(), {}
+def with_fee(constants: Constants) -> Constants:
+    """Those, and the fee that only `_STRAGGLERS` realizations of either scenario can then pay."""
+
+    def surplus(at: Position, expected: torch.Tensor) -> torch.Tensor:
+        moves = POOL_MOVES if at.best is None else DESIGN_MOVES
+        return payoff.surplus(at, expected, payoff.bars(at, moves, 1))
+
+    scenarios = [entries(name) for name in ("blocked", "paper")]
     adopt(constants)
-    for name, moves in (("pool", POOL_MOVES), ("design", DESIGN_MOVES)):
-        surplus = [payoff.surplus(at, x, payoff.bars(at, moves, 1)) for at, x in entries[name]]
-        fee = torch.cat(surplus).topk(_STRAGGLERS + 1).values[-1] / payoff.TOLERANCE
-        fees["entry", name] = float(f"{fee:.3g}")
-    return constants | fees
+    surpluses = torch.stack([torch.cat([surplus(*x) for x in chunks]) for chunks in scenarios])
+    fee = surpluses.topk(_STRAGGLERS + 1).values[:, -1].max() / payoff.TOLERANCE
+    return constants | {("entry", "fee"): float(f"{fee:.3g}")}
 
 
 def store(constants: Constants) -> None:
@@ -207,8 +208,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     if arguments.part == "entry":
-        store(fees := with_fees({}))
-        print("stored", *fees.values())
+        store(fee := with_fee({}))
+        print("stored", *fee.values())
         return
     part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
     # Under this much noise, a free step size and whole steps of the mean lead to a random walk.
@@ -221,7 +222,7 @@ def main() -> None:
         def scores(candidates: list[np.ndarray], seed: int, rows: int, cases: int) -> np.ndarray:
             trials = np.stack(candidates)
             if part.method is not None:
-                trials = [with_fees(values(part, x)) for x in (*candidates, present)]
+                trials = [with_fee(values(part, x)) for x in (*candidates, present)]
             each = partial(case_scores, arguments.part, trials, seed, rows)
             return np.stack(list(pool.map(each, range(cases))))
 
@@ -238,7 +239,7 @@ def main() -> None:
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
     if gains.mean() > -error:
-        store(with_fees(values(part, tuned)))
+        store(with_fee(values(part, tuned)))
         print("stored")
 
 

@@ -27,6 +27,7 @@ from mfris_torch.training.set_losses import set_losses
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
 _TACTIC_DECAY = 0.015
 # A beam with less than this share of the power serves nobody.
+_SHARED_GAIN = 0.7
 _LEAST_BEAM = 1e-4
 
 
@@ -117,7 +118,12 @@ def served(design: Candidates) -> Tensor:
 
 
 def gain_loss(expected: Tensor, gains: Tensor) -> Tensor:
-    """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much."""
+    """Poisson's loss, whose minimum is the mean: most moves gain nothing, and a few gain much.
+
+    Both are (..., R, moves), for R realizations of one scenario. Those share a move's overhead, so
+    each is taught partly their mean gain, and they then mostly move together or not at all.
+    """
+    gains = gains.lerp(gains.mean(-2, keepdim=True), _SHARED_GAIN)
     expected, gains = expected / payoff.TOLERANCE, gains / payoff.TOLERANCE
     return (expected - gains * expected.log()).mean()
 

@@ -46,7 +46,6 @@ class Position(Rows):
         earlier: (B,) the value before the first pass's last generation, or before the refinement.
         power: (B,) the share of the budget for which the pool was scouted, if not all of it.
         best: each realization's refined design, once scouting has ended.
-        entered: (B,) the rows that have begun to make moves, if any have.
         cycle: how often the moves have come round.
     """
 
@@ -59,7 +58,6 @@ class Position(Rows):
     earlier: Any = None
     power: Tensor | None = None
     best: Any = None
-    entered: Tensor | None = None
     cycle: int = 0
 
     @property

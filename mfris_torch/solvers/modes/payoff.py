@@ -5,7 +5,6 @@ network predicts it from the progress so far, or a rule does. Each result then u
 is made while that gain passes its bar.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -64,44 +63,30 @@ def for_design(at: Position, advisor: Advisor | None) -> Tensor:
 
 
 def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
-    """The expected gain (B, moves) for which each move is made."""
-    unit, size = TOLERANCE * at.problem.rules.circuit.sides / effort, _size(at)
-    costs = constant((unit * getattr(TUNED.costs, x.name) for x in planned), size)
-    return size[:, None] * costs
+    """The expected gain (B, moves) for which each move is made.
+
+    Moves are cheaper with few active elements, less so through autograd.
+    """
+    tuned, rules = TUNED.payoff, at.problem.rules
+    least = tuned.least_size if rules.original is None else TUNED.objectives.least_autograd_size
+    size = (at.pool.on[..., :1].sum(1) / tuned.full_count).clamp(least, 1)
+    unit = TOLERANCE * rules.circuit.sides / effort
+    return size * constant((unit * getattr(TUNED.costs, x.name) for x in planned), size)
 
 
 def surplus(at: Position, expected: Tensor, bars: Tensor) -> Tensor:
-    """How far (B,) the `expected` gains (B, moves) pass their `bars`.
-
-    That counts for less where the surface adds little to the value. It counts for more where a
-    single element decides, and with many users and antennas, whose arithmetic hides the overhead.
-    """
-    users, antennas = at.problem.direct.shape[1:]
-    tuned, part = TUNED.payoff, surface_gain(at) / at.magnitude
-    worth = part**tuned.part_exponent / _size(at) ** tuned.size_exponent
-    return (expected - bars).clamp_min(0).sum(1) * worth * math.sqrt(users * antennas)
+    """How far (B,) the `expected` gains (B, moves) pass their `bars`, as a share of the value."""
+    return (expected - bars).clamp_min(0).sum(1) * surface_gain(at) / at.magnitude
 
 
 def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
-    """Where (B,) the `surplus` is enough to make any move.
-
-    Moves on a few rows of a batch are mostly overhead, so a row's first one costs an entry fee.
-    """
-    fee = TUNED.entry.pool if at.best is None else TUNED.entry.design
-    passes = surplus(at, expected, bars) > fee * TOLERANCE / effort
-    return passes if at.entered is None else passes | at.entered
+    """Where (B,) the `surplus` pays the entry fee: moves on a few rows are mostly overhead."""
+    return surplus(at, expected, bars) > TUNED.entry.fee * TOLERANCE / effort
 
 
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
     """What is expected of a move after it was made."""
     return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained.clamp_max(_MOST_TELLING)
-
-
-def _size(at: Position) -> Tensor:
-    """(B,) moves are cheaper with few active coefficients, less so through autograd."""
-    tuned, plain = TUNED.payoff, at.problem.rules.original is None
-    least = tuned.least_size if plain else TUNED.objectives.least_autograd_size
-    return (at.pool.on[..., 0].sum(1) / tuned.full_count).clamp(least, 1)
 
 
 def _rates_worth(at: Position) -> float:

@@ -158,10 +158,10 @@ def _pursued(
     """
     cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
     bars = payoff.bars(at, planned, effort)
-    entered = payoff.is_worthwhile(at, expected, bars, effort)
-    if not (entered | is_lost(at)).any():
+    enters = payoff.is_worthwhile(at, expected, bars, effort)
+    if not (enters | is_lost(at)).any():
         return at
-    at, expected = replace(at, entered=entered), expected * entered[:, None]
+    expected = expected * enters[:, None]
     for cycle, (number, move) in product(range(cycles), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own = draws.fork()
