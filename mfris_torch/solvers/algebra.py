@@ -98,4 +98,5 @@ def leverage(rows: Tensor, gram: Tensor, floor: float, noise: float = 0.0) -> Te
     trace = gram.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None] + (noise + TINY)
     identity = identity_matrix(gram.shape[1], trace)
     inverse = linalg.inverse(torch.addcmul(gram, floor * trace + noise, identity) / trace)
-    return (inverse.mT.bmm(rows.mT) * rows.mH).sum(1).real.clamp_min(0)
+    columns = rows.mT.resolve_conj().contiguous()
+    return (inverse.mT.bmm(columns) * columns.conj_physical()).sum(1).real.clamp_min(0)

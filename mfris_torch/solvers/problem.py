@@ -17,6 +17,7 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import facing, on_each_side
 from mfris_torch.physics.uncertainty import Radii
 from mfris_torch.scenario import Scenario
+from mfris_torch.solvers.algebra import pairs
 
 MILLIWATT = 1e-3
 
@@ -154,7 +155,7 @@ class Problem(Rows):
         return cls(
             direct=h.conj_physical(),
             H=H,
-            H_power=torch.view_as_real(H.resolve_conj()).square().sum((2, 3)),
+            H_power=pairs(H, 2).square().sum(2),
             g=g.conj_physical(),
             errors=kind.of(Channels(h, H, g), scenario) if scenario.uncertain else None,
             rows=original and torch.arange(len(h), device=h.device),  # type: ignore[arg-type]
@@ -302,9 +303,13 @@ def _rules(scenario: Scenario, like: Tensor, compiled: bool, original: Original 
     )
 
 
+def _mean_power(hop: Tensor) -> Tensor:
+    return 2 * pairs(hop, 1).square().mean(1)
+
+
 def working_dtype(channels: Channels, scenario: Scenario) -> torch.dtype:
     """Single precision, which is about twice as fast, unless the SNR is too extreme for it."""
-    h, H, g = (abs2(x).flatten(1).mean(1) for x in (channels.h, channels.H, channels.g))
+    h, H, g = (_mean_power(x) for x in (channels.h, channels.H, channels.g))
     elements, limit = channels.H.shape[1], Circuit.of(scenario).max_amplitude
     snr = (h + limit**2 * elements * H * g) * scenario.power / scenario.noise
     incident = H * scenario.power / MILLIWATT

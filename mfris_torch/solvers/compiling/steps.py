@@ -19,7 +19,7 @@ from mfris_torch.solvers.compiling.supply import kernel_for
 Result = TypeVar("Result")
 
 # Of state. With its temporaries, more would leave the cache; less would be mostly the call's cost.
-_TILE_BYTES = 3 * 2**19
+_TILE_BYTES = 3 * 2**20
 
 
 class _Compiled(NamedTuple):

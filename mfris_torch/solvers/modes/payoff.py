@@ -19,7 +19,7 @@ from mfris_torch.solvers.modes.progress import progress, surface_gain
 from mfris_torch.solvers.modes.tuning import TUNED
 
 # This defines unit effort: the gain for which a move of unit cost is then worth making.
-TOLERANCE = 8e-3
+TOLERANCE = 7e-3
 # What a critic expects before it is trained: enough for one try of most moves.
 _UNTRAINED = 0.01
 # A lucky move says no more of the next one than a move that gains this much.

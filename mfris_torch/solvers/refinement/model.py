@@ -103,7 +103,7 @@ def priced(
 
 def element_slopes(g: Tensor, relayed: Tensor, pull: Tensor) -> Tensor:
     """The slope d_m (B, M) of the rate in v_m, from g (B, K, M), H F (B, M, S) and that in Y."""
-    return (g * (pull.conj().bmm(relayed.mT))).sum(1).conj_physical()
+    return (g * pull.conj_physical().bmm(relayed.mT)).sum(1).conj_physical()
 
 
 def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalModel:
