@@ -260,10 +260,10 @@ def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
 
 
 @torch.no_grad()
-def test_the_entry_fee_is_higher_where_the_surface_adds_little():
-    passes, surplus = [], torch.full((8, 1), 3 * TUNED.entry.fee * payoff.TOLERANCE)
+def test_a_design_s_entry_fee_is_higher_where_the_surface_adds_little():
+    passes, surplus = [], torch.full((8, 1), 3 * TUNED.entry.design * payoff.TOLERANCE)
     for scenario in (BLOCKED, PAPER):
-        at = first_position(scenario, 8)
+        at = search.refined(first_position(scenario, 8), 1.0)
         passes.append(payoff.is_worthwhile(at, surplus, 0 * surplus, 1.0).tolist())
     assert passes == [[True] * 8, [False] * 8]
 

@@ -153,7 +153,6 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--rounds", type=int, default=47)
     parser.add_argument("--scenarios", type=int, default=160, help="in each round")
-    parser.add_argument("--keep", type=float, default=0.0, help="the share of the first weights")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--rollouts", type=Path, default=Path("out/rollouts"), help="a folder")
     arguments, records = parser.parse_args(), []
@@ -179,10 +178,7 @@ def main() -> None:
                 predictor.description |= {"calibrated_on": total, "trained_range": seen}
                 mfris.save_predictor(predictor, fitted)
             weights = fitted
-    predictor, first = mfris.load_predictor(weights), mfris.load_predictor(arguments.checkpoint)
-    for fitted_values, values in zip(predictor.parameters(), first.parameters(), strict=True):
-        fitted_values.data.lerp_(values, arguments.keep)
-    mfris.save_predictor(predictor, arguments.out)
+    mfris.save_predictor(mfris.load_predictor(weights), arguments.out)
 
 
 if __name__ == "__main__":

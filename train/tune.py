@@ -7,14 +7,15 @@ the best objective less a price on the time, so run those on idle cores. Each be
 values. It rewrites its tables of mfris_torch/solvers/modes/tuning.toml, unless the result does
 worse, by more than the standard error, on channels that it has not seen.
 
-The entry fee needs no search: it is the least at which `blocked` and `paper` hardly ever make a
-move. Each candidate gets its own, and `entry` sets it alone.
+The entry fees need no search: they are the least at which `blocked` and `paper` hardly ever make a
+move. Each candidate gets its own, and `entry` sets them alone.
 """
 
 import argparse
 import math
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -165,13 +166,14 @@ def case_scores(name: str, candidates: Any, seed: int, rows: int, case: int) -> 
 
 
 @cache
-def entries(name: str) -> list[tuple[Position, torch.Tensor]]:
+def entries(name: str) -> dict[str, list[tuple[Position, torch.Tensor]]]:
     """Chunks of a scenario before the moves on the pool and on the design, with expected gains."""
-    scenario, found = mfris.load_scenario(name), []
+    scenario, found = mfris.load_scenario(name), defaultdict(list)
     channels = mfris.generate_channels(scenario, _ENTRY_ROWS, 0, stream=VALIDATION)
 
     def recorded(at: Position, expected: torch.Tensor, _: torch.Tensor) -> torch.Tensor:
-        found.append((replace(at, pool=at.pool.map(lambda x: x[..., :1].clone())), expected))
+        at = replace(at, pool=at.pool.map(lambda x: x[..., :1].clone()))
+        found["pool" if at.best is None else "design"].append((at, expected))
         return torch.zeros_like(at.value)
 
     with patch.object(payoff, "surplus", recorded):
@@ -179,18 +181,18 @@ def entries(name: str) -> list[tuple[Position, torch.Tensor]]:
     return found
 
 
-def with_fee(constants: Constants) -> Constants:
-    """Those, and the fee that only `_STRAGGLERS` realizations of either scenario can then pay."""
-
-    def surplus(at: Position, expected: torch.Tensor) -> torch.Tensor:
-        moves = POOL_MOVES if at.best is None else DESIGN_MOVES
-        return payoff.surplus(at, expected, payoff.bars(at, moves, 1))
-
-    scenarios = [entries(name) for name in ("blocked", "paper")]
+def with_fees(constants: Constants) -> Constants:
+    """Those, and the fees that only `_STRAGGLERS` realizations of either scenario can then pay."""
+    scenarios, fees = [entries(name) for name in ("blocked", "paper")], {}
     adopt(constants)
-    surpluses = torch.stack([torch.cat([surplus(*x) for x in chunks]) for chunks in scenarios])
-    fee = surpluses.topk(_STRAGGLERS + 1).values[:, -1].max() / payoff.TOLERANCE
-    return constants | {("entry", "fee"): float(f"{fee:.3g}")}
+    for name, moves in (("pool", POOL_MOVES), ("design", DESIGN_MOVES)):
+        surpluses = [
+            torch.cat([payoff.surplus(at, x, payoff.bars(at, moves, 1)) for at, x in found[name]])
+            for found in scenarios
+        ]
+        fee = torch.stack(surpluses).topk(_STRAGGLERS + 1).values[:, -1].max() / payoff.TOLERANCE
+        fees["entry", name] = float(f"{fee:.3g}")
+    return constants | fees
 
 
 def store(constants: Constants) -> None:
@@ -208,8 +210,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     if arguments.part == "entry":
-        store(fee := with_fee({}))
-        print("stored", *fee.values())
+        store(fees := with_fees({}))
+        print("stored", *fees.values())
         return
     part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
     # Under this much noise, a free step size and whole steps of the mean lead to a random walk.
@@ -222,7 +224,7 @@ def main() -> None:
         def scores(candidates: list[np.ndarray], seed: int, rows: int, cases: int) -> np.ndarray:
             trials = np.stack(candidates)
             if part.method is not None:
-                trials = [with_fee(values(part, x)) for x in (*candidates, present)]
+                trials = [with_fees(values(part, x)) for x in (*candidates, present)]
             each = partial(case_scores, arguments.part, trials, seed, rows)
             return np.stack(list(pool.map(each, range(cases))))
 
@@ -239,7 +241,7 @@ def main() -> None:
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     print(f"on unseen channels: {gains.mean():+.3%} +/- {error:.3%}")
     if gains.mean() > -error:
-        store(with_fee(values(part, tuned)))
+        store(with_fees(values(part, tuned)))
         print("stored")
 
 

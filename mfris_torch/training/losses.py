@@ -6,11 +6,13 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mfris_torch.methods.task import Task
 from mfris_torch.network.predictor import Predictor
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.modes import payoff
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.rounds import warm_start
@@ -26,8 +28,10 @@ from mfris_torch.training.set_losses import set_losses
 
 # A pull of the tactics toward their defaults, for scenarios in which they make no difference.
 _TACTIC_DECAY = 0.015
+# The weight of a scenario's mean gain in each move's target. What the runners-up gain shows far
+# better in the single realization, whose design falls short of its scouted value.
+_SHARED_GAIN = tuple(0.2 if x.name == "runners_up" else 0.7 for x in FORESEEN)
 # A beam with less than this share of the power serves nobody.
-_SHARED_GAIN = 0.7
 _LEAST_BEAM = 1e-4
 
 
@@ -123,7 +127,7 @@ def gain_loss(expected: Tensor, gains: Tensor) -> Tensor:
     Both are (..., R, moves), for R realizations of one scenario. Those share a move's overhead, so
     each is taught partly their mean gain, and they then mostly move together or not at all.
     """
-    gains = gains.lerp(gains.mean(-2, keepdim=True), _SHARED_GAIN)
+    gains = gains.lerp(gains.mean(-2, keepdim=True), constant(_SHARED_GAIN, gains))
     expected, gains = expected / payoff.TOLERANCE, gains / payoff.TOLERANCE
     return (expected - gains * expected.log()).mean()
 

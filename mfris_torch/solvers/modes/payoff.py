@@ -75,13 +75,18 @@ def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
 
 
 def surplus(at: Position, expected: Tensor, bars: Tensor) -> Tensor:
-    """How far (B,) the `expected` gains (B, moves) pass their `bars`, as a share of the value."""
-    return (expected - bars).clamp_min(0).sum(1) * surface_gain(at) / at.magnitude
+    """How far (B,) the `expected` gains (B, moves) pass their `bars`.
+
+    On a design it is a share of the whole value, so that a small gain is not polished at length.
+    """
+    total = (expected - bars).clamp_min(0).sum(1)
+    return total if at.best is None else total * surface_gain(at) / at.magnitude
 
 
 def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -> Tensor:
     """Where (B,) the `surplus` pays the entry fee: moves on a few rows are mostly overhead."""
-    return surplus(at, expected, bars) > TUNED.entry.fee * TOLERANCE / effort
+    fee = TUNED.entry.pool if at.best is None else TUNED.entry.design
+    return surplus(at, expected, bars) > fee * TOLERANCE / effort
 
 
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
