@@ -19,11 +19,11 @@ from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import fitted, started, zero_forcing
 from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
-from mfris_torch.solvers.modes.uplink import designs, exchange, matrices, reception
-from mfris_torch.solvers.modes.uplink.coefficients import along
+from mfris_torch.solvers.modes.uplink import admission, designs, exchange, matrices, reception
+from mfris_torch.solvers.modes.uplink.coefficients import along, on_budget
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
 from mfris_torch.solvers.modes.uplink.powers import merit
-from mfris_torch.solvers.modes.uplink.seats import seated
+from mfris_torch.solvers.modes.uplink.seats import by_user, seated
 from mfris_torch.solvers.modes.uplink.state import Constants
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
 
@@ -61,6 +61,68 @@ def plain_errors(shortlist, starts, u, multiplier):
     first = torch.arange(channel.shape[3]) == 0
     gram = channel / (1 - multiplier.mT[..., None] * first) @ channel.mH
     return torch.linalg.inv(gram + torch.eye(users)).diagonal(0, 2, 3).real
+
+
+def plain_rates_of(shortlist, constants, starts):
+    """Each seat's uplink rate (B, n, S) without the multiplier."""
+    u = on_budget(shortlist, constants, starts, starts.u)
+    return -plain_errors(shortlist, starts, u, 0 * starts.multiplier).log().mT
+
+
+@QUICK
+@given(st.sampled_from([(2, 1), (4, 2), (7, 4), (14, 13)]), st.integers(0, 99))
+def test_a_newcomer_s_sinr_in_a_seat_is_exact(sizes, seed):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    sinr = admission.Hearing.of(shortlist, constants, starts).sinr_in_each_seat()
+    seat, users = seed % sizes[1], starts.users.clone()
+    waiting = 1 - by_user(torch.ones_like(starts.powers), users, sizes[0])
+    users[:, seat] = waiting.argmax(1)
+    rates = plain_rates_of(shortlist, constants, starts._replace(users=users))
+    foreseen = sinr.gather(1, users[:, None])[:, 0].log1p()
+    torch.testing.assert_close(foreseen[:, seat], rates[:, seat])
+
+
+@QUICK
+@given(st.sampled_from([(3, 4), (6, 8), (8, 32)]), st.integers(0, 99))
+def test_what_a_joining_user_gains_is_exact(sizes, seed):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    joining = torch.arange(sizes[0])[:, None] == seed % sizes[0]
+    weights = torch.linspace(1, 0.2, sizes[0], dtype=torch.float64)[:, None]
+    before, after = (
+        starts._replace(powers=starts.powers.masked_fill(joining, x)) for x in (0, 0.2)
+    )
+    rise = plain_rates_of(shortlist, constants, after) - plain_rates_of(
+        shortlist, constants, before
+    )
+    hearing = admission.Hearing.of(shortlist, constants, before)
+    gains = hearing.joining_gains(weights[None], 0.2 * starts.uplink_power)
+    torch.testing.assert_close(gains[:, seed % sizes[0]], (weights * rise).sum(1))
+
+
+@QUICK
+@given(st.integers(0, 99))
+def test_a_seat_goes_only_to_a_waiting_user_who_earns_more_in_it(seed):
+    shortlist, constants, starts = offspring_of(7, 3, seed)
+    weights = torch.tensor([0.0, 1.0, 0.3, 1.0, 0.6, 1.0, 0.8], dtype=torch.float64)
+    users = torch.arange(3)[:, None].expand_as(starts.users)
+    starts = starts._replace(users=users, weights=weights[users], powers=0 * starts.powers + 1 / 3)
+    after = admission.reseated(shortlist, constants, starts, weights)
+    changed = after.users != users
+    assert changed.sum(1).tolist() == [[0, 1, 1, 1]] * 2
+    assert (after.users[changed] >= 3).all()
+    assert torch.equal(after.weights, weights[after.users])
+    new, old = (x.weights * plain_rates_of(shortlist, constants, x) for x in (after, starts))
+    assert (new > old)[changed].all()
+
+
+@pytest.mark.parametrize(("weight", "joins"), [(1.0, True), (0.1, False)])
+def test_a_silent_user_joins_if_worth_the_power_that_the_others_give_up(weight, joins):
+    shortlist, constants, starts = offspring_of(4, 16, 0)
+    served = torch.ones_like(starts.served) * (torch.arange(4) > 0)[:, None]
+    starts = starts._replace(served=served, powers=served / 3, weights=served.clamp_min(weight))
+    after = admission.joined(shortlist, constants, starts)
+    assert after.served[:, 0].tolist() == [[0, joins, joins, joins]] * 2
+    torch.testing.assert_close(after.powers, after.served / after.served.sum(1, keepdim=True))
 
 
 @QUICK

@@ -11,7 +11,7 @@ from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.shortlist import Shortlist, reflection
 from mfris_torch.solvers.modes.uplink.seats import by_user
-from mfris_torch.solvers.modes.uplink.state import Starts
+from mfris_torch.solvers.modes.uplink.state import Starts, heard_users
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates
 
@@ -87,8 +87,8 @@ class Pool(Rows):
 
     @property
     def heard(self) -> Tensor:
-        """Which users (B, K, P) have kept a share of the power."""
-        return self.powers > 1e-2 / self.powers.shape[1]
+        """The `heard_users` (B, K, P)."""
+        return heard_users(self.powers)
 
     def members(self, chosen: Tensor) -> "Pool":
         """Those at the places `chosen` (B, P)."""

@@ -18,6 +18,13 @@ def is_crowded(problem: Problem) -> bool:
     return users >= antennas or users > 4
 
 
+def invites_users(problem: Problem) -> bool:
+    """Whether users are often left out, and interference alone decides who should join again."""
+    rules, users = problem.rules, problem.direct.shape[1]
+    plain = problem.errors is None and not rules.serves_all and rules.streams >= users
+    return plain and is_crowded(problem)
+
+
 def served_users(problem: Problem, snr: Tensor, size: int, draws: Draws, rarity: int = 4) -> Tensor:
     """Who each of P = `size` starts serves (B, P, K), given each user's SNR alone (B, P or 1, K).
 

@@ -22,9 +22,11 @@ from mfris_torch.solvers.modes.population import (
     offspring,
     shaken,
 )
+from mfris_torch.solvers.modes.scheduling import invites_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
+from mfris_torch.solvers.modes.uplink.admission import joined, reseated
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -115,6 +117,11 @@ def scout(
                 starts = starts._replace(active=counts.at(starts.beam_share))
             if number == 0 or number in recounts:
                 starts = funded(shortlist, constants, starts)
+            if number == 0 and starts.users is not None:
+                starts = reseated(shortlist, constants, starts, weights)
+            # In the first generation, this would undo the starts that serve fewer on purpose.
+            elif number == 0 and counts is None and invites_users(problem):
+                starts = joined(shortlist, constants, starts)
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])

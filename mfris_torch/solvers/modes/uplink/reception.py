@@ -53,6 +53,13 @@ def sinr_of(errors: Tensor, softness: Tensor) -> Tensor:
     return (errors * softness).clamp(TINY, 1).reciprocal() - 1
 
 
+def softness_of(starts: Starts, noise: Tensor | None) -> Tensor:
+    """That of a `Reception`."""
+    # A user without power keeps a trace, whose square does not yet underflow.
+    powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(starts.u.dtype).eps ** 2)
+    return powers.reciprocal() if noise is None else noise / powers
+
+
 def receive(
     shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor, noise: Tensor | None
 ) -> Reception:
@@ -63,10 +70,7 @@ def receive(
     combined = matrices.from_shared(
         shortlist.forward, u.flatten(1, 2), shortlist.direct, shortlist.users, starts.users
     )
-    # A user without power keeps a trace, whose square does not yet underflow.
-    powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(u.dtype).eps ** 2)
-    softness = powers.reciprocal() if noise is None else noise / powers
-    gram = matrices.product_adjoint(combined, combined)
+    softness, gram = softness_of(starts, noise), matrices.product_adjoint(combined, combined)
     plain = matrices.inverse(gram, softness, constants.identity)
     errors = matrices.diagonal(plain.real).clamp_min(TINY**2)
     if not constants.has_modes:

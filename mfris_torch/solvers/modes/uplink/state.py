@@ -85,6 +85,11 @@ class Starts(NamedTuple):
         )
 
 
+def heard_users(powers: Tensor) -> Tensor:
+    """Which users (B, K, S) have kept a share of the power."""
+    return powers > 1e-2 / powers.shape[1]
+
+
 class StepSizes(NamedTuple):
     """The step sizes of one iteration: the first two (B, 1, 1), and those of u (B, 1, 1, 1).
 
