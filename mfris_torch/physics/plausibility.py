@@ -4,6 +4,9 @@ import math
 import warnings
 from collections.abc import Mapping
 
+import torch
+from torch import Tensor
+
 from mfris_torch.errors import DataWarning
 from mfris_torch.physics.channels import Channels
 from mfris_torch.scenario import Scenario
@@ -28,7 +31,7 @@ def warn_if_implausible(
     channels.vetted = True
     names, where = names or {role: role for role in "hHg"}, f"{source}: " if source else ""
     samples = {role: getattr(channels, role)[:_SAMPLED_ROWS].detach() for role in names}
-    gains = {role: float(x.abs().double().square().mean()) for role, x in samples.items()}
+    gains = {role: _mean_gain(x) for role, x in samples.items()}
     messages = []
     if real := [names[role] for role, x in samples.items() if gains[role] and not x.imag.any()]:
         remedy = " (--name takes real and imaginary arrays, and --axes an axis C)" * bool(source)
@@ -50,6 +53,11 @@ def warn_if_implausible(
         )
     for message in messages:
         warnings.warn(where + message, DataWarning, stacklevel=4)
+
+
+def _mean_gain(x: Tensor) -> float:
+    entries = x.to(torch.complex128).flatten()
+    return float(torch.vdot(entries, entries).real) / len(entries)
 
 
 def warn_of_geometry(scenario: Scenario) -> None:

@@ -21,7 +21,7 @@ from mfris_torch.solvers.refinement.model import (
 )
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import retract
-from mfris_torch.solvers.refinement.stopping import Stopping
+from mfris_torch.solvers.refinement.stopping import CHECK_EVERY, Stopping
 
 Stepper = Callable[[ActiveProblem, Point, LocalModel, Tensor], Step]
 
@@ -150,7 +150,7 @@ def refine(
     stopping: Stopping | None = None,
 ) -> Iterate:
     """Take `steps` steps, or fewer by `stopping`. Without it there is no host synchronisation."""
-    block = steps if stopping is None else min(steps, stopping.steps)
+    block = steps if stopping is None else min(steps, CHECK_EVERY)
     if stepper is newton_step and _is_compiled(active):
         # A step never reads the count, and each one would be a kernel of its own.
         uncounted = replace(active, rules=replace(active.rules, count=None))

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 
-_CHECK_EVERY = 2
-# The first step mostly mends its start, and the second often overshoots.
-_FIRST_STEPS = 3
+# The steps from one check to the next.
+CHECK_EVERY = 2
 # Gains that fall by 2% a step add up to so many times the last one.
 _SLOW_CATCH_UP = 50.0
 
@@ -23,7 +22,6 @@ class Stopping(Rows):
         heat: (B,) rows with the same number are each other's rivals too.
         impatience: (B,) what each check adds to `least_gain`. A chunk waits for its slowest rows.
         catch_up: how many times its last gain a row may yet gain.
-        steps: until the next check.
     """
 
     least_gain: Tensor
@@ -31,12 +29,11 @@ class Stopping(Rows):
     heat: Tensor | None = None
     impatience: Tensor | float = 0.0
     catch_up: float = _SLOW_CATCH_UP
-    steps: int = _FIRST_STEPS
 
     def in_heats(self, rival: Tensor, catch_up: float) -> "Stopping":
         """The rule for designs that have to beat `rival` (B,), and once repeated each other."""
         heat = torch.arange(len(rival), device=rival.device)
-        return replace(self, rival=rival, heat=heat, catch_up=catch_up, steps=_CHECK_EVERY)
+        return replace(self, rival=rival, heat=heat, catch_up=catch_up)
 
     def checked(self, gain: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
         """The rows that go on, and the rule for them. `standing` (B,) is needed beside a rival."""
@@ -48,6 +45,5 @@ class Stopping(Rows):
                 first = torch.searchsorted(self.heat, self.heat)
                 rival = rival.scatter_reduce(0, first, leading, "amax")[first]
             moving = moving & (standing + self.catch_up * gain > rival)
-        least_gain = self.least_gain + self.impatience
-        rule = replace(self, least_gain=least_gain, rival=rival, steps=_CHECK_EVERY)
+        rule = replace(self, least_gain=self.least_gain + self.impatience, rival=rival)
         return moving.nonzero()[:, 0], rule
