@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.energy import incident_power
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.rows import Rows
@@ -57,13 +58,17 @@ class Plan(Rows):
 
     @classmethod
     def by_rule(cls, problem: Problem, link: LinkBudget) -> "Plan":
-        """Without a network: elements that add rank to both hops, for the energy that they take."""
-        plan, (second, first) = cls.default(problem), novelties(problem)
+        """Without a network: elements that add rank to both hops, for the energy that they take.
+
+        On a stiff first hop the coefficients swing about their optimum, so the last steps are shorter.
+        """
+        strength, (second, first) = element_strength(problem), novelties(problem)
         worth = second * first / (problem.H_power + TINY)
-        score = TUNED.rule.sharpness * (worth + TINY**2).log() + (plan.score + TINY).log() / 2
+        score = TUNED.rule.sharpness * (worth + TINY**2).log() + (strength + TINY).log() / 2
         last = whole_count(problem, usual_count(problem, link)).long()[:, None] - 1
         cut = score.sort(dim=1, descending=True).values.gather(1, last)
-        return replace(plan, score=score - cut - 1, calibrated=True)
+        caution = constant((-TUNED.rule.stiff_caution * (x == "last_step") for x in TACTICS), cut)
+        return cls(score - cut - 1, link.stiffness[:, None] * caution, calibrated=True)
 
     def with_modes(self, modes: Tensor | None) -> "Plan":
         """The plan for `modes` (B, M), if they are given."""
