@@ -120,7 +120,7 @@ def test_a_silent_user_joins_if_worth_the_power_that_the_others_give_up(weight, 
     shortlist, constants, starts = offspring_of(4, 16, 0)
     served = torch.ones_like(starts.served) * (torch.arange(4) > 0)[:, None]
     starts = starts._replace(served=served, powers=served / 3, weights=served.clamp_min(weight))
-    after = admission.joined(shortlist, constants, starts)
+    after = admission.enlarged(shortlist, constants, starts)
     assert after.served[:, 0].tolist() == [[0, joins, joins, joins]] * 2
     torch.testing.assert_close(after.powers, after.served / after.served.sum(1, keepdim=True))
 

@@ -11,7 +11,7 @@ from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
-from mfris_torch.solvers.modes import moves, payoff, proxy, search
+from mfris_torch.solvers.modes import moves, payoff, proxy, scouting, search
 from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 
@@ -249,6 +249,23 @@ def test_with_many_users_one_of_them_can_take_the_beam_of_a_stiff_first_hop():
     powers = solution.F.abs().square().sum(1)
     assert (powers.amax(1) / powers.sum(1)).mean() > 0.44
     assert solution.sum_rate.mean() > 1.3 * no_surface(channels, scenario).mean()
+
+
+def test_the_rule_s_shorter_last_steps_pay_on_a_stiff_first_hop(monkeypatch):
+    scenario = BLOCKED.replace(antennas=8, users=8, rician_db=12, power_dbm=38)
+    channels = draw(scenario, 16)
+    cautious = mfris.solve(channels, scenario, "rerank", effort=0.3).sum_rate.mean()
+    monkeypatch.setattr(TUNED.rule, "stiff_caution", 0.0)
+    assert cautious > 1.005 * mfris.solve(channels, scenario, "rerank", effort=0.3).sum_rate.mean()
+
+
+def test_with_more_users_than_antennas_reseating_finds_better_users(monkeypatch):
+    scenario = BLOCKED.replace(users=12, power_dbm=38)
+    channels = draw(scenario, 32)
+    guided = mfris.solve(channels, scenario, "learned-fast", effort=0.3).sum_rate.mean()
+    monkeypatch.setattr(scouting, "reseated", lambda shortlist, constants, starts, weights: starts)
+    blind = mfris.solve(channels, scenario, "learned-fast", effort=0.3).sum_rate.mean()
+    assert guided > 1.005 * blind
 
 
 def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():

@@ -60,7 +60,7 @@ class Plan(Rows):
     def by_rule(cls, problem: Problem, link: LinkBudget) -> "Plan":
         """Without a network: elements that add rank to both hops, for the energy that they take.
 
-        On a stiff first hop the coefficients swing about their optimum, so the last steps are shorter.
+        On a stiff first hop the coefficients swing about their optimum, so the last steps shrink.
         """
         strength, (second, first) = element_strength(problem), novelties(problem)
         worth = second * first / (problem.H_power + TINY)

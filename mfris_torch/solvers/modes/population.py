@@ -36,11 +36,11 @@ class Counts:
         self._extra = (1 - share) * (tuned.most_extra * draws.strata(size)) - 0.5
         self._shortlist, self._most = shortlist, _most_count(problem, shortlist)
 
-    def at(self, beam_share: Tensor) -> Tensor:
-        """(B, 1, S) for the shares (B, 1, S) of the power in the harvesting beam."""
-        affordable = affordable_count(self._problem, self._shortlist.harvest.at(beam_share))
-        wanted = torch.addcmul(self._extra, self._shares, affordable)
-        return torch.minimum(whole_count(self._problem, wanted), self._most)
+    def set_for(self, starts: Starts) -> Starts:
+        """The starts with the counts that suit their shares of the power in the harvesting beam."""
+        affordable = affordable_count(self._problem, self._shortlist.harvest.at(starts.beam_share))
+        wanted = whole_count(self._problem, torch.addcmul(self._extra, self._shares, affordable))
+        return starts._replace(active=torch.minimum(wanted, self._most))
 
 
 def _most_count(problem: Problem, shortlist: Shortlist) -> Tensor:

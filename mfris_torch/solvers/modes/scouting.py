@@ -26,7 +26,7 @@ from mfris_torch.solvers.modes.scheduling import invites_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
-from mfris_torch.solvers.modes.uplink.admission import joined, reseated
+from mfris_torch.solvers.modes.uplink.admission import enlarged, reseated
 from mfris_torch.solvers.modes.uplink.coefficients import select
 from mfris_torch.solvers.modes.uplink.designs import downlink
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -105,53 +105,59 @@ def scout(
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
     weights = scouted_weights(problem) if plan.weights is None else plan.weights
 
-    def generation(starts: Starts, iterations: int, thins: bool, counts: Counts | None) -> Pool:
-        sizes = _step_sizes(tuned, iterations, later=counts is None, thins=thins)
+    def admitted(starts: Starts, later: bool) -> Starts:
+        starts = funded(shortlist, constants, starts)
+        if starts.users is not None:
+            return reseated(shortlist, constants, starts, weights)
+        # Of the first starts, some serve fewer users on purpose.
+        return (
+            enlarged(shortlist, constants, starts) if later and invites_users(problem) else starts
+        )
+
+    def generation(
+        starts: Starts, iterations: int, later: bool, thins: bool, counts: Counts | None = None
+    ) -> Pool:
         updates = (float((iterations - n) % _MULTIPLIER_EVERY == 1) for n in range(iterations))
-        turns = list(zip(sizes, updates, strict=True))
-        recounts = (0, iterations - _SETTLING) if thins and counts else ()
+        turns = list(zip(_step_sizes(tuned, iterations, later, thins), updates, strict=True))
+        recount = (iterations - _SETTLING) * (counts is not None)
         # Between these iterations the starts are left to the kernel.
-        stops = sorted({0, *recounts, (iterations - 1) * thins, iterations})
+        stops = sorted({0, recount, (iterations - 1) * thins, iterations})
+        starts = admitted(starts, later)
         for number, stop in pairwise(stops):
-            if counts and number in recounts:
-                starts = starts._replace(active=counts.at(starts.beam_share))
-            if number == 0 or number in recounts:
-                starts = funded(shortlist, constants, starts)
-            if number == 0 and starts.users is not None:
-                starts = reseated(shortlist, constants, starts, weights)
-            # In the first generation, this would undo the starts that serve fewer on purpose.
-            elif number == 0 and counts is None and invites_users(problem):
-                starts = joined(shortlist, constants, starts)
+            if counts and number == recount:
+                starts = funded(shortlist, constants, counts.set_for(starts))
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
         return Pool.of(*_DOWNLINK(compiled, shortlist, constants, starts), weights)
 
+    def founders(iterations: int) -> Pool:
+        starts = first_generation(
+            problem, link, shortlist, tuned, weights, plan.users, size, scouting.turns, draws
+        )
+        starts, counts = seated(starts, seats), Counts(problem, link, shortlist, tuned, size, draws)
+        if not thins:
+            return generation(starts, iterations, later=False, thins=False)
+        return generation(
+            counts.set_for(starts), iterations, later=False, thins=True, counts=counts
+        )
+
     def descendants(pool: Pool, iterations: int) -> Pool:
         starts = offspring(problem, shortlist, pool, tuned, size, draws, scouting.brood)
         starts = seated(starts, seats)
         if scouting.exchanges:
-            starts, order = (
-                funded(shortlist, constants, starts),
-                lots(problem, shortlist, size, draws),
-            )
+            starts = funded(shortlist, constants, starts)
+            order = lots(problem, shortlist, size, draws)
             starts = exchanged(shortlist, constants, starts, order, scouting.exchanges)
-            return generation(starts, iterations, False, None)
+            return generation(starts, iterations, later=True, thins=False)
         if not thins:
             starts = starts._replace(active=shortlist.length.expand_as(starts.active))
         starts = shaken(problem, shortlist, starts, tuned, thins, draws)
-        return generation(starts, iterations, thins, None)
+        return generation(starts, iterations, later=True, thins=thins)
 
     pool, tops = parents and parents.on_list(shortlist), []
     for iterations in scouting.iterations:
-        if pool is None:
-            starts = first_generation(
-                problem, link, shortlist, tuned, weights, plan.users, size, scouting.turns, draws
-            )
-            counts = Counts(problem, link, shortlist, tuned, size, draws)
-            found = generation(seated(starts, seats), iterations, thins, counts)
-        else:
-            found = pool.joined(descendants(pool, iterations))
+        found = founders(iterations) if pool is None else pool.joined(descendants(pool, iterations))
         pool = found.best(POOL)
         tops.append(pool.value[:, 0])
     assert pool is not None

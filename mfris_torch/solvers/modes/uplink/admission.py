@@ -71,7 +71,7 @@ def reseated(shortlist: Shortlist, constants: Constants, starts: Starts, weights
     return starts._replace(users=users, weights=by_seat(weights, users))
 
 
-def joined(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
+def enlarged(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
     """The starts, each with an equal share of the power for the silent user who adds the most."""
     hearing, heard = Hearing.of(shortlist, constants, starts), heard_users(starts.powers)
     count = heard.sum(1, keepdim=True).to(starts.powers)
