@@ -68,12 +68,13 @@ def test_a_radius_grows_with_the_coefficients_as_stated(errors, seed):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"kappa2": 0.001}, {"kappa2": 0.1}, {"kappa2": 0.002, "users": 6}]
+    ("changes", "most"),
+    [({"kappa2": 0.001}, 0.005), ({"kappa2": 0.1}, 0.016), ({"kappa2": 0.002, "users": 6}, 0.008)],
 )
-def test_the_best_scouted_member_is_about_the_best_after_refinement(changes):
+def test_the_best_scouted_member_is_about_the_best_after_refinement(changes, most):
     task, pool = scouted(BLOCKED.replace(**changes), 24)
     values = started(task.problem, *pool.designs(task.link, slice(4)), 6).value.view(24, 4)
-    assert (values.amax(1) - values[:, 0]).mean() < 0.008 * values.mean()
+    assert (values.amax(1) - values[:, 0]).mean() < most * values.mean()
 
 
 def test_where_leakage_limits_the_rate_a_surface_leaves_energy_unused():

@@ -105,7 +105,8 @@ def test_a_seat_goes_only_to_a_waiting_user_who_earns_more_in_it(seed):
     shortlist, constants, starts = offspring_of(7, 3, seed)
     weights = torch.tensor([0.0, 1.0, 0.3, 1.0, 0.6, 1.0, 0.8], dtype=torch.float64)
     users = torch.arange(3)[:, None].expand_as(starts.users)
-    starts = starts._replace(users=users, weights=weights[users], powers=0 * starts.powers + 1 / 3)
+    served = torch.ones_like(starts.served)
+    starts = starts._replace(users=users, weights=weights[users], served=served, powers=served / 3)
     after = admission.reseated(shortlist, constants, starts, weights)
     changed = after.users != users
     assert changed.sum(1).tolist() == [[0, 1, 1, 1]] * 2
@@ -113,6 +114,16 @@ def test_a_seat_goes_only_to_a_waiting_user_who_earns_more_in_it(seed):
     assert torch.equal(after.weights, weights[after.users])
     new, old = (x.weights * plain_rates_of(shortlist, constants, x) for x in (after, starts))
     assert (new > old)[changed].all()
+
+
+def test_a_user_who_only_fills_a_seat_may_take_a_served_one():
+    shortlist, constants, starts = offspring_of(4, 3, 0)
+    weights = torch.tensor([0.0, 1.0, 1.0, 0.0], dtype=torch.float64)
+    users = torch.arange(3)[:, None].expand_as(starts.users)
+    served = (users < 2).double()
+    starts = starts._replace(users=users, weights=weights[users], served=served, powers=served / 2)
+    after = admission.reseated(shortlist, constants, starts, weights)
+    assert after.users[..., -1].tolist() == [[2, 1, 0]] * 2
 
 
 @pytest.mark.parametrize(("weight", "joins"), [(1.0, True), (0.1, False)])

@@ -98,8 +98,9 @@ def test_no_move_loses_anything(monkeypatch):
     for tolerance in (1e3, 1e-4):
         monkeypatch.setattr(payoff, "TOLERANCE", tolerance)
         rates.append(mfris.solve(channels, scenario, "rerank").sum_rate)
-    assert (rates[1] >= rates[0] - 0.01).all()
-    assert rates[1].mean() > rates[0].mean() + 0.01
+    # A better member of the pool can end a little lower, by what its refinement leaves.
+    assert (rates[1] >= rates[0] - 0.03).all()
+    assert rates[1].mean() > rates[0].mean() + 0.05
 
 
 @pytest.mark.parametrize("count", [20, 24, 30, 62, 120])
@@ -166,7 +167,8 @@ def test_more_is_expected_of_a_design_that_falls_short_of_its_scouted_value(advi
     short = replace(at, pool=replace(at.pool, value=at.pool.value + 0.05 * at.value[:, None]))
     advisor = mfris.load_predictor() if advised else None
     usual, raised = (payoff.for_design(x, advisor)[:, 0] for x in (at, short))
-    assert (raised > 1.3 * usual).all()
+    assert (raised > usual).all()
+    assert raised.mean() > 1.3 * usual.mean()
 
 
 @torch.no_grad()

@@ -64,10 +64,14 @@ def reseated(shortlist: Shortlist, constants: Constants, starts: Starts, weights
     hearing = Hearing.of(shortlist, constants, starts)
     weights = weights.expand(len(starts.u), -1)[..., None]
     rates = weights[..., None] * hearing.sinr_in_each_seat().log1p()
-    waiting = 1 - by_user(torch.ones_like(starts.powers), starts.users, shortlist.users)
+    waiting = 1 - by_user(starts.served, starts.users, shortlist.users)
     gains = (rates - rates.gather(1, starts.users[:, None])) * waiting[:, :, None]
     taking = _best(gains.flatten(1, 2)).view_as(gains)
-    users = torch.where(taking.any(1), taking.to(gains).argmax(1), starts.users)
+    newcomer, seat = taking.any(2), taking.any(1)
+    # A newcomer who only filled an unserved seat leaves that to the former holder.
+    holder = (starts.users * seat).sum(1, keepdim=True)
+    users = torch.where(by_seat(newcomer, starts.users), holder, starts.users)
+    users = torch.where(seat, newcomer.to(gains).argmax(1, keepdim=True), users)
     return starts._replace(users=users, weights=by_seat(weights, users))
 
 
