@@ -109,10 +109,9 @@ def scout(
         starts = funded(shortlist, constants, starts)
         if starts.users is not None:
             return reseated(shortlist, constants, starts, weights)
-        # Of the first starts, some serve fewer users on purpose.
-        return (
-            enlarged(shortlist, constants, starts) if later and invites_users(problem) else starts
-        )
+        if later and invites_users(problem):  # Some first starts serve fewer users on purpose.
+            return enlarged(shortlist, constants, starts)
+        return starts
 
     def generation(
         starts: Starts, iterations: int, later: bool, thins: bool, counts: Counts | None = None
@@ -138,9 +137,8 @@ def scout(
         starts, counts = seated(starts, seats), Counts(problem, link, shortlist, tuned, size, draws)
         if not thins:
             return generation(starts, iterations, later=False, thins=False)
-        return generation(
-            counts.set_for(starts), iterations, later=False, thins=True, counts=counts
-        )
+        starts = counts.set_for(starts)
+        return generation(starts, iterations, later=False, thins=True, counts=counts)
 
     def descendants(pool: Pool, iterations: int) -> Pool:
         starts = offspring(problem, shortlist, pool, tuned, size, draws, scouting.brood)
