@@ -20,7 +20,7 @@ import mfris_torch as mfris
 from mfris_torch.methods.registry import REGISTRY
 from mfris_torch.solvers.bounds import direct_bound, sdma_bound
 from mfris_torch.solvers.finalize import Design, finalize
-from mfris_torch.solvers.modes.direct import direct_contenders
+from mfris_torch.solvers.modes.direct import direct_beamformers, direct_contenders
 
 PAIRS = [(method, surface) for method, record in REGISTRY.items() for surface in record.surfaces]
 
@@ -241,7 +241,17 @@ def test_that_bound_holds_for_expected_rates_too(users, antennas, nmse, loss):
         users=users, antennas=antennas, elements=1, nmse=nmse, direct_loss_db=loss
     )
     channels = draw(scenario, 8)
-    assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
+    reached = no_surface(channels, scenario)
+    assert (direct_bound(channels, scenario) >= reached * (1 - 1e-9)).all()
+    assert len(direct_contenders(channels, scenario, reached)[0]) == 8
+
+
+def test_under_gaussian_errors_a_direct_link_far_behind_is_not_solved():
+    channels = draw(scenario := PAPER.replace(elements=1, nmse=0.1, direct_loss_db=30), 8)
+    reached, far = no_surface(channels, scenario), torch.arange(8) % 2 == 0
+    rows, F = direct_contenders(channels, scenario, torch.where(far, 1.4 * reached, reached))
+    assert rows.tolist() == [1, 3, 5, 7]
+    torch.testing.assert_close(F, direct_beamformers(channels, scenario)[rows], atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize(("users", "antennas"), [(2, 1), (3, 2), (5, 2)])

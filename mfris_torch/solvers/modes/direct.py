@@ -24,6 +24,8 @@ _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 _MOST_LEFT = 0.1
 # Nor does it add more nats for each user to zero-forcing. The most seen is a quarter of either.
 _MOST_NATS_LEFT = 0.1
+# Nor does it add this share to the best start's expected sum-rate. The most seen is a fifth.
+_MOST_LEFT_EXPECTED = 0.35
 # A start that has stalled by this share below the rival is given up during the screening.
 _FAR_BEHIND = 0.3
 
@@ -44,7 +46,14 @@ def direct_contenders(
     problem, users = _without_surface(channels, scenario), channels.h.shape[1]
     rows, rival = torch.arange(len(problem), device=rival.device), rival.to(problem.H_power)
     if scenario.general:
-        return rows, _refined(problem, _general_starts(problem), rival)
+        starts = _general_starts(problem)
+        if not (scenario.beyond_rates or problem.rules.serves_all):
+            values = starts.value.view(len(problem), -1)
+            if not len(rows := rows[~(rival > (1 + _MOST_LEFT_EXPECTED) * values.amax(1))]):
+                return rows, problem.direct[rows].mT
+            problem, rival = problem.take(rows), rival[rows]
+            starts = starts.map(lambda x: x.unflatten(0, values.shape)[rows].flatten(0, 1))
+        return rows, _refined(problem, starts, rival)
     if problem.rules.serves_all:
         everyone = torch.ones_like(problem.direct.real[:, None, :, 0])
         return rows, _refined(problem, _serving(problem, everyone), rival)

@@ -163,6 +163,6 @@ class Move(NamedTuple):
 
 
 POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 4))
-DESIGN_MOVES = (Move(runners_up, 1), Move(revise, 3), Move(rescout, 4), Move(reround, 2))
+DESIGN_MOVES = (Move(runners_up, 1), Move(revise, 2), Move(rescout, 4), Move(reround, 2))
 # The moves whose gains the critic foresees, in its order.
 FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:2])

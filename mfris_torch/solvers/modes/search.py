@@ -188,12 +188,12 @@ def _converged(
     patient: bool = False,
 ) -> Candidates:
     """The best of each row's designs, which are refined while they gain and may yet win."""
-    rows, steady = len(at.problem), at.power is None
+    rows, steady = len(at.problem), at.power is None and not patient
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
-    impatience = TUNED.stopping.impatience if steady and not patient else 1
+    impatience = TUNED.stopping.impatience if steady else 1
     stopping, steps = Stopping(least, impatience=impatience * least), _MOST_STEPS
     if rival is not None:
-        catch_up = TUNED.stopping.catch_up if steady else TUNED.objectives.catch_up
+        catch_up = (TUNED.objectives if at.problem.rules.is_own else TUNED.stopping).catch_up
         stopping, steps = stopping.in_heats(rival, catch_up), _TRIAL_STEPS
     steps, stopping = math.ceil(steps * at.width), stopping.repeat(len(trial.state.gain) // rows)
     best = trial.refined(2 * steps if patient else steps, stopping).best(rows)
