@@ -193,7 +193,8 @@ def _converged(
     impatience = TUNED.stopping.impatience if steady else 1
     stopping, steps = Stopping(least, impatience=impatience * least), _MOST_STEPS
     if rival is not None:
-        catch_up = (TUNED.objectives if at.problem.rules.is_own else TUNED.stopping).catch_up
+        is_own = at.problem.rules.is_own
+        catch_up = TUNED.objectives.catch_up if is_own else TUNED.stopping.catch_up
         stopping, steps = stopping.in_heats(rival, catch_up), _TRIAL_STEPS
     steps, stopping = math.ceil(steps * at.width), stopping.repeat(len(trial.state.gain) // rows)
     best = trial.refined(2 * steps if patient else steps, stopping).best(rows)
