@@ -203,6 +203,17 @@ def test_the_bound_that_skips_the_direct_link_is_never_below_it(users, antennas,
     assert (direct_bound(channels, scenario) >= no_surface(channels, scenario) * (1 - 1e-9)).all()
 
 
+@given(st.integers(1, 4), st.integers(1, 4), st.floats(10, 50), st.sampled_from([0, 0.1]))
+def test_that_bound_holds_for_energy_efficiency(users, antennas, circuit, nmse):
+    scenario = PAPER.replace(users=users, antennas=antennas, elements=1, nmse=nmse)
+    scenario = scenario.replace(objective="energy-efficiency", circuit_power_dbm=circuit)
+    channels = draw(scenario, 4)
+    reached = mfris.solve(channels, scenario.replace(surface="none"), "learned-fast").objective
+    shares = reached / direct_bound(channels, scenario)
+    assert shares.max() <= 1 + 1e-9
+    assert users > 1 or nmse or shares.min() > 0.8
+
+
 NOISY = PAPER.replace(noise_dbm=-60)
 LEAST_POWER = NOISY.replace(objective="min-power", min_rate=0.5, antennas=2, users=1, elements=16)
 EFFICIENCY = PAPER.replace(objective="energy-efficiency", harvester="linear", users=5, elements=64)

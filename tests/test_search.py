@@ -7,13 +7,16 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
-from mfris_torch.solvers.modes import moves, payoff, proxy, scouting, search
+from mfris_torch.solvers.modes import moves, payoff, probing, scouting, search
 from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
+from mfris_torch.solvers.refinement.candidates import Candidates
 
 
 @pytest.fixture
@@ -204,18 +207,55 @@ def test_on_a_weak_surface_the_geometric_mean_passes_that_of_equal_rates(objecti
     assert fair.mean() > equal.mean()
 
 
+def two_groups(link):
+    wanted = torch.cat([link.snr[:, :2, 0], link.snr[:, 2:, 1]], 1)
+    return torch.log2(1 + wanted / (1 + link.snr.sum(2) - wanted))
+
+
 @pytest.mark.parametrize(
-    ("objective", "fair"),
+    ("objective", "kinds"),
     [
-        (mfris.Objective(geometric_mean), True),
-        (mfris.Objective(lambda link: link.rates), True),
-        (mfris.Objective(lambda link: link.rates.sum(1) - 50), False),
-        (mfris.Objective(lambda link: link.rates.sum(1) + 9 * link.rates[:, 0]), False),
+        (mfris.Objective(geometric_mean), "fair"),
+        (mfris.Objective(lambda x: x.rates), "fair"),
+        (mfris.Objective(lambda x: x.rates.sum(1) - 50), "rates"),
+        (mfris.Objective(lambda x: x.rates.sum(1) + 9 * x.rates[:, 0]), "rates"),
+        (mfris.Objective(lambda x: x.rates.sum(1), lambda x: x.snr[:, 2] - 9, 2), "rates"),
+        (mfris.Objective(lambda x: x.snr[..., 0], streams=1), "multicast"),
+        (mfris.Objective(lambda x: x.snr.sum((1, 2))), "multicast"),
+        (mfris.Objective(lambda x: -x.transmit_power, lambda x: x.snr[..., 0] - 9, 1), "multicast"),
+        (mfris.Objective(two_groups, streams=2), "rates groups"),
     ],
 )
-def test_a_fair_objective_is_told_from_a_weighted_sum(objective, fair):
+def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
     task = Task(draw(BLOCKED, 6), BLOCKED.replace(objective=objective))
-    assert proxy.is_fair(task.problem, task.link, task.draws).tolist() == [fair] * 6
+    found = probing.stand_ins(task.problem, task.link, task.draws)
+    assert {x: y.tolist() for x, y in found.items() if y.any()} == {
+        x: [True] * 6 for x in kinds.split()
+    }
+
+
+def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
+    scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
+    channels = draw(scenario, 8)
+    probed = mfris.solve(channels, scenario, "learned-fast").objective
+    monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.ones(8, dtype=torch.bool)})
+    assert probed.mean() > 1.08 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
+
+
+@pytest.mark.parametrize("power", [36, 44])
+def test_scouting_for_a_common_stream_needs_no_further_moves_at_any_snr(power, monkeypatch):
+    scenario = BLOCKED.replace(antennas=2, users=4, access="rsma", objective="max-min")
+    channels = draw(scenario := scenario.replace(power_dbm=power), 8)
+    whole = mfris.solve(channels, scenario, "learned-fast").objective
+    monkeypatch.setattr(payoff, "TOLERANCE", 1e9)
+    assert mfris.solve(channels, scenario, "learned-fast").objective.mean() > 0.95 * whole.mean()
+
+
+@given(st.permutations(range(7)))
+def test_the_best_of_each_owners_designs_is_kept(order):
+    owners, values = torch.tensor([[0, 0, 1, 2, 2, 2, 3], [4, 5, 1, -3, 9, 2, -7]])[:, order]
+    designs = Candidates(values, values, values, values, None)
+    assert designs.best_of(owners).F.tolist() == [5, 1, 9, -7]
 
 
 def test_fair_and_other_realizations_of_one_batch_keep_their_places():

@@ -11,7 +11,7 @@ from mfris_torch.network.predictor import Predictor
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.bounds import sdma_bound
 from mfris_torch.solvers.finalize import Design
-from mfris_torch.solvers.modes import proxy, search
+from mfris_torch.solvers.modes import probing, proxy, search
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.modes.tuning import TUNED
@@ -59,16 +59,16 @@ def _searched(
     problem, link, modes = task.problem.take(rows), task.link.take(rows), task.fixed_modes
     modes = None if modes is None else trimmed(problem, link, modes[rows])
     advisor = predictor and predictor.on(link.beam.device)
-
-    if (fair := proxy.is_fair(problem, link, task.draws.copy())) is None:
-        return search.search(problem, link, advisor, effort, task.draws, modes)
-    found, groups = [], [x.nonzero()[:, 0] for x in (~fair, fair)]
-    for proportional, group in zip((False, True), groups, strict=True):
-        if len(group):
-            part = problem.take(group).ruled(proportional=proportional), link.take(group)
-            given = None if modes is None else modes[group]
-            found.append(search.search(*part, advisor, effort, task.draws.copy(), given))
-    return Candidates.cat(found).take(torch.cat(groups).argsort())
+    found, groups = [], []
+    for stand_in, suits in probing.stand_ins(problem, link, task.draws.copy()).items():
+        if not len(group := suits.nonzero()[:, 0]):
+            continue
+        own = slice(None) if len(group) == len(problem) else group
+        part = problem.take(own).ruled(stand_in=stand_in), link.take(own)
+        given = None if modes is None else modes[own]
+        found.append(search.search(*part, advisor, effort, task.draws.copy(), given))
+        groups.append(group)
+    return found[0] if len(found) == 1 else Candidates.cat(found).best_of(torch.cat(groups))
 
 
 def _from_sdma(

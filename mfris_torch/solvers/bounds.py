@@ -8,8 +8,11 @@ from torch import Tensor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2, squared_norm
-from mfris_torch.scenario import Scenario
+from mfris_torch.scenario import Scenario, dbm_to_watts
 from mfris_torch.solvers import linalg
+
+# The shares of the budget at which the capacity's tangents are taken.
+_TANGENT_POWERS = tuple(2.0**-x for x in range(14))
 
 
 def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
@@ -20,7 +23,8 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     alone = gram.diagonal(dim1=1, dim2=2).real + errors_snr
     # By Jensen's inequality, errors add no more than their mean power would on every antenna.
     level = 1 + errors_snr.amax(1)
-    capacity = _sum_capacity(gram / level[:, None, None]) + h.shape[2] * level.log2()
+    gram, by_errors = gram / level[:, None, None], h.shape[2] * level.log2()
+    capacity = _sum_capacity(gram) + by_errors
     if scenario.estimated and scenario.access == "sdma":  # Nor do they beat separate channels.
         capacity = torch.fmin(capacity, _sum_capacity(torch.diag_embed(alone).to(gram)))
     floors = constant(scenario.rate_floors(users), alone)
@@ -38,6 +42,8 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
         total = 1 if scenario.objective in ("sum-rate", "secrecy") else sum(weights)
         bound = torch.log2(1 + alone) @ constant(weights, alone)
         bound = torch.fmin(bound, capacity * max(weights)) / total
+    elif scenario.objective == "energy-efficiency":
+        bound = max(scenario.user_weights(users)) * _efficiency_bound(gram, by_errors, scenario)
     else:
         bound = torch.full_like(capacity, torch.inf)
     return bound.masked_fill(capacity < floors.sum(), -torch.inf)
@@ -57,11 +63,27 @@ def sdma_bound(scenario: Scenario, users: int, antennas: int) -> float:
     return math.log2(served / (served - antennas)) if bounded else math.inf
 
 
-def _sum_capacity(gram: Tensor) -> Tensor:
-    """In bit/s/Hz: the tangent at equal powers q to the concave log det(I + diag(q) gram)."""
-    users = gram.shape[1]
+def _capacity_tangent(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """a and b (...) such that a + b x bounds the sum capacity in bit/s/Hz at x times the power.
+
+    It is the tangent at equal powers q to the concave log det(I + diag(q) gram).
+    """
+    users = gram.shape[-1]
     identity = identity_matrix(users, gram)
     factor = linalg.cholesky(gram / users + identity)
-    errors = squared_norm(linalg.solve_lower(factor, identity.expand_as(factor)), 1)
-    at_equal = 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
-    return (at_equal + errors.sum(1) - users * errors.amin(1)) / math.log(2)
+    slopes = 1 - squared_norm(linalg.solve_lower(factor, identity.expand_as(factor)), -2)
+    at_equal = 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+    return (at_equal - slopes.sum(-1)) / math.log(2), users * slopes.amax(-1) / math.log(2)
+
+
+def _sum_capacity(gram: Tensor) -> Tensor:
+    return torch.add(*_capacity_tangent(gram))
+
+
+def _efficiency_bound(gram: Tensor, extra: Tensor, scenario: Scenario) -> Tensor:
+    """The sum capacity plus `extra` (B,) for each watt. Along a tangent it peaks at one end."""
+    shares = constant(_TANGENT_POWERS, extra)
+    offset, slope = _capacity_tangent(gram[:, None] * shares[:, None, None])
+    offset, idle = offset + extra[:, None], dbm_to_watts(scenario.circuit_power_dbm)
+    full = (offset + slope / shares) / (idle + scenario.power / scenario.pa_efficiency)
+    return torch.maximum(offset / idle, full).amin(1)

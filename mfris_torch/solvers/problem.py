@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -20,6 +20,9 @@ from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.algebra import pairs
 
 MILLIWATT = 1e-3
+# What is scouted for a general objective: the scenario's own rates, their geometric mean, or the
+# least SNR of receivers who share streams, in groups that disturb each other or all together.
+StandIn = Literal["rates", "fair", "groups", "multicast"]
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Rules:
         facing: (K, 2) the side that each receiver sees, on a two-sided surface.
         original: given unless the objective is a plain sum or least rate.
         fixed_phases: whether only gains and beamformers may change.
-        proportional: whether scouting raises the geometric mean of the rates.
+        stand_in: what scouting raises.
     """
 
     circuit: Circuit
@@ -62,7 +65,7 @@ class Rules:
     facing: Tensor | None
     original: Original | None
     fixed_phases: bool = False
-    proportional: bool = False
+    stand_in: StandIn = "rates"
 
     @property
     def deficit_price(self) -> float:
@@ -72,7 +75,7 @@ class Rules:
     @property
     def serves_all(self) -> bool:
         """Whether every user must have a beam."""
-        return self.floors is not None or self.proportional
+        return self.floors is not None or self.stand_in != "rates"
 
     @property
     def objective(self) -> Objective | str | None:

@@ -5,26 +5,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2, squared_norm
-from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner
-from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
+from mfris_torch.solvers.modes.probing import slopes_at
 from mfris_torch.solvers.modes.scouting import scouted_weights
-from mfris_torch.solvers.modes.starts import first_population, fitted
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
-from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.problem import Problem, Rules
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial
 
-# The factor on the channels' amplitudes in quiet scouting, and those on a design's power.
-_QUIET, _POWER_FACTORS = 0.1, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
-# Scouting for NOMA: the SNR, the least share of the power for a user, and the factor on the SNR of
-# one who is to be decoded later.
-_SUPERPOSED_SNR, _LEAST_SHARE, _FAVOUR = 1e-3, 3e-3, 2.0
-# The amplitude left to a starved user, and the factor by which a fair objective then raises it.
-_STARVED, _LEANING = 0.05, 1.3
+# The weakest user's SNR alone in quiet scouting, and the factors on a design's power.
+_QUIET_SNR, _POWER_FACTORS = 0.02, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
+# Scouting for one beam: the SNR, the least share of the power for a user, and the factor on the
+# SNR of one who is to be decoded later.
+_ONE_BEAM_SNR, _LEAST_SHARE, _FAVOUR = 1e-3, 3e-3, 2.0
 
 
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:
@@ -34,63 +29,56 @@ def is_faithful(problem: Problem, power: Tensor) -> Tensor:
     return ((power < 1) & (not rules.is_own)) | always
 
 
-def is_fair(problem: Problem, link: LinkBudget, draws: Draws) -> Tensor | None:
-    """Where (B,) the geometric mean of the rates stands in better than their sum, if it can.
-
-    A sum drops users who cost too much. An objective cannot afford that if a user's weight in it
-    rises once that user is starved. The mean needs a stream and a null for each receiver.
-    """
-    rules, (rows, users, antennas) = problem.rules, problem.direct.shape
-    if rules.serves_all or not 1 < rules.streams == users <= antennas:
-        return None
-    if not rules.is_own:
-        known = rules.objective == "proportional-fair"
-        return torch.ones_like(link.affordable, dtype=torch.bool) if known else None
-    design = first_population(problem.ruled(proportional=True), link, draws, 1, 0).repeat(users)
-    starved = identity_matrix(users, link.along)
-    F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
-    slopes, received = _slopes(fitted(problem, F, design.v, design.alpha))
-    weights = slopes.diagonal(dim1=1, dim2=2).clamp_min(0) * (1 + received.sum(2))
-    shares = (weights / (weights.sum(1, keepdim=True) + TINY)).unflatten(0, (rows, users))
-    usual = (shares * (1 - starved)).sum(1) / (users - 1)
-    return (shares.diagonal(dim1=1, dim2=2) > _LEANING * usual + 0.1 / users).any(1)
-
-
 def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tuple[Problem, Plan]:
     """The rates to scout. Each `turn` (B,) after the first, which is 0, makes another guess.
 
-    With RSMA the common stream can meet the floors of a sum-rate. Where it carries most of the
-    rates, interference is decoded, so scouting runs at an SNR so low that nothing is nulled.
+    Where a stream serves several users, scouting runs at an SNR so low that nothing is nulled.
+    With RSMA the common stream can meet the floors of a sum-rate.
     """
-    if not problem.rules.beyond_rates:
-        return problem, plan
-    if problem.rules.access == "noma":
-        return _for_superposition(problem, link, plan, turn)
     rules = problem.rules
-    if rules.access == "rsma" and not (rules.max_min or rules.saves_power):
+    if not rules.beyond_rates:
+        return problem, plan
+    snr = _snr_alone(problem, link) + TINY
+    if rules.access == "noma":
+        return _for_one_beam(problem, plan, snr, _superposed_powers(rules, snr, turn))
+    if rules.stand_in == "multicast":
+        return _for_one_beam(problem, plan, snr, snr.reciprocal())
+    shared = rules.stand_in == "groups"
+    if rules.access == "rsma":
+        shared = rules.max_min or rules.saves_power
         problem = problem.ruled(floors=None, has_floors=False)
-    quiet = (turn % 4 == 3) ^ (rules.access == "rsma" and problem.rules.serves_all)
-    return _scaled(problem, torch.where(quiet, _QUIET, 1).to(link.along)[:, None]), plan
+    quiet = (turn % 4 == 3) ^ shared
+    amplitudes = torch.where(quiet, _QUIET_SNR / snr.amin(1), 1).clamp_max(1).sqrt()
+    return _scaled(_for_least_rate(problem) if shared else problem, amplitudes[:, None]), plan
 
 
-def _for_superposition(
-    problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor
-) -> tuple[Problem, Plan]:
-    """The least of very low rates, with each user's channel scaled by the SNR that it needs.
-
-    That minimises the sum of the degraded channel's uplink powers, for one decoding order.
-    """
-    snr, users = _snr_alone(problem, link) + TINY, problem.direct.shape[1]
-    place = snr.argsort(dim=1, descending=True, stable=True).argsort(1)
-    favour = torch.where((place == turn[:, None] % users) & (place > 0), _FAVOUR, 1)
-    order, rates = degraded_rates(problem.rules, snr * favour)
-    shares = torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
-    shares = (shares / shares.sum(1, keepdim=True)).clamp_min(_LEAST_SHARE)
-    score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
-    quiet = _scaled(problem, (_SUPERPOSED_SNR / (shares * snr)).sqrt()).ruled(
-        floors=(0.0,) * users, has_floors=False, max_min=True, weights=torch.ones_like(snr[0])
+def _for_least_rate(problem: Problem) -> Problem:
+    """With a stream for each receiver."""
+    users, weights = problem.direct.shape[1], torch.ones_like(problem.rules.weights)
+    return problem.ruled(
+        floors=(0.0,) * users, has_floors=False, max_min=True, weights=weights, streams=users
     )
-    return quiet, replace(plan, score=score, calibrated=False, weights=shares)
+
+
+def _for_one_beam(
+    problem: Problem, plan: Plan, snr: Tensor, powers: Tensor
+) -> tuple[Problem, Plan]:
+    """The least of very low rates, which minimises the sum of the users' uplink `powers` (B, K).
+
+    Without nulls an element is worth what it brings to those who need the most.
+    """
+    shares = (powers / powers.sum(1, keepdim=True)).clamp_min(_LEAST_SHARE)
+    score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
+    quiet = _scaled(problem, (_ONE_BEAM_SNR / (shares * snr)).sqrt())
+    return _for_least_rate(quiet), replace(plan, score=score, calibrated=False, weights=shares)
+
+
+def _superposed_powers(rules: Rules, snr: Tensor, turn: Tensor) -> Tensor:
+    """The uplink powers (B, K) of NOMA's degraded channel. Each `turn` favours another user."""
+    place = snr.argsort(dim=1, descending=True, stable=True).argsort(1)
+    favour = torch.where((place == turn[:, None] % snr.shape[1]) & (place > 0), _FAVOUR, 1)
+    order, rates = degraded_rates(rules, snr * favour)
+    return torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
 
 
 def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
@@ -148,14 +136,9 @@ def near(
 
 def _like_weights(problem: Problem, design: Candidates) -> Tensor:
     """Weights (B, K) from the Lagrangian's slopes. A receiver kept clear gets a small one."""
-    slopes, received = _slopes(Trial.of(problem, design))
+    trial = Trial.of(problem, design)
+    slopes, received = slopes_at(trial).received, abs2(trial.state.point.amplitudes)
     wanted = (slopes.clamp_min(0) * received).sum(2)
     avoided = (-slopes * received.clamp_min(1)).clamp_min(0).amax(2)
     weights = torch.maximum(wanted, 0.2 * torch.minimum(avoided, wanted.amax(1, keepdim=True)))
     return (weights / weights.amax(1, keepdim=True)).nan_to_num(1.0).clamp_min(0.05)
-
-
-def _slopes(trial: Trial) -> tuple[Tensor, Tensor]:
-    """The Lagrangian's slopes (B, K, S) in the received powers, and those powers."""
-    point, prices = trial.state.point, trial.state.prices
-    return aim_of(trial.active).slopes(point, prices).received, abs2(point.amplitudes)

@@ -69,6 +69,12 @@ class Candidates(Rows):
         first = torch.arange(0, len(self), values.shape[1], device=order.device)
         return (order + first[:, None]).flatten()
 
+    def best_of(self, owners: Tensor) -> "Candidates":
+        """The best member of each realization, where `owners` says whose each member is."""
+        order = self.value.argsort(descending=True, stable=True)
+        owners, places = owners[order].sort(stable=True)
+        return self.take(order[places][owners.diff(prepend=owners[:1] - 1) > 0])
+
     def better(self, other: "Candidates") -> "Candidates":
         """The better of the two in each row; `other` in a tie."""
         return self.where(self.value > other.value, other)

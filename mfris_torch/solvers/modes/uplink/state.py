@@ -165,7 +165,7 @@ class Constants:
             floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
             listeners=listeners if rules.streams < users <= antennas else None,
             max_min=rules.max_min,
-            proportional=rules.proportional,
+            proportional=rules.stand_in == "fair",
             saves_power=rules.saves_power,
             **{
                 x: getattr(circuit, x)

@@ -1,0 +1,71 @@
+"""Which rates can stand in for an objective. For one's own, its slopes at a first design tell."""
+
+import torch
+from torch import Tensor
+
+from mfris_torch.physics.constants import identity_matrix, off_diagonal
+from mfris_torch.physics.rates import abs2
+from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.algebra import TINY
+from mfris_torch.solvers.modes.draws import Draws
+from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.starts import first_population, fitted
+from mfris_torch.solvers.point import Slopes
+from mfris_torch.solvers.problem import Problem, StandIn
+from mfris_torch.solvers.refinement.candidates import Candidates, Trial
+
+# The amplitude left to a starved user, and the factor by which a fair objective then raises it.
+_STARVED, _LEANING = 0.05, 1.3
+# A slope below this part of a function's steepest is taken for rounding.
+_NEGLIGIBLE = 1e-4
+
+
+def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn, Tensor]:
+    """The rows (B,), as a mask, in which each is worth a search. Every row has at least one."""
+    rules, (_, users, antennas) = problem.rules, problem.direct.shape
+    every = torch.ones_like(link.affordable, dtype=torch.bool)
+    # The geometric mean needs a stream and a null for each receiver.
+    separable = not rules.serves_all and 1 < rules.streams == users <= antennas
+    if not rules.is_own or users == 1:
+        return {"fair" if separable and rules.objective == "proportional-fair" else "rates": every}
+    design = first_population(problem.ruled(stand_in="fair"), link, draws, 1, 0)
+    shares, nulls = _uses_of_streams(slopes_at(Trial.of(problem, design)))
+    unicast, fair = nulls | ~shares, _is_fair(problem, design) if separable else ~every
+    return {
+        "rates": unicast & ~fair,
+        "fair": unicast & fair,
+        "groups": shares & nulls,
+        "multicast": ~unicast,
+    }
+
+
+def slopes_at(trial: Trial) -> Slopes:
+    """Those of the Lagrangian."""
+    return aim_of(trial.active).slopes(trial.state.point, trial.state.prices)
+
+
+def _uses_of_streams(slopes: Slopes) -> tuple[Tensor, Tensor]:
+    """Where (B,) the value wants a stream at another than its own receiver, and where anything
+    wants one kept away. Constraints speak for a value that is only of the power.
+    """
+    assert slopes.pieces is not None
+    received, is_term = slopes.pieces.received, slopes.pieces.groups.sum(1) > 0
+    steepest = received.abs().amax((2, 3))
+    least = _NEGLIGIBLE * steepest[..., None, None]
+    others = off_diagonal(received.shape[2], received, received.shape[3])
+    speaks = is_term | ~(is_term & (steepest > 0)).any(1, keepdim=True)
+    wanted = (received * others > least).flatten(2).any(2)
+    return (wanted & speaks).any(1), (received < -least).flatten(1).any(1)
+
+
+def _is_fair(problem: Problem, design: Candidates) -> Tensor:
+    """Where (B,) a user's weight rises once that user is starved, whom a sum might drop."""
+    rows, users, _ = problem.direct.shape
+    design, starved = design.repeat(users), identity_matrix(users, design.value)
+    F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
+    trial = fitted(problem, F, design.v, design.alpha)
+    own = slopes_at(trial).received.diagonal(dim1=1, dim2=2)
+    weights = own.clamp_min(0) * (1 + abs2(trial.state.point.amplitudes).sum(2))
+    shares = (weights / (weights.sum(1, keepdim=True) + TINY)).unflatten(0, (rows, users))
+    usual = (shares * (1 - starved)).sum(1) / (users - 1)
+    return (shares.diagonal(dim1=1, dim2=2) > _LEANING * usual + 0.1 / users).any(1)
