@@ -29,7 +29,7 @@ FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 10
 # The most refinement steps: of the first design, and of a move's. A patient one has twice as many.
-_MOST_STEPS, _TRIAL_STEPS = 18, 8
+_MOST_STEPS, _TRIAL_STEPS = 18, 6
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
 # The most first passes at other powers, and the log of a factor that is worth one.
