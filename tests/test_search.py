@@ -234,6 +234,13 @@ def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
     }
 
 
+def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum():
+    scenario = BLOCKED.replace(antennas=2, objective=mfris.Objective(lambda x: x.rates))
+    task = Task(draw(scenario, 4), scenario)
+    found = probing.stand_ins(task.problem, task.link, task.draws)
+    assert [x for x, rows in found.items() if rows.all()] == ["rates", "fair"]
+
+
 def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
     scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
     channels = draw(scenario, 8)

@@ -24,15 +24,16 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
     """The rows (B,), as a mask, in which each is worth a search. Every row has at least one."""
     rules, (_, users, antennas) = problem.rules, problem.direct.shape
     every = torch.ones_like(link.affordable, dtype=torch.bool)
-    # The geometric mean needs a stream and a null for each receiver.
-    separable = not rules.serves_all and 1 < rules.streams == users <= antennas
+    # The geometric mean needs a stream for each receiver. Without a null for each it is a guess.
+    one_each, crowded = not rules.serves_all and 1 < rules.streams == users, users > antennas
     if not rules.is_own or users == 1:
-        return {"fair" if separable and rules.objective == "proportional-fair" else "rates": every}
+        known = rules.objective == "proportional-fair" and one_each and not crowded
+        return {"fair" if known else "rates": every}
     design = first_population(problem.ruled(stand_in="fair"), link, draws, 1, 0)
     shares, nulls = _uses_of_streams(slopes_at(Trial.of(problem, design)))
-    unicast, fair = nulls | ~shares, _is_fair(problem, design) if separable else ~every
+    unicast, fair = nulls | ~shares, _is_fair(problem, design) if one_each else ~every
     return {
-        "rates": unicast & ~fair,
+        "rates": unicast & (~fair | crowded),
         "fair": unicast & fair,
         "groups": shares & nulls,
         "multicast": ~unicast,

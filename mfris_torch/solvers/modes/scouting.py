@@ -134,11 +134,9 @@ def scout(
         starts = first_generation(
             problem, link, shortlist, tuned, weights, plan.users, size, scouting.turns, draws
         )
-        starts, counts = seated(starts, seats), Counts(problem, link, shortlist, tuned, size, draws)
-        if not thins:
-            return generation(starts, iterations, later=False, thins=False)
-        starts = counts.set_for(starts)
-        return generation(starts, iterations, later=False, thins=True, counts=counts)
+        counts = Counts(problem, link, shortlist, tuned, size, draws) if thins else None
+        starts = seated(counts.set_for(starts) if counts else starts, seats)
+        return generation(starts, iterations, later=False, thins=thins, counts=counts)
 
     def descendants(pool: Pool, iterations: int) -> Pool:
         starts = offspring(problem, shortlist, pool, tuned, size, draws, scouting.brood)

@@ -192,10 +192,11 @@ def _converged(
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
     impatience = TUNED.stopping.impatience if steady else 1
     stopping, steps = Stopping(least, impatience=impatience * least), _MOST_STEPS
-    if rival is not None:
-        is_own = at.problem.rules.is_own
-        catch_up = TUNED.objectives.catch_up if is_own else TUNED.stopping.catch_up
-        stopping, steps = stopping.in_heats(rival, catch_up), _TRIAL_STEPS
+    if rival is not None and at.problem.rules.is_own:
+        # No stand-in is made for it, so a move's design is as far from its optimum as the first.
+        stopping, steps = stopping.in_heats(rival, TUNED.objectives.catch_up), 2 * steps
+    elif rival is not None:
+        stopping, steps = stopping.in_heats(rival, TUNED.stopping.catch_up), _TRIAL_STEPS
     steps, stopping = math.ceil(steps * at.width), stopping.repeat(len(trial.state.gain) // rows)
     best = trial.refined(2 * steps if patient else steps, stopping).best(rows)
     return restore(at.problem, best, rival, steps // 2)
