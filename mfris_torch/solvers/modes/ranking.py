@@ -120,5 +120,9 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
 def rerank(
     problem: Problem, link: LinkBudget, design: Candidates, appraisal: Appraisal
 ) -> Proposal:
-    """The rule without a network: take the elements of the highest merit."""
-    return Proposal(TUNED.rule.score_scale * appraisal.merit, appraisal.count, appraisal.amplitude)
+    """The rule without a network: take the elements of the highest merit, and in doubt keep one.
+
+    The merits overlook that the beams suit the active elements, which counts where all are alike.
+    """
+    score = TUNED.rule.score_scale * appraisal.merit + TUNED.rule.active_bonus * design.alpha
+    return Proposal(score, appraisal.count, appraisal.amplitude)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, squared_norm
-from mfris_torch.solvers.algebra import TINY, overlap
+from mfris_torch.solvers.algebra import overlap
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.coefficients import on_budget
-from mfris_torch.solvers.modes.uplink.reception import softness_of
+from mfris_torch.solvers.modes.uplink.reception import under_white_noise
 from mfris_torch.solvers.modes.uplink.seats import by_seat, by_user
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, heard_users
 
@@ -38,9 +38,8 @@ class Hearing(NamedTuple):
         u, users = on_budget(shortlist, constants, starts, starts.u).flatten(1, 2), starts.users
         every = matrices.from_shared(shortlist.forward, u, shortlist.direct, shortlist.users, None)
         overlaps = matrices.product_adjoint(every, by_seat(every, users))
-        softness, gram = softness_of(starts, None), by_seat(overlaps, users).clone()
-        covariance = matrices.inverse(gram, softness, constants.identity)
-        errors = matrices.diagonal(covariance.real).clamp_min(TINY**2)
+        gram = by_seat(overlaps, users).clone()
+        softness, covariance, errors = under_white_noise(constants, starts, gram, None)
         taken = matrices.product(overlaps, covariance)
         missed = (squared_norm(every, 2) - overlap(taken, overlaps).sum(2)).clamp_min(0)
         return cls(softness, errors, abs2(taken) / errors[:, None], missed)

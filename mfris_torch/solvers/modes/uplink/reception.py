@@ -53,11 +53,15 @@ def sinr_of(errors: Tensor, softness: Tensor) -> Tensor:
     return (errors * softness).clamp(TINY, 1).reciprocal() - 1
 
 
-def softness_of(starts: Starts, noise: Tensor | None) -> Tensor:
-    """That of a `Reception`."""
+def under_white_noise(
+    constants: Constants, starts: Starts, gram: Tensor, noise: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`softness`, `covariance` and `errors` for Q = I, from C C^H, which is overwritten."""
     # A user without power keeps a trace, whose square does not yet underflow.
     powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(starts.u.dtype).eps ** 2)
-    return powers.reciprocal() if noise is None else noise / powers
+    softness = powers.reciprocal() if noise is None else noise / powers
+    covariance = matrices.inverse(gram, softness, constants.identity)
+    return softness, covariance, matrices.diagonal(covariance.real).clamp_min(TINY**2)
 
 
 def receive(
@@ -70,9 +74,8 @@ def receive(
     combined = matrices.from_shared(
         shortlist.forward, u.flatten(1, 2), shortlist.direct, shortlist.users, starts.users
     )
-    softness, gram = softness_of(starts, noise), matrices.product_adjoint(combined, combined)
-    plain = matrices.inverse(gram, softness, constants.identity)
-    errors = matrices.diagonal(plain.real).clamp_min(TINY**2)
+    gram = matrices.product_adjoint(combined, combined)
+    softness, plain, errors = under_white_noise(constants, starts, gram, noise)
     if not constants.has_modes:
         return Reception(combined, softness, plain, errors, starts.weights / errors)
 
