@@ -92,6 +92,11 @@ def test_gpu_chunks_follow_the_free_memory(monkeypatch):
     assert rows[1:] == [pytest.approx(8 * rows[0], rel=0.01), 1]
 
 
+def test_a_batch_is_shared_among_threads_only_where_each_gets_enough():
+    rows = [chunk_rows(BLOCKED, "learned-fast", 1, torch.device("cpu"), n, 2) for n in (128, 512)]
+    assert rows == [128, 256]
+
+
 def test_one_process_for_each_gpu_and_training_on_the_one_asked_for(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert [gpus_of(x) for x in ("cpu", "cuda", "cuda:1")] == [[], [0, 1], [1]]

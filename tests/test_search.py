@@ -14,9 +14,9 @@ from support import BLOCKED, PAPER, TINY, draw, no_surface
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, probing, scouting, search
-from mfris_torch.solvers.modes.ranking import rerank
+from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
-from mfris_torch.solvers.refinement.candidates import Candidates
+from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 
 
 @pytest.fixture
@@ -241,12 +241,20 @@ def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum
     assert [x for x, rows in found.items() if rows.all()] == ["rates", "fair"]
 
 
+def test_among_elements_that_are_alike_the_rule_keeps_most_active_ones():
+    task = Task(draw(scenario := BLOCKED.replace(rician_db=20, power_dbm=42), 8), scenario)
+    design = search.search(task.problem, task.link, None, 1, task.draws)
+    score = rerank(task.problem, task.link, design, appraise(task.problem, design)).score
+    kept = top_modes(score, design.alpha.sum(1)) * design.alpha
+    assert kept.sum() > 0.85 * design.alpha.sum()
+
+
 def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
     scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
     channels = draw(scenario, 8)
     probed = mfris.solve(channels, scenario, "learned-fast").objective
     monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.ones(8, dtype=torch.bool)})
-    assert probed.mean() > 1.08 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
+    assert probed.mean() > 1.17 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
 
 
 @pytest.mark.parametrize("power", [36, 44])

@@ -16,9 +16,9 @@ _CPU_FLOATS = 2**24
 _LEAST_ROWS = 512
 # On a GPU: the part of the free memory for the estimate below, which leaves out temporaries.
 _GPU_SHARE = 1 / 8
-# A thread with less than this part of a full chunk mostly waits for Python's lock. A general
-# objective's steps and further moves hold it for longer, so there each thread must fill the cache.
-_LEAST_FILL = 1 / 8
+# A thread with less than these parts of the cache and of a full chunk mostly waits for Python's
+# lock. A general objective's steps hold it for longer, so there each thread must fill the cache.
+_LEAST_FILL, _LEAST_PART = 0.4, 1 / 8
 
 
 def working_floats(scenario: Scenario, method: str, effort: float) -> float:
@@ -48,7 +48,9 @@ def chunk_rows(
         free -= torch.cuda.memory_allocated(device)
         return max(1, int(_GPU_SHARE * free / 4 / floats))
     most = max(1, int(_CPU_FLOATS / floats), min(_LEAST_ROWS, int(8 * _CPU_FLOATS / floats)))
-    least = max(1, _CPU_FLOATS / floats) if scenario.general else most * _LEAST_FILL
+    least = max(
+        1, (1 if scenario.general else _LEAST_FILL) * _CPU_FLOATS / floats, most * _LEAST_PART
+    )
     threads = max(1, min(threads, int(count / least)))
     return math.ceil(count / (threads * math.ceil(count / (most * threads))))
 
