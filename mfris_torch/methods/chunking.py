@@ -48,9 +48,8 @@ def chunk_rows(
         free -= torch.cuda.memory_allocated(device)
         return max(1, int(_GPU_SHARE * free / 4 / floats))
     most = max(1, int(_CPU_FLOATS / floats), min(_LEAST_ROWS, int(8 * _CPU_FLOATS / floats)))
-    least = max(
-        1, (1 if scenario.general else _LEAST_FILL) * _CPU_FLOATS / floats, most * _LEAST_PART
-    )
+    fill = 1 if scenario.general else _LEAST_FILL
+    least = max(1, fill * _CPU_FLOATS / floats, most * _LEAST_PART)
     threads = max(1, min(threads, int(count / least)))
     return math.ceil(count / (threads * math.ceil(count / (most * threads))))
 

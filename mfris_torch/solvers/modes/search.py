@@ -28,7 +28,7 @@ from mfris_torch.solvers.refinement.stopping import Stopping
 FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 10
-# The most refinement steps: of the first design, and of a move's. A patient one has twice as many.
+# The most refinement steps: of the first design, which may be given twice as many, and of a move's.
 _MOST_STEPS, _TRIAL_STEPS = 18, 6
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
@@ -193,7 +193,7 @@ def _converged(
     impatience = TUNED.stopping.impatience if steady else 1
     stopping, steps = Stopping(least, impatience=impatience * least), _MOST_STEPS
     if rival is not None and at.problem.rules.is_own:
-        # No stand-in is made for it, so a move's design is as far from its optimum as the first.
+        # Its stand-in is a guess, so a move's design is as far from its optimum as the first.
         stopping, steps = stopping.in_heats(rival, TUNED.objectives.catch_up), 2 * steps
     elif rival is not None:
         stopping, steps = stopping.in_heats(rival, TUNED.stopping.catch_up), _TRIAL_STEPS
