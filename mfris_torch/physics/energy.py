@@ -80,9 +80,15 @@ def risky_gain(
     return torch.minimum(gain, (spare - windfall) / draw.clamp_min(tiny**0.4))
 
 
+def incident_field(H: Tensor, F: Tensor) -> Tensor:
+    """What each beam puts on each element (B, S, M). With M innermost, a sum over S is fast."""
+    # On Intel processors MKL takes ten times as long if both small factors are transposed.
+    return F.mT.contiguous() @ H.mT
+
+
 def incident_power(H: Tensor, F: Tensor) -> Tensor:
-    """||H_m F||^2 (B, M). With M innermost the sum vectorises."""
-    return squared_norm(F.mT @ H.mT, -2)
+    """||H_m F||^2 (B, M)."""
+    return squared_norm(incident_field(H, F), -2)
 
 
 def energy_balance(

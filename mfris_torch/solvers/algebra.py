@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import identity_matrix
+from mfris_torch.physics.energy import incident_field
 from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers import linalg
 from mfris_torch.solvers.compiling.tracing import is_tracing
@@ -42,7 +43,8 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def weighted_gram_times(H: Tensor, weights: Tensor, F: Tensor) -> Tensor:
     """H^H diag(weights) H F (B, N, S), for real weights (B, M)."""
-    return H.mH.bmm((F.mT.bmm(H.mT) * weights.unsqueeze(1)).mT)
+    weighted = incident_field(H, F).conj_physical() * weights.unsqueeze(1)
+    return weighted.bmm(H).mT.conj_physical()
 
 
 def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:

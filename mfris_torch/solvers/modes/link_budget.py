@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.energy import incident_power
+from mfris_torch.physics.energy import incident_field, incident_power
 from mfris_torch.physics.rates import abs2, split_received, squared_norm
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
@@ -140,6 +140,6 @@ def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor, T
     amplitudes = problem.direct.bmm(direct_F)
     own, (snr, interference) = amplitudes.diagonal(dim1=1, dim2=2), split_received(abs2(amplitudes))
     rate = torch.log1p(snr / (1 + interference)) @ problem.rules.weights
-    relayed = on_each_side(direct_F.mT.bmm(problem.H.mT).mT, problem.rules.circuit.sides, 1)
+    relayed = on_each_side(incident_field(problem.H, direct_F).mT, problem.rules.circuit.sides, 1)
     pull = torch.diag_embed(own * (problem.rules.weights / (1 + snr)))
     return element_slopes(problem.rules.by_side(problem.g), relayed, pull), snr, rate
