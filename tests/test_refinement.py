@@ -14,8 +14,8 @@ from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.starts import first_population, started
 from mfris_torch.solvers.problem import ActiveProblem, Problem
-from mfris_torch.solvers.refinement import retraction
-from mfris_torch.solvers.refinement.candidates import polish
+from mfris_torch.solvers.refinement import iteration, retraction
+from mfris_torch.solvers.refinement.candidates import Trial, polish
 from mfris_torch.solvers.refinement.conic import solve_programs
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.model import element_slopes
@@ -150,6 +150,33 @@ def test_a_row_goes_on_only_if_it_can_catch_up_with_its_heat(heats, size, seed):
     hopeful = (gain > 0.01) & (standing + 8 * gain > leading)
     assert rows.tolist() == hopeful.nonzero()[:, 0].tolist()
     assert (later.least_gain == 2 * stopping.least_gain).all()
+
+
+@torch.no_grad()
+def test_the_forecast_continues_the_fall_of_two_gains_in_a_row():
+    _, problem, designs = start(BLOCKED, 16, steps=0)
+    active, state = Trial.of(problem, designs)
+    lowered = kept = 0
+    for _ in range(10):
+        before, state = state, iteration.advance(active, state)
+        falling = (state.streak > 1) & (state.gain < before.gain)
+        expected = torch.where(falling, state.gain.square() / before.gain, state.gain)
+        torch.testing.assert_close(state.forecast, expected, rtol=1e-9, atol=0)
+        lowered, kept = lowered + falling.sum(), kept + (~falling).sum()
+    assert min(lowered, kept) > 16
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("steady", [False, True])
+def test_only_a_steady_refinement_stops_on_its_forecast(steady):
+    _, problem, designs = start(BLOCKED, 16, steps=2)
+    trial = Trial.of(problem, designs)
+    checked = iteration.refine(*trial, 2)
+    stopping = Stopping((checked.gain * checked.forecast).sqrt(), steady=steady)
+    falling = checked.forecast < 0.9 * checked.gain
+    found = iteration.refine(*trial, 6, stopping=stopping)
+    assert falling.sum() >= 4
+    assert ((found.dv == checked.dv).all((1, 2)) == steady)[falling].all()
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

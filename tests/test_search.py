@@ -164,6 +164,16 @@ def first_position(scenario, count):
 
 
 @torch.no_grad()
+def test_the_first_design_does_not_depend_on_which_leader_scouting_puts_first():
+    at = first_position(BLOCKED, 16)
+    swapped = at.pool.members(torch.tensor([1, 0, *range(2, at.pool.size)]).expand(16, -1))
+    one, other = (search.refined(replace(at, pool=x), 1.0).best for x in (at.pool, swapped))
+    same = (one.alpha == other.alpha).all(1)
+    assert same.sum() >= 14
+    assert (one.alpha != at.pool.on[..., 0]).any(1).sum() >= 2
+
+
+@torch.no_grad()
 @pytest.mark.parametrize("advised", [False, True])
 def test_more_is_expected_of_a_design_that_falls_short_of_its_scouted_value(advised):
     at = search.refined(first_position(BLOCKED, 8), 1.0)

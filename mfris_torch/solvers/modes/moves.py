@@ -75,6 +75,15 @@ class Position(Rows):
         """Whether there are modes, and they are free."""
         return self.problem.rules.circuit.has_modes and self.plan.modes is None
 
+    @property
+    def leaders(self) -> int:
+        """How many of the pool's members the first refinement takes.
+
+        Scouting ranks them only roughly where amplifiers draw. Steps through autograd are too dear.
+        """
+        rules = self.problem.rules
+        return self.scaled(2) if rules.circuit.amplifies and rules.original is None else 1
+
     def scaled(self, count: int, multiple: int = 1) -> int:
         """`count` candidates at this width."""
         return multiple * max(1, round(count * self.width / multiple))
@@ -116,7 +125,7 @@ def exchange(at: Position, draws: Draws) -> Pool:
 
 def runners_up(at: Position, draws: Draws) -> Trial:
     """Refine the pool's next members, since scouting's values are not exact."""
-    members = slice(1, 1 + at.scaled(4))
+    members = slice(at.leaders, at.leaders + at.scaled(4))
     return fitted(at.problem, *at.pool.designs(at.link, members), at.power)
 
 

@@ -27,7 +27,7 @@ from mfris_torch.solvers.refinement.stopping import Stopping
 
 FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
-_PATIENCE = 10
+_PATIENCE = 20
 # The most refinement steps: of the first design, which may be given twice as many, and of a move's.
 _MOST_STEPS, _TRIAL_STEPS = 18, 6
 # The least effort of each independent run.
@@ -84,9 +84,10 @@ def first_pass(
 
 
 def refined(at: Position, effort: float) -> Position:
-    """The position with the pool's best member as its design."""
-    trial = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
-    at = replace(at, best=(design := trial.designs), earlier=design.value)
+    """The position with the best of the pool's leaders, once refined, as its design."""
+    trial = fitted(at.problem, *at.pool.designs(at.link, slice(at.leaders)), at.power)
+    first = trial.designs.take(slice(None, None, at.leaders))
+    at = replace(at, best=first, earlier=first.value)
     # Scouted for other rates, a design is far from its optimum.
     return replace(at, best=_converged(at, trial, effort, patient=at.power is not None))
 
@@ -190,13 +191,13 @@ def _converged(
     """The best of each row's designs, which are refined while they gain and may yet win."""
     rows, steady = len(at.problem), at.power is None and not patient
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
-    impatience = TUNED.stopping.impatience if steady else 1
-    stopping, steps = Stopping(least, impatience=impatience * least), _MOST_STEPS
-    if rival is not None and at.problem.rules.is_own:
+    steps, catch_up = _TRIAL_STEPS, TUNED.stopping.catch_up
+    if rival is None:
+        rival, steps = torch.full_like(least, -torch.inf), _MOST_STEPS
+    elif at.problem.rules.is_own:
         # Its stand-in is a guess, so a move's design is as far from its optimum as the first.
-        stopping, steps = stopping.in_heats(rival, TUNED.objectives.catch_up), 2 * steps
-    elif rival is not None:
-        stopping, steps = stopping.in_heats(rival, TUNED.stopping.catch_up), _TRIAL_STEPS
-    steps, stopping = math.ceil(steps * at.width), stopping.repeat(len(trial.state.gain) // rows)
-    best = trial.refined(2 * steps if patient else steps, stopping).best(rows)
-    return restore(at.problem, best, rival, steps // 2)
+        steps, catch_up = 2 * _MOST_STEPS, TUNED.objectives.catch_up
+    steps, heats = math.ceil(steps * at.width), torch.arange(rows, device=least.device)
+    stopping = Stopping(least, rival, heats, impatience=least, catch_up=catch_up, steady=steady)
+    found = trial.refined(steps * (1 + patient), stopping.repeat(len(trial.state.gain) // rows))
+    return restore(at.problem, found.best(rows), rival, steps // 2)

@@ -57,7 +57,8 @@ class Iterate(Rows):
 
     Attributes:
         gain: (B,) what the last step gained, or showed that there is to gain.
-        dv, dF: that step, of which the next one carries a part on.
+        forecast: (B,) the same, but less if the last two steps' gains fell.
+        dv, dF: the last step, of which the next one carries a part on.
         streak: (B,) how many steps in a row have gained.
     """
 
@@ -65,6 +66,7 @@ class Iterate(Rows):
     prices: Prices
     damping: Tensor
     gain: Tensor
+    forecast: Tensor
     dv: Tensor
     dF: Tensor
     streak: Tensor
@@ -75,7 +77,8 @@ class Iterate(Rows):
         damping = torch.full_like(point.value, FIRST_DAMPING)
         prices, streak = prices or first_prices(active, point), torch.zeros_like(damping)
         dv, dF = streak.new_zeros(len(streak), 2, point.v.shape[1]), torch.zeros_like(point.F)
-        return cls(point, prices, damping, 1e30 * damping, dv, dF, streak)
+        unknown = 1e30 * damping
+        return cls(point, prices, damping, unknown, unknown, dv, dF, streak)
 
 
 def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
@@ -109,14 +112,16 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     damping = torch.where(better, _RELAX * state.damping, _TIGHTEN * state.damping)
     # A step that overshot shows that there is something to gain, too.
     overshoot = torch.minimum(0.1 * gain.abs(), 0.5 * state.gain).nan_to_num(0.0)
+    gain, streak = torch.where(better, gain, overshoot), (state.streak + 1) * better
     return Iterate(
         trial.where(better, point),
         step.prices.where(trial.value.isfinite(), state.prices),
         damping.clamp(_LEAST_DAMPING, 1e6),
-        torch.where(better, gain, overshoot),
+        gain,
+        torch.where(streak > 1, gain * (gain / state.gain).clamp_max(1), gain),
         step.dv,
         step.dF,
-        (state.streak + 1) * better,
+        streak,
     )
 
 
@@ -163,7 +168,7 @@ def refine(
     standing = (
         None if stopping.rival is None else aim_of(active).standing(state.point, state.prices)
     )
-    rows, stopping = stopping.checked(state.gain, standing)
+    rows, stopping = stopping.checked(state.forecast if stopping.steady else state.gain, standing)
     if not len(rows):
         return state
     if len(rows) == len(state.gain):

@@ -22,6 +22,7 @@ class Stopping(Rows):
         heat: (B,) rows with the same number are each other's rivals too.
         impatience: (B,) what each check adds to `least_gain`. A chunk waits for its slowest rows.
         catch_up: how many times its last gain a row may yet gain.
+        steady: whether gains fall steadily, so that their forecast takes the last one's place.
     """
 
     least_gain: Tensor
@@ -29,11 +30,7 @@ class Stopping(Rows):
     heat: Tensor | None = None
     impatience: Tensor | float = 0.0
     catch_up: float = _SLOW_CATCH_UP
-
-    def in_heats(self, rival: Tensor, catch_up: float) -> "Stopping":
-        """The rule for designs that have to beat `rival` (B,), and once repeated each other."""
-        heat = torch.arange(len(rival), device=rival.device)
-        return replace(self, rival=rival, heat=heat, catch_up=catch_up)
+    steady: bool = False
 
     def checked(self, gain: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
         """The rows that go on, and the rule for them. `standing` (B,) is needed beside a rival."""
