@@ -83,6 +83,22 @@ def test_a_newcomer_s_sinr_in_a_seat_is_exact(sizes, seed):
 
 
 @QUICK
+@given(st.integers(2, 6), st.integers(0, 99), st.sampled_from([torch.complex64, torch.complex128]))
+def test_a_strong_user_without_power_is_inverted_alike_in_any_batch(users, seed, dtype):
+    generator = torch.Generator().manual_seed(seed)
+    channel = torch.randn(64, users, 2 * users, 16, dtype=dtype, generator=generator)
+    channel[:, -1] *= 100
+    softness = torch.ones_like(channel.real[:, :, 0])
+    softness[:, -1] = torch.finfo(dtype).eps ** -2
+    alone, among_many = (
+        matrices.inverse(matrices.product_adjoint(x, x), softness[: len(x)], torch.eye(users))[0]
+        for x in (channel[:1], channel)
+    )
+    size = among_many.diagonal().real.mT.sqrt()
+    assert ((alone - among_many).abs() < 1e-4 * size * size[:, None]).all()
+
+
+@QUICK
 @given(st.sampled_from([(3, 4), (6, 8), (8, 32)]), st.integers(0, 99))
 def test_what_a_joining_user_gains_is_exact(sizes, seed):
     shortlist, constants, starts = offspring_of(*sizes, seed)

@@ -9,6 +9,8 @@ from functools import wraps
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import identity_matrix
+
 MOST_MATRICES = 2**14
 
 
@@ -40,8 +42,11 @@ def solve_lower(factor: Tensor, sides: Tensor) -> Tensor:
 
 @_in_parts
 def inverse(matrix: Tensor) -> Tensor:
-    """As `solve`, for the identity."""
-    return torch.linalg.inv_ex(matrix).inverse
+    """Of positive definite matrices. LU's pivoting would lose the small entries that a huge
+    diagonal entry leaves, as that of a user without power.
+    """
+    identity = identity_matrix(matrix.shape[-1], matrix)
+    return torch.cholesky_solve(identity, torch.linalg.cholesky_ex(matrix).L)
 
 
 @_in_parts
