@@ -198,6 +198,7 @@ def _converged(
         # Its stand-in is a guess, so a move's design is as far from its optimum as the first.
         steps, catch_up = 2 * _MOST_STEPS, TUNED.objectives.catch_up
     steps, heats = math.ceil(steps * at.width), torch.arange(rows, device=least.device)
-    stopping = Stopping(least, rival, heats, impatience=least, catch_up=catch_up, steady=steady)
+    impatience = least * (TUNED.stopping.impatience if steady else 1)
+    stopping = Stopping(least, rival, heats, impatience, catch_up, steady)
     found = trial.refined(steps * (1 + patient), stopping.repeat(len(trial.state.gain) // rows))
     return restore(at.problem, found.best(rows), rival, steps // 2)
