@@ -13,8 +13,9 @@ from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
-from mfris_torch.solvers.modes import moves, payoff, probing, scouting, search
+from mfris_torch.solvers.modes import moves, payoff, scouting, search
 from mfris_torch.solvers.modes.ranking import appraise, rerank
+from mfris_torch.solvers.modes.stand_ins import probing
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 

@@ -11,7 +11,8 @@ from mfris_torch.network.predictor import Predictor
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.bounds import sdma_bound
 from mfris_torch.solvers.finalize import Design
-from mfris_torch.solvers.modes import probing, proxy, search
+from mfris_torch.solvers.modes import search
+from mfris_torch.solvers.modes.stand_ins import probing, proxy
 from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.modes.tuning import TUNED

@@ -1,1 +1,1 @@
-"""Choosing modes: starts, scouting, and rounds of revision."""
+"""The search for modes. `search.py` is its whole course; docs/architecture.md maps the files."""

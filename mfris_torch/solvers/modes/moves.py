@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
-from mfris_torch.solvers.modes import proxy
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, worth_beside_direct
@@ -18,6 +17,7 @@ from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.rotation import best_rotation
 from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
+from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.solvers.modes import proxy
 from mfris_torch.solvers.modes.advisor import Advisor
 from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.progress import progress, surface_gain
+from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.tuning import TUNED
 
 # This defines unit effort: the gain for which a move of unit cost is then worth making.

@@ -8,17 +8,18 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from mfris_torch.solvers.modes import moves, payoff, proxy
+from mfris_torch.solvers.modes import moves, payoff
 from mfris_torch.solvers.modes.advisor import Advisor
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
-from mfris_torch.solvers.modes.power import may_spare_power, suitable_power
 from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
+from mfris_torch.solvers.modes.stand_ins import proxy
+from mfris_torch.solvers.modes.stand_ins.power import may_spare_power, suitable_power
 from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem

@@ -1,0 +1,1 @@
+"""What scouting raises in place of an objective that it does not know, and at which power."""
