@@ -321,7 +321,7 @@ def test_with_many_users_one_of_them_can_take_the_beam_of_a_stiff_first_hop():
 
 def test_the_rule_s_shorter_last_steps_pay_on_a_stiff_first_hop(monkeypatch):
     scenario = BLOCKED.replace(antennas=8, users=8, rician_db=12, power_dbm=38)
-    channels = draw(scenario, 16)
+    channels = draw(scenario, 96)
     cautious = mfris.solve(channels, scenario, "rerank", effort=0.3).sum_rate.mean()
     monkeypatch.setattr(TUNED.rule, "stiff_caution", 0.0)
     assert cautious > 1.005 * mfris.solve(channels, scenario, "rerank", effort=0.3).sum_rate.mean()
