@@ -372,3 +372,30 @@ def test_a_small_surface_beside_many_users_serves_the_right_ones():
     channels = draw(scenario.replace(rician_db=0, scattering_paths=8), 16, seed=2)
     fast, best = (mfris.solve(channels, scenario, "learned-fast", effort=x) for x in (1, 4))
     assert (fast.sum_rate > best.sum_rate - 0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("count", "seats", "antennas"), [(3, 3, 4), (7, 4, 4), (8, 8, 16), (13, 9, 9)]
+)
+def test_the_products_hold_in_either_layout_and_for_seated_users(count, seats, antennas):
+    generator = torch.Generator().manual_seed(count)
+
+    def normal(*shape, dtype=torch.float64):
+        return torch.randn(*shape, dtype=dtype, generator=generator)
+
+    pairs, starts = 2 * count * antennas, 40
+    shared, own, offset = normal(2, pairs, 6), normal(2, 6, starts), normal(2, pairs, 1)
+    users = normal(2, count, starts).argsort(1)[:, :seats] if seats < count else None
+    seating = torch.eye(count)[None, :, None] if users is None else torch.eye(count)[users]
+    seating = seating.expand(2, seats, starts, count).to(torch.complex128)
+    whole = torch.complex(*(shared @ own + offset).unflatten(1, (count, antennas, 2)).unbind(3))
+    expected = torch.einsum("bisk,bkns->bins", seating, whole)
+
+    channel = matrices.from_shared(shared, own, offset, count, users)
+    torch.testing.assert_close(channel, expected)
+    gram = matrices.product_adjoint(channel, channel)
+    torch.testing.assert_close(gram, torch.einsum("bins,bjns->bijs", expected, expected.conj()))
+    mixed = matrices.mixed(gram, channel, None)
+    back = torch.einsum("bisk,bijs,bjns->bkns", seating, gram, expected)
+    back = torch.stack([back.real, back.imag], 3).flatten(1, 3)
+    torch.testing.assert_close(matrices.to_pairs(mixed, count, users), back)

@@ -16,7 +16,7 @@ _MOST_UNROLLED = 32
 # Separate sums in one loop need not wait for each other's additions.
 _SUMS_AT_ONCE = 8
 # With more multiplications than this, a library's product is faster than one in lanes.
-_MOST_IN_LANES = 2000
+_MOST_IN_LANES = 500
 # With fewer entries than this, launching the steps of an elimination or a product costs the most.
 _LEAST_STEPWISE = 2048
 
@@ -34,9 +34,12 @@ def from_shared(
     Of their K = `count` rows, only those of any seated `users` are kept.
     """
     shape = (count, shared.shape[1] // (2 * count), 2)
-    if users is None and is_by_start(*shape[:2]):
+    if is_by_start(count if users is None else users.shape[1], shape[1]):
         flat = torch.baddbmm(offset.mT, own.mT, shared.mT)
-        return torch.view_as_complex(flat.unflatten(2, shape)).movedim(1, 3)
+        rows = torch.view_as_complex(flat.unflatten(2, shape))
+        if users is not None:
+            rows = rows.gather(2, _seat_index(users, shape[1]))
+        return rows.movedim(1, 3)
     pairs = shared_product(shared, own) + offset if is_tracing() else offset.baddbmm(shared, own)
     real, imag = by_seat(pairs.unflatten(1, shape), users).unbind(3)
     if is_tracing() or real.numel() < _LEAST_STEPWISE:
@@ -48,9 +51,17 @@ def from_shared(
 
 def to_pairs(x: Tensor, count: int, users: Tensor | None) -> Tensor:
     """The inverse: real pairs (B, 2KN, S) of all K = `count` rows."""
-    if users is None and is_by_start(*x.shape[1:3]):
-        return torch.view_as_real(x).movedim(4, 3).flatten(1, 3)
-    return by_user(torch.stack([x.real, x.imag], 3).flatten(2, 3), users, count).flatten(1, 2)
+    if not is_by_start(*x.shape[1:3]):
+        return by_user(torch.stack([x.real, x.imag], 3).flatten(2, 3), users, count).flatten(1, 2)
+    rows, antennas = x.movedim(3, 1), x.shape[2]
+    if users is not None:
+        zeros = rows.new_zeros(*rows.shape[:2], count, antennas)
+        rows = zeros.scatter_(2, _seat_index(users, antennas), rows)
+    return torch.view_as_real(rows).flatten(2).mT
+
+
+def _seat_index(users: Tensor, antennas: int) -> Tensor:
+    return users.mT[..., None].expand(-1, -1, -1, antennas)
 
 
 def squared(parts: Tensor) -> Tensor:
