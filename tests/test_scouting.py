@@ -18,7 +18,7 @@ from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.scouting import Scouting
 from mfris_torch.solvers.modes.starts import fitted, started, zero_forcing
-from mfris_torch.solvers.modes.tuning import TACTICS, Tuning
+from mfris_torch.solvers.modes.tuning import TACTICS, TUNED, Tuning
 from mfris_torch.solvers.modes.uplink import admission, designs, exchange, matrices, reception
 from mfris_torch.solvers.modes.uplink.coefficients import along, on_budget
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
@@ -215,6 +215,16 @@ def test_a_start_near_the_multiplier_s_pole_is_not_valued_far_above_its_rate(see
     problem, link, _, pool, _ = scouted(SUSTAINING.replace(direct_loss_db=math.inf), seed, 24)
     refined = started(problem, *pool.designs(link, slice(4)), 8).value.view(24, 4)
     assert (pool.value[:, 0] - refined.amax(1)).max() < 2
+
+
+def test_a_design_in_deficit_keeps_the_amplifiers_budget_of_scouting():
+    scenario = BLOCKED.replace(antennas=16, users=8, power_dbm=33, rician_db=10, surface_y=35)
+    problem, link, _, pool, _ = scouted(scenario, rows=8)
+    point = fitted(problem, *pool.designs(link, slice(4))).state.point
+    short, drawn = point.supply.spare < 0, point.supply.spare - point.slack
+    budget = TUNED.energy.least_budget * float(problem.rules.energy_scale)
+    assert short.sum() > 4
+    assert float(drawn[short].median()) == pytest.approx(budget)
 
 
 def test_the_spare_energy_counts_what_strongly_lit_elements_give_up():

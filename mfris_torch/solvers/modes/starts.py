@@ -13,6 +13,7 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.scheduling import served_users
 from mfris_torch.solvers.modes.superposition import superposed
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, top_modes
 from mfris_torch.solvers.refinement.retraction import (
@@ -75,7 +76,8 @@ def fitted(
     v = limit_amplitudes(active, active.gather(v))
     F = as_streams(active, F, v, size) if F.shape[2] == problem.direct.shape[1] else F
     F = F if power is None else F * power.sqrt().repeat_interleave(size)[:, None, None]
-    return Trial.at(active, settle(active, F, v))
+    # A design in deficit keeps the budget that it was scouted with. Less would spoil its nulls.
+    return Trial.at(active, settle(active, F, v, least_draw=TUNED.energy.least_budget))
 
 
 def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor:

@@ -30,26 +30,36 @@ def limit_amplitudes(active: ActiveProblem, v: Tensor) -> Tensor:
 
 
 def fit_budget(
-    active: ActiveProblem, supply: Supply, v: Tensor, most: Tensor | float = 1.0
+    active: ActiveProblem,
+    supply: Supply,
+    v: Tensor,
+    most: Tensor | float = 1.0,
+    least_draw: float = _LEAST_DRAW,
 ) -> Tensor:
     """v scaled by one factor, of at most `most`, so that the amplifiers use the spare energy."""
     if not active.rules.circuit.amplifies:
         return v
     # Rounding must not turn a balanced design into one that pays the deficit penalty.
     budget = supply.spare.sub(supply.spare + active.static, alpha=rounding(supply.spare))
-    least = _LEAST_DRAW * active.rules.energy_scale
+    least = least_draw * active.rules.energy_scale
     scale = knowledge_of(active).affordable_gain(supply, abs2(v), budget, least).sqrt()
     return v * scale.clamp_max(most)[:, None]
 
 
-def settle(active: ActiveProblem, F: Tensor, v: Tensor, weights: Tensor | None = None) -> Point:
+def settle(
+    active: ActiveProblem,
+    F: Tensor,
+    v: Tensor,
+    weights: Tensor | None = None,
+    least_draw: float = _LEAST_DRAW,
+) -> Point:
     """Keep to the power budget, shrink v until the energy balances, and score the result."""
     aim = aim_of(active)
     F = aim.within_power(aim.share_power(F, v, weights))
     if not active.balanced:
         return aim.evaluate(F, v)
     supply = knowledge_of(active).supply(F)
-    return aim.evaluate(F, fit_budget(active, supply, v), supply)
+    return aim.evaluate(F, fit_budget(active, supply, v, least_draw=least_draw), supply)
 
 
 def retract(
