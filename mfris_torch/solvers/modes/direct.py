@@ -13,6 +13,7 @@ from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.direct_sets import FEW_USERS, best_sets, greedy_sets, subsets
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.scheduling import is_crowded
 from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, polish, restore
@@ -137,15 +138,18 @@ def _general_starts(problem: Problem) -> Candidates:
     """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best;
     and superposed beams, with the most power for the weakest.
     """
-    nested = greedy_sets(problem)
-    everyone = _serving(problem, nested[:, -1:])
-    if nested.shape[1] == 1:
+    users = problem.direct.shape[1]
+    # The best sets for a sum-rate need not suit the objective, so where few compete all are tried.
+    every = is_crowded(problem) and users <= FEW_USERS
+    sets = subsets(problem, users).expand(len(problem), -1, -1) if every else greedy_sets(problem)
+    everyone = _serving(problem, sets[:, -1:])
+    if users == 1:
         return everyone
     strengths = squared_norm(problem.direct, 2, keepdim=True) + TINY
     ladder = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
     idle = (torch.zeros_like(everyone.v), everyone.alpha)
     superposed = started(problem, (problem.direct * ladder).mH, *idle, 0)
-    fewer = _serving(problem, nested[:, :-1]).best(len(problem), 2)
+    fewer = _serving(problem, sets[:, :-1]).best(len(problem), 2)
     return everyone.joined(superposed, len(problem)).joined(fewer, len(problem))
 
 
