@@ -18,7 +18,9 @@ from support import (
 
 import mfris_torch as mfris
 from mfris_torch.methods.registry import REGISTRY
-from mfris_torch.solvers.bounds import direct_bound, sdma_bound
+from mfris_torch.methods.task import Task
+from mfris_torch.physics.energy import energy_balance
+from mfris_torch.solvers.bounds import direct_bound, may_be_powered, sdma_bound
 from mfris_torch.solvers.finalize import Design, finalize
 from mfris_torch.solvers.modes.direct import direct_beamformers, direct_contenders
 
@@ -150,6 +152,50 @@ def test_a_surface_that_cannot_power_itself_is_off(method):
     assert set(solution.status) == {"surface-off-unpowered"}
     assert not solution.v.any()
     assert not solution.alpha.any()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"harvest_pooled": True},
+        {"harvester": "linear"},
+        {"harvest_curve": [(0.05, 0.005), (0.2, 0.12), (5, 2)]},
+        {"supply_mw": 1},
+        {"surface": "self-sustaining", "active_elements": 2},
+    ],
+    ids=str,
+)
+def test_the_bound_on_the_harvest_is_safe_and_near_what_the_best_beam_gives(changes):
+    scenario = BLOCKED.replace(elements=64, rician_db=0, **changes)
+    channels, alpha = draw(scenario, 64), torch.zeros(64, 64)
+    weakest = channels.H.norm(dim=2).argsort(1)[:, : scenario.active_elements or 1]
+    beam, alpha = torch.linalg.svd(channels.H).Vh[:, :1].mH, alpha.scatter(1, weakest, 1)
+    powered, allowed = [], []
+    for power in range(10, 44):
+        at = scenario.replace(power_dbm=power)
+        powered.append(energy_balance(channels, beam * at.power**0.5, 0 * alpha, alpha, at).margin)
+        allowed.append(may_be_powered(Task(channels, at).problem))
+    powered, allowed = torch.stack(powered) >= 0, torch.stack(allowed)
+    assert powered[-1].all()
+    assert allowed[powered].all()
+    # In decibels. The measured curve is far steeper in its middle than at its start.
+    assert (allowed & ~powered).sum(0).max() <= (5 if scenario.harvest_curve else 2)
+
+
+@pytest.mark.parametrize("given_modes", [False, True])
+@pytest.mark.parametrize("method", ["learned-fast", "rerank"])
+def test_only_realizations_that_may_be_powered_are_searched(method, given_modes, monkeypatch):
+    channels, code, sizes = draw(TINY, 4), REGISTRY[method].code, []
+    modes = torch.eye(4, 8) if given_modes else None
+    whole, design = mfris.solve(channels, TINY, method, modes=modes), code.design
+    channels.H[::2] *= 0.01
+    monkeypatch.setattr(code, "design", lambda x: sizes.append(len(x.channels)) or design(x))
+    solution = mfris.solve(channels, TINY, method, modes=modes)
+    assert sizes == [2]
+    assert list(solution.status) == ["surface-off-unpowered", "ok"] * 2
+    assert torch.allclose(solution.sum_rate[1::2], whole.sum_rate[1::2], rtol=1e-3)
+    assert torch.allclose(solution.sum_rate[::2], no_surface(channels, TINY)[::2])
 
 
 @pytest.mark.parametrize("method", ["learned-fast", "search", "ao", "random"])
@@ -286,6 +332,16 @@ def test_no_surface_is_as_good_as_a_long_search_with_a_dead_surface(users):
     channels.g.zero_()
     searched = mfris.solve(channels, scenario.replace(surface="passive"), "search", effort=0.3)
     assert no_surface(channels, scenario).mean() > 0.98 * searched.sum_rate.mean()
+
+
+def test_without_a_surface_secrecy_is_at_least_that_of_the_best_user_alone():
+    scenario = PAPER.replace(users=4, antennas=2, objective="secrecy", eavesdroppers=1, elements=1)
+    channels = draw(scenario, 24)
+    h = channels.h * (scenario.power / scenario.noise) ** 0.5
+    heard = torch.eye(2) + h[..., None] * h.conj()[:, :, None]
+    # One user's secrecy capacity is the log of the largest generalised eigenvalue.
+    alone = torch.linalg.eigvals(heard[:, 3:].inverse() @ heard[:, :3]).real.amax((1, 2)).log2()
+    assert (no_surface(channels, scenario) > 0.99 * alone).all()
 
 
 def test_a_starved_surface_turns_the_beams_to_afford_one_more_element():

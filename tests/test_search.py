@@ -240,16 +240,14 @@ def two_groups(link):
 def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
     task = Task(draw(BLOCKED, 6), BLOCKED.replace(objective=objective))
     found = probing.stand_ins(task.problem, task.link, task.draws)
-    assert {x: y.tolist() for x, y in found.items() if y.any()} == {
-        x: [True] * 6 for x in kinds.split()
-    }
+    assert {x: y.tolist() for x, y in found.items()} == dict.fromkeys(kinds.split(), [*range(6)])
 
 
 def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum():
     scenario = BLOCKED.replace(antennas=2, objective=mfris.Objective(lambda x: x.rates))
     task = Task(draw(scenario, 4), scenario)
     found = probing.stand_ins(task.problem, task.link, task.draws)
-    assert [x for x, rows in found.items() if rows.all()] == ["rates", "fair"]
+    assert [x for x, rows in found.items() if len(rows) == 4] == ["rates", "fair"]
 
 
 def test_among_elements_that_are_alike_the_rule_keeps_most_active_ones():
@@ -264,7 +262,7 @@ def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
     scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
     channels = draw(scenario, 8)
     probed = mfris.solve(channels, scenario, "learned-fast").objective
-    monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.ones(8, dtype=torch.bool)})
+    monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.arange(8)})
     assert probed.mean() > 1.17 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
 
 

@@ -1,7 +1,7 @@
 """One chunk of realizations through one method, the common repair, and the common scoring."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -123,9 +123,22 @@ def _found(task: Task, method: str) -> Design:
     own_way = not record.batched and scenario.surface == "none"
     if not own_way and (not task.can_run or (fixed_off and record.batched)):
         return Design.off(task.channels, scenario)
-    if scenario.general or not record.batched or type(task.channels.h) is not Tensor:
+    if not record.batched:
         return record.code.design(task)
+    if scenario.general or type(task.channels.h) is not Tensor:
+        return _where_powered(task, record.code.design)
     # Without autograd's bookkeeping, each small operation starts sooner. A general objective's
     # slopes need autograd, and tensor subclasses need its version counters.
     with torch.inference_mode():
-        return record.code.design(task)
+        return _where_powered(task, record.code.design)
+
+
+def _where_powered(task: Task, design: Callable[[Task], Design]) -> Design:
+    """The method's design, with the surface off where no design could power it."""
+    if (rows := task.powered_rows()) is None:
+        return design(task)
+    off = Design.off(task.channels, task.scenario)
+    if not len(rows):
+        return off
+    found = design(task.take(rows))
+    return off.map(Tensor.type_as, found).put(rows, found)

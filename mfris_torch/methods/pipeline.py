@@ -60,16 +60,15 @@ def _searched(
     problem, link, modes = task.problem.take(rows), task.link.take(rows), task.fixed_modes
     modes = None if modes is None else trimmed(problem, link, modes[rows])
     advisor = predictor and predictor.on(link.beam.device)
-    found, groups = [], []
-    for stand_in, suits in probing.stand_ins(problem, link, task.draws.copy()).items():
-        if not len(group := suits.nonzero()[:, 0]):
-            continue
+    found, groups = [], probing.stand_ins(problem, link, task.draws.copy())
+    for stand_in, group in groups.items():
         own = slice(None) if len(group) == len(problem) else group
         part = problem.take(own).ruled(stand_in=stand_in), link.take(own)
         given = None if modes is None else modes[own]
         found.append(search.search(*part, advisor, effort, task.draws.copy(), given))
-        groups.append(group)
-    return found[0] if len(found) == 1 else Candidates.cat(found).best_of(torch.cat(groups))
+    if len(found) == 1:
+        return found[0]
+    return Candidates.cat(found).best_of(torch.cat(list(groups.values())))
 
 
 def _from_sdma(

@@ -1,6 +1,6 @@
 """What a method is given."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from mfris_torch.network.predictor import Predictor
 from mfris_torch.physics.channels import Channels
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
+from mfris_torch.solvers.bounds import may_be_powered
 from mfris_torch.solvers.finalize import transmit_power
 from mfris_torch.solvers.modes.direct import direct_beamformers, rough_link
 from mfris_torch.solvers.modes.draws import Draws
@@ -61,6 +62,19 @@ class Task:
         """Whether there is a surface, and power left for the base station while it is on."""
         scenario = self.scenario
         return scenario.surface != "none" and transmit_power(scenario, scenario.elements) > 0
+
+    def powered_rows(self) -> Tensor | None:
+        """The rows in which the surface may be able to power itself, unless that is all of them."""
+        if not self.problem.rules.circuit.has_modes:
+            return None
+        if (self.link.affordable >= (self.problem.rules.count or 1)).all():
+            return None
+        return None if (may := may_be_powered(self.problem)).all() else may.nonzero()[:, 0]
+
+    def take(self, rows: Tensor) -> "Task":
+        """The task for some of the realizations, for a method without a warm start."""
+        modes = None if self.modes is None else self.modes[rows]
+        return replace(self, channels=self.channels.take(rows), modes=modes)
 
     def problem_in(self, dtype: torch.dtype) -> Problem:
         """The problem in the solvers' units."""

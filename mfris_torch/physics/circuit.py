@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch import Tensor
 from mfris_torch.physics.harvesters import Harvester, Linear, harvester_of
 from mfris_torch.physics.sides import on_each_side, over_sides
 from mfris_torch.scenario import Scenario, dbm_to_watts
+
+Count = TypeVar("Count", Tensor, float)
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Circuit:
         """The static power (B,) of a surface with modes `alpha` (B, M)."""
         return self.static_draw_of(alpha.sum(-1), alpha.shape[-1])
 
-    def static_draw_of(self, active: Tensor, elements: int) -> Tensor:
+    def static_draw_of(self, active: Count, elements: int) -> Count:
         """The same for any numbers of `active` elements."""
         return active * self.switching_draw + elements * self.harvesting_draw
 

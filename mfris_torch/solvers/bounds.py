@@ -1,4 +1,4 @@
-"""Upper bounds on the built-in objectives, which spare solving a fallback that would lose."""
+"""Upper bounds on the objectives and on the harvest, which spare solving what cannot win."""
 
 import math
 
@@ -10,9 +10,12 @@ from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.scenario import Scenario, dbm_to_watts
 from mfris_torch.solvers import linalg
+from mfris_torch.solvers.problem import Problem
 
 # The shares of the budget at which the capacity's tangents are taken.
 _TANGENT_POWERS = tuple(2.0**-x for x in range(14))
+# Covers single precision.
+_ROUNDING = 1e-4
 
 
 def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
@@ -61,6 +64,19 @@ def sdma_bound(scenario: Scenario, users: int, antennas: int) -> float:
         return -math.inf
     bounded = scenario.objective == "max-min" and served > antennas
     return math.log2(served / (served - antennas)) if bounded else math.inf
+
+
+def may_be_powered(problem: Problem) -> Tensor:
+    """False (B,) where no beams could power the fewest active elements, even without errors.
+
+    The harvest is at most the harvester's steepest slope times the most power that can arrive.
+    """
+    circuit, elements, count = problem.rules.circuit, problem.elements, problem.rules.count
+    arriving = linalg.eigenvalues(problem.H.mH.bmm(problem.H))[:, -1]
+    arriving = (1 + _ROUNDING) * (arriving + elements * circuit.thermal_noise)
+    strongest = arriving if circuit.pooled else problem.H_power.amax(1) + circuit.thermal_noise
+    draw = min(circuit.static_draw_of(x, elements) for x in (count or 1, count or elements))
+    return circuit.harvester.steepest_below(strongest) * arriving + circuit.supply >= draw
 
 
 def _capacity_tangent(gram: Tensor) -> tuple[Tensor, Tensor]:

@@ -50,6 +50,13 @@ def inverse(matrix: Tensor) -> Tensor:
 
 
 @_in_parts
+def eigenvalues(matrix: Tensor) -> Tensor:
+    """Of Hermitian matrices, in rising order."""
+    eigenvalues: Tensor = torch.linalg.eigvalsh(matrix)
+    return eigenvalues
+
+
+@_in_parts
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor; NaN where a matrix is not positive definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix)

@@ -21,23 +21,24 @@ _NEGLIGIBLE = 1e-4
 
 
 def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn, Tensor]:
-    """The rows (B,), as a mask, in which each is worth a search. Every row has at least one."""
+    """Those that are worth a search, each with its rows. Every row has at least one."""
     rules, (_, users, antennas) = problem.rules, problem.direct.shape
-    every = torch.ones_like(link.affordable, dtype=torch.bool)
     # The geometric mean needs a stream for each receiver. Without a null for each it is a guess.
     one_each, crowded = not rules.serves_all and 1 < rules.streams == users, users > antennas
     if not rules.is_own or users == 1:
         known = rules.objective == "proportional-fair" and one_each and not crowded
-        return {"fair" if known else "rates": every}
+        return {"fair" if known else "rates": torch.arange(len(problem), device=link.beam.device)}
     design = first_population(problem.ruled(stand_in="fair"), link, draws, 1, 0)
     shares, nulls = _uses_of_streams(slopes_at(Trial.of(problem, design)))
-    unicast, fair = nulls | ~shares, _is_fair(problem, design) if one_each else ~every
-    return {
+    unicast = nulls | ~shares
+    fair = _is_fair(problem, design) if one_each else torch.zeros_like(unicast)
+    suits: dict[StandIn, Tensor] = {
         "rates": unicast & (~fair | crowded),
         "fair": unicast & fair,
         "groups": shares & nulls,
         "multicast": ~unicast,
     }
+    return {name: rows for name, x in suits.items() if len(rows := x.nonzero()[:, 0])}
 
 
 def slopes_at(trial: Trial) -> Slopes:
