@@ -175,6 +175,35 @@ def test_the_first_design_does_not_depend_on_which_leader_scouting_puts_first():
 
 
 @torch.no_grad()
+def test_the_runners_up_go_down_the_pool_and_stop_at_its_end():
+    at = first_position(BLOCKED, 2)
+    for cycle, members in ((0, slice(2, 6)), (1, slice(6, 10)), (9, slice(-1, None))):
+        trial = moves.runners_up(replace(at, cycle=cycle), None)
+        assert torch.equal(trial.designs.alpha, at.pool.on[..., members].mT.flatten(0, 1))
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    ("changes", "starts"),
+    [
+        ({"users": 1}, 16),
+        ({"users": 2}, 32),
+        ({"users": 2, "surface": "passive"}, 8),
+        ({"users": 3, "surface": "passive"}, 16),
+        ({"users": 3, "surface": "passive", "phase_bits": 1}, 32),
+        ({"users": 9, "surface": "passive"}, 32),
+    ],
+)
+def test_the_first_pass_has_fewer_starts_where_there_is_less_to_choose(
+    changes, starts, monkeypatch
+):
+    sizes = []
+    monkeypatch.setattr(search, "scout", lambda *x: sizes.append(x[3].starts) or scouting.scout(*x))
+    first_position(BLOCKED.replace(**changes), 1)
+    assert sizes == [starts]
+
+
+@torch.no_grad()
 @pytest.mark.parametrize("advised", [False, True])
 def test_more_is_expected_of_a_design_that_falls_short_of_its_scouted_value(advised):
     at = search.refined(first_position(BLOCKED, 8), 1.0)

@@ -82,6 +82,8 @@ def test_the_stand_in_holds_values_and_refuses_what_cuda_refuses():
     [
         *((method, {}) for method in mfris.METHODS if method != "ao"),
         ("learned-fast", {"elements": 8, "users": 7}),
+        # Only one of the two realizations can be powered.
+        ("learned-fast", {"power_dbm": 28.7}),
         ("learned-fast", {"kappa2": 1e-3, "surface": "active", "supply_mw": 30}),
         ("learned-fast", {"kappa2": 1e-5, "uncertainty": "paper", "surface": "passive"}),
         ("learned", {"phase_bits": 1, "min_rate": [1, 2], "harvest_curve": [[1, 0.5], [9, 3]]}),

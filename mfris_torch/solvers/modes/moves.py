@@ -125,7 +125,8 @@ def exchange(at: Position, draws: Draws) -> Pool:
 
 def runners_up(at: Position, draws: Draws) -> Trial:
     """Refine the pool's next members, since scouting's values are not exact."""
-    members = slice(at.leaders, at.leaders + at.scaled(4))
+    first = min(at.leaders + at.cycle * at.scaled(4), at.pool.size - 1)
+    members = slice(first, first + at.scaled(4))
     return fitted(at.problem, *at.pool.designs(at.link, members), at.power)
 
 
@@ -172,6 +173,6 @@ class Move(NamedTuple):
 
 
 POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 4))
-DESIGN_MOVES = (Move(runners_up, 1), Move(revise, 2), Move(rescout, 4), Move(reround, 2))
+DESIGN_MOVES = (Move(runners_up, 3), Move(revise, 2), Move(rescout, 4), Move(reround, 2))
 # The moves whose gains the critic foresees, in its order.
 FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:2])

@@ -78,8 +78,8 @@ def first_pass(
     problem: Problem, link: LinkBudget, plan: Plan, proposer: Proposer, effort: float, draws: Draws
 ) -> Position:
     """The position with the first pool."""
-    starts = 4 * max(2, math.ceil(FIRST_PASS.starts * min(effort, 1) / 4))
-    scouting = replace(FIRST_PASS, starts=starts)
+    starts = min(FIRST_PASS.starts * min(effort, 1), _useful_starts(problem) * effort)
+    scouting = replace(FIRST_PASS, starts=4 * max(2, math.ceil(starts / 4)))
     pool, tops = scout(problem, link, plan, scouting, draws)
     return Position(problem, link, plan, pool, proposer, math.sqrt(effort), tops[:, 0])
 
@@ -100,6 +100,14 @@ def improved(at: Position, found: Pool | Trial, effort: float) -> tuple[Position
     else:
         after = replace(at, best=_converged(at, found, effort, at.value).better(at.best))
     return after, added(after, at.value)
+
+
+def _useful_starts(problem: Problem) -> int:
+    """Two for each set of users, or eight where more is to be chosen than continuous phases."""
+    rules, circuit = problem.rules, problem.rules.circuit
+    phases_only = not (circuit.has_modes or circuit.quantised) and circuit.sides == 1
+    sum_rate = rules.original is None and not rules.serves_all
+    return 2 ** problem.direct.shape[1] * (2 if phases_only and sum_rate else 8)
 
 
 def _planned(
