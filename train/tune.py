@@ -1,6 +1,7 @@
 """Tune the search's constants with CMA-ES, on validation channels of the whole range.
 
     python train/tune.py payoff
+    python train/tune.py rule --only rule.active_bonus rule.score_scale
 
 `scouting` is tuned for the best rate after a fixed amount of work. Every other part is tuned for
 the best objective less a price on the time, so run those on idle cores. Each begins at the present
@@ -154,11 +155,11 @@ def solving_scores(part: Part, task: Task, candidates: list[Constants]) -> np.nd
     return -(losses + _TIME_PRICE * slower + _SLOWING_PRICE * (slower - _TIMING_NOISE).clip(0))[:-1]
 
 
-def case_scores(name: str, candidates: Any, seed: int, rows: int, case: int) -> np.ndarray:
+def case_scores(part: Part, candidates: Any, seed: int, rows: int, case: int) -> np.ndarray:
     """Each candidate's score in one random scenario."""
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    part, rng = PARTS[name], np.random.default_rng([VALIDATION, seed, case, 1])
+    rng = np.random.default_rng([VALIDATION, seed, case, 1])
     task = Task(*fresh_channels(part.families, rows, rng, VALIDATION), Options(seed=seed + case))
     if part.method is None:
         return scouting_scores(task, candidates)
@@ -205,6 +206,9 @@ def store(constants: Constants) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=[*PARTS, "entry"])
+    parser.add_argument(
+        "--only", nargs="+", metavar="TABLE.KEY", help="a few constants stand out from the noise"
+    )
     parser.add_argument("--generations", type=int, default=20)
     parser.add_argument("--cases", type=int, default=12, help="scenarios in each generation")
     parser.add_argument("--workers", type=int, default=2)
@@ -213,7 +217,15 @@ def main() -> None:
         store(fees := with_fees({}))
         print("stored", *fees.values())
         return
-    part, present = PARTS[arguments.part], np.zeros(len(PARTS[arguments.part].names))
+    part = PARTS[arguments.part]
+    if arguments.only:
+        known = {".".join(x): x for x in part.names}
+        if part.method is None:
+            parser.error("the constants of scouting are tuned only together")
+        if unknown := [x for x in arguments.only if x not in known]:
+            parser.error(f"{arguments.part} has no {unknown[0]}; it has {', '.join(known)}")
+        part = part._replace(names=[known[x] for x in dict.fromkeys(arguments.only)])
+    present = np.zeros(len(part.names))
     # Under this much noise, a free step size and whole steps of the mean lead to a random walk.
     options = {"CMA_diagonal": True, "CMA_cmean": 0.3, "AdaptSigma": False, "verbose": -9}
     options |= {"seed": 1, "popsize": part.population, "CMA_mirrors": 1}
@@ -225,7 +237,7 @@ def main() -> None:
             trials = np.stack(candidates)
             if part.method is not None:
                 trials = [with_fees(values(part, x)) for x in (*candidates, present)]
-            each = partial(case_scores, arguments.part, trials, seed, rows)
+            each = partial(case_scores, part, trials, seed, rows)
             return np.stack(list(pool.map(each, range(cases))))
 
         for generation in range(1, arguments.generations + 1):
