@@ -22,8 +22,8 @@ _LEAST_AFFORDABLE = 1.5
 
 
 def may_spare_power(problem: Problem) -> bool:
-    """Whether less than the whole budget can be best."""
-    return problem.rules.objective not in (None, "sum-rate", "max-min")
+    """Whether power has a cost. Secrecy only seems to have one until the leaks are nulled."""
+    return problem.rules.is_own or problem.rules.objective in ("energy-efficiency", "min-power")
 
 
 def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor) -> Tensor:
