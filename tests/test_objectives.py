@@ -107,6 +107,25 @@ def test_secrecy_on_other_surfaces_with_fewer_streams_than_receivers(changes):
     assert own.objective.mean() > no_surface(channels, own.scenario).mean() + 2
 
 
+def test_a_maximum_over_eavesdroppers_inside_the_function_does_as_well_as_separate_terms():
+    def secrecy(link):
+        return (link.rates - torch.log2(1 + link.snr[:, 2:].amax(1))).sum(1)
+
+    scenario = BLOCKED.replace(users=4, objective="secrecy", eavesdroppers=2)
+    own = BLOCKED.replace(users=4, objective=mfris.Objective(secrecy, streams=2))
+    built_in, written = (mfris.solve(draw(own, 8), x, "learned-fast") for x in (scenario, own))
+    assert written.objective.mean() > 0.99 * built_in.objective.mean()
+
+
+def test_where_beams_cannot_avoid_an_eavesdropper_the_surface_cancels_it():
+    scenario = BLOCKED.replace(
+        antennas=2, users=4, elements=64, power_dbm=40, objective="secrecy", eavesdroppers=1
+    )
+    channels = draw(scenario, 8)
+    fast, best = (mfris.solve(channels, scenario, x).objective for x in ("learned-fast", "search"))
+    assert fast.mean() > 0.945 * best.mean()
+
+
 def test_a_missed_constraint_and_an_undefined_row_are_flagged():
     channels = draw(SMALL, 3)
     strength = channels.h.abs().sum((1, 2))
