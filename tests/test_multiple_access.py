@@ -85,3 +85,27 @@ def test_rsma_is_searched_itself_only_where_sdma_multiplexes_little(
     assert len(calls) == searches
     if searches == 2:
         assert split.mean() > 1.08 * fast(channels, scenario).objective.mean()
+
+
+@pytest.mark.parametrize(
+    ("changes", "share"),
+    [
+        # A passive surface's SNR does not depend on what it could harvest.
+        (
+            {"surface": "passive", "antennas": 8, "power_dbm": 30, "rician_db": 20}
+            | {"surface_y": 20, "objective": "max-min"},
+            0.97,
+        ),
+        (
+            {"surface": "self-sustaining", "antennas": 2, "users": 4, "rician_db": 0}
+            | {"objective": "min-power", "min_rate": 1},
+            0.8,
+        ),
+    ],
+)
+def test_rsma_finds_the_designs_that_the_common_stream_carries(changes, share):
+    scenario = BLOCKED.replace(access="rsma", direct_loss_db=50, **changes)
+    channels = draw(scenario, 6, seed=5)
+    fast = mfris.solve(channels, scenario, "learned-fast").objective
+    best = mfris.solve(channels, scenario, "search", effort=0.5).objective
+    assert fast.mean() > share * best.mean()

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,10 +13,15 @@ from hypothesis import strategies as st
 from support import BLOCKED, TINY, assert_sound, draw, no_surface
 
 import mfris_torch as mfris
+from mfris_torch.methods.pipeline import best_design
+from mfris_torch.methods.task import Task
 from mfris_torch.physics.access import deliver
 from mfris_torch.physics.link import Link
 from mfris_torch.physics.objectives import terms_of
+from mfris_torch.solvers.aims import aim_of
+from mfris_torch.solvers.refinement.candidates import Trial, restore
 from mfris_torch.solvers.refinement.dual import Dual
+from mfris_torch.solvers.refinement.retraction import retract
 
 SMALL = BLOCKED.replace(elements=40, power_dbm=41)
 # At this steering vector's precision, which is not that of the channels.
@@ -189,6 +195,33 @@ def test_one_users_least_power_is_the_closed_form():
         exact = amplitude**2 / (15 * scenario.noise)
         torch.testing.assert_close(solution.objective, exact, rtol=tolerance, atol=0)
         assert solution.feasible.all()
+
+
+def least_power_design(surface):
+    """A problem, and its designs at a fifth less power than they need."""
+    scenario = SMALL.replace(objective="min-power", min_rate=1, surface=surface, direct_loss_db=50)
+    task = Task(draw(scenario), scenario)
+    best = best_design(task, None, 1)
+    return task.problem, replace(best, F=best.F * 0.8**0.5)
+
+
+@torch.no_grad()
+def test_floors_that_steps_leave_unmet_are_met_with_unused_power():
+    problem, faint = least_power_design("passive")
+    restored = restore(problem, faint, steps=0)
+    assert (restored.value > 0).all()
+    assert (restored.F.norm(dim=(1, 2)) > faint.F.norm(dim=(1, 2))).all()
+
+
+@torch.no_grad()
+def test_unused_power_makes_up_a_deficit_where_no_gain_can_shrink():
+    problem, faint = least_power_design("self-sustaining")
+    active, state = Trial.of(problem, faint)
+    point, slopes = state.point, aim_of(active).slopes(state.point, state.prices)
+    options = {"harm": -slopes.received, "beam_price": torch.ones(4, 1), "growth": 1}
+    after = retract(active, point.F, point.v, amplitudes=point.amplitudes, slopes=slopes, **options)
+    assert (point.slack < -0.1).all()
+    assert (after.slack > 0).all()
 
 
 def test_one_users_energy_efficiency_is_the_best_over_the_power():

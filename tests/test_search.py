@@ -269,7 +269,7 @@ def two_groups(link):
 def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
     task = Task(draw(BLOCKED, 6), BLOCKED.replace(objective=objective))
     found = probing.stand_ins(task.problem, task.link, task.draws)
-    assert {x: y.tolist() for x, y in found.items()} == dict.fromkeys(kinds.split(), [*range(6)])
+    assert {x: y.tolist() for x, y in found.items()} == {x: [*range(6)] for x in kinds.split()}
 
 
 def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum():

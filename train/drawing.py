@@ -25,6 +25,7 @@ OTHER_PROBLEMS = [
         ({"objective": "secrecy", "eavesdroppers": 1}, {"users": (3, 4)}),
         ({"objective": "max-min", "access": "noma"}, {}),
         ({"objective": "max-min", "access": "rsma"}, {"antennas": (2, 4)}),
+        ({"objective": "min-power", "min_rate": 1, "access": "rsma"}, {"users": (3, 6)}),
         ({}, {"min_rate": (1, 5), "antennas": (4, 8)}),
         ({}, {"nmse": (0.001, 0.15)}),
         ({}, {"phase_bits": (1, 3), "users": (1, 4)}),

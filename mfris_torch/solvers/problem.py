@@ -103,6 +103,11 @@ class Rules:
         return "sdma" if self.original is None else self.original.scenario.access
 
     @property
+    def leads_with_common_stream(self) -> bool:
+        """Whether RSMA is searched from a design in which that stream carries the rates."""
+        return self.access == "rsma" and (self.max_min or self.saves_power)
+
+    @property
     def first_weights(self) -> Tensor:
         """The weights (K,) of a first design. From a tiny one, a floor would be heard late."""
         if not self.serves_all:

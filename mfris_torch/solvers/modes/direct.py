@@ -142,13 +142,13 @@ def _general_starts(problem: Problem) -> Candidates:
     # The best sets for a sum-rate need not suit the objective, so where few compete all are tried.
     every = is_crowded(problem) and users <= FEW_USERS
     sets = subsets(problem, users).expand(len(problem), -1, -1) if every else greedy_sets(problem)
-    everyone = _serving(problem, sets[:, -1:])
+    everyone = _serving(problem, sets[:, [-1] * (1 + problem.rules.leads_with_common_stream)])
     if users == 1:
         return everyone
     strengths = squared_norm(problem.direct, 2, keepdim=True) + TINY
     ladder = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
-    idle = (torch.zeros_like(everyone.v), everyone.alpha)
-    superposed = started(problem, (problem.direct * ladder).mH, *idle, 0)
+    idle = everyone.take(slice(len(problem)))
+    superposed = started(problem, (problem.direct * ladder).mH, idle.v, idle.alpha, 0)
     fewer = _serving(problem, sets[:, :-1]).best(len(problem), 2)
     return everyone.joined(superposed, len(problem)).joined(fewer, len(problem))
 

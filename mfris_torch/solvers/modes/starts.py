@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.sides import on_each_side
 from mfris_torch.solvers.algebra import TINY, unit_power
@@ -84,7 +85,8 @@ def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor
     """Beams (B P, N, K) as a general objective's S streams, for P = `size` designs of each.
 
     A silent stream has no slope, so each gets a little power. Streams beyond the receivers begin
-    as beams toward all of them, and differ between the designs.
+    as beams toward all of them, and differ between the designs. Where a common stream leads, the
+    others are faint in every second design, beginning with the first.
     """
     if not active.rules.beyond_rates:
         return F
@@ -96,6 +98,9 @@ def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor
     matched = matched * (squared_norm(matched, 1, keepdim=True) + TINY**2).rsqrt()
     F = unit_power(F)
     F = (F + _WHISPER * matched * (squared_norm(F, 1, keepdim=True) < _WHISPER**2))[..., :streams]
+    if active.rules.leads_with_common_stream:
+        private = constant((TUNED.objectives.private_amplitude, 1.0), F.real)
+        F = F * private[torch.arange(len(F), device=F.device) % size % 2, None, None]
     if streams > receivers:
         angles = (
             Draws(size, F)

@@ -97,6 +97,11 @@ def retract(
     change = regularised_inverse(combined, softness, missed)
     if slopes is None or deficit is None:
         return settle(active, F + change, v, slopes.weights if slopes else None)
+    if active.rules.original is not None:  # Unused power is the first remedy for a deficit.
+        earned, room = inner(slopes.harvest, F).clamp_min(TINY), inner(F, F).reciprocal() - 1
+        more = torch.minimum(deficit / earned, room.clamp_max(_MOST_SHIFT)).clamp_min(0)
+        F, change = (x * (1 + more).sqrt()[:, None, None] for x in (F, change))
+        deficit = deficit - more * earned
     return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
 
 

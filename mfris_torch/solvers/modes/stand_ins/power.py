@@ -36,7 +36,8 @@ def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor
     steps = constant((*_LADDER, 0.0, *(-x for x in _LADDER)), power)
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
     harvested = harvest / (harvest + problem.rules.circuit.supply + TINY)
-    # What a surface relays on harvested power grows faster than the power.
+    # What a surface relays on harvested power grows faster than the power, as its count follows.
+    harvested = harvested * (problem.rules.count is None)
     exponent = (1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * harvested)[:, None]
     shares = (power[:, None] * steps.exp()).clamp_max(1)
     factors, received = shares / power[:, None], abs2(state.point.amplitudes)

@@ -11,6 +11,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.scouting import scouted_weights
 from mfris_torch.solvers.modes.stand_ins.probing import slopes_at
+from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import Problem, Rules
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial
@@ -43,9 +44,8 @@ def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tu
         return _for_one_beam(problem, plan, snr, _superposed_powers(rules, snr, turn))
     if rules.stand_in == "multicast":
         return _for_one_beam(problem, plan, snr, snr.reciprocal())
-    shared = rules.stand_in == "groups"
+    shared = rules.stand_in == "groups" or rules.leads_with_common_stream
     if rules.access == "rsma":
-        shared = rules.max_min or rules.saves_power
         problem = problem.ruled(floors=None, has_floors=False)
     quiet = (turn % 4 == 3) ^ shared
     amplitudes = torch.where(quiet, _QUIET_SNR / snr.amin(1), 1).clamp_max(1).sqrt()
@@ -84,7 +84,7 @@ def _superposed_powers(rules: Rules, snr: Tensor, turn: Tensor) -> Tensor:
 def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
     """About each user's SNR (B, K) with all the power, and the surface to itself."""
     circuit, incident = problem.rules.circuit, link.along.mean(1, keepdim=True) + TINY
-    count = usual_count(problem, link).clamp(1, problem.elements)[:, None]
+    count = whole_count(problem, usual_count(problem, link))[:, None]
     taken = torch.arange(problem.elements, device=count.device) < count[..., None]
     strength = (abs2(problem.g).sort(2, descending=True).values * taken).sum(2)
     gain = torch.full_like(count, circuit.max_amplitude**2)
