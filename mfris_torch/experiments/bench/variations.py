@@ -62,6 +62,9 @@ RANGE = {
     "passive, M = 16": _PAPER.replace(
         surface="passive", users=8, elements=16, power_dbm=0, noise_dbm=-80
     ),
+    "passive, line of sight": BLOCKED.replace(
+        surface="passive", antennas=8, elements=256, power_dbm=30, rician_db=20
+    ),
     "kappa2 = 0.001": BLOCKED.replace(kappa2=1e-3),
     "kappa2 = 0.1": BLOCKED.replace(kappa2=0.1),
 }
