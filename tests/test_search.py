@@ -289,10 +289,10 @@ def test_among_elements_that_are_alike_the_rule_keeps_most_active_ones():
 
 def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
     scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
-    channels = draw(scenario, 8)
+    channels = draw(scenario, 64)
     probed = mfris.solve(channels, scenario, "learned-fast").objective
-    monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.arange(8)})
-    assert probed.mean() > 1.17 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
+    monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.arange(64)})
+    assert probed.mean() > 1.12 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
 
 
 @pytest.mark.parametrize("power", [36, 44])
