@@ -177,9 +177,10 @@ def test_the_first_design_does_not_depend_on_which_leader_scouting_puts_first():
 @torch.no_grad()
 def test_the_runners_up_go_down_the_pool_and_stop_at_its_end():
     at = first_position(BLOCKED, 2)
-    for cycle, members in ((0, slice(2, 6)), (1, slice(6, 10)), (9, slice(-1, None))):
+    for cycle, members in ((0, slice(2, 6)), (1, slice(6, 10)), (3, slice(14, 16))):
         trial = moves.runners_up(replace(at, cycle=cycle), None)
         assert torch.equal(trial.designs.alpha, at.pool.on[..., members].mT.flatten(0, 1))
+    assert moves.runners_up(replace(at, cycle=4), None) is at.pool
 
 
 @torch.no_grad()

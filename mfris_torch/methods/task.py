@@ -74,7 +74,9 @@ class Task:
     def take(self, rows: Tensor) -> "Task":
         """The task for some of the realizations, for a method without a warm start."""
         modes = None if self.modes is None else self.modes[rows]
-        return replace(self, channels=self.channels.take(rows), modes=modes)
+        part = replace(self, channels=self.channels.take(rows), modes=modes)
+        part.problem, part.link = self.problem.take(rows), self.link.take(rows)
+        return part
 
     def problem_in(self, dtype: torch.dtype) -> Problem:
         """The problem in the solvers' units."""

@@ -11,10 +11,10 @@ from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.rates import squared_norm
 from mfris_torch.scenario import Scenario
 from mfris_torch.solvers.algebra import TINY
-from mfris_torch.solvers.modes.direct_sets import FEW_USERS, best_sets, greedy_sets, subsets
+from mfris_torch.solvers.modes.direct_sets import best_sets, greedy_sets, sets_of_each_size
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.scheduling import is_crowded
-from mfris_torch.solvers.modes.starts import as_streams, started, zero_forcing
+from mfris_torch.solvers.modes.starts import as_streams, private_amplitudes, started, zero_forcing
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, polish, restore
 from mfris_torch.solvers.refinement.retraction import settle
@@ -126,12 +126,9 @@ def _without_surface(channels: Channels, scenario: Scenario) -> Problem:
 
 def _starts(problem: Problem, sets: Tensor) -> Candidates:
     """The best K for a sum-rate among `sets` (B, P, K), chosen without channel errors."""
-    users = problem.direct.shape[1]
-    if problem.errors is not None and users <= FEW_USERS:
-        sets = subsets(problem, users).expand(len(problem), -1, -1)
-    elif problem.errors is not None:  # They favour fewer users than the estimate does.
-        sets = torch.cat([sets, greedy_sets(problem)], 1)
-    return _serving(problem, sets).best(len(problem), users)
+    if problem.errors is not None:  # They favour fewer users than the estimate does.
+        sets = sets_of_each_size(problem, sets)
+    return _serving(problem, sets).best(len(problem), problem.direct.shape[1])
 
 
 def _general_starts(problem: Problem) -> Candidates:
@@ -140,9 +137,8 @@ def _general_starts(problem: Problem) -> Candidates:
     """
     users = problem.direct.shape[1]
     # The best sets for a sum-rate need not suit the objective, so where few compete all are tried.
-    every = is_crowded(problem) and users <= FEW_USERS
-    sets = subsets(problem, users).expand(len(problem), -1, -1) if every else greedy_sets(problem)
-    everyone = _serving(problem, sets[:, [-1] * (1 + problem.rules.leads_with_common_stream)])
+    sets = sets_of_each_size(problem) if is_crowded(problem) else greedy_sets(problem)
+    everyone = _serving(problem, sets[:, [-1] * len(private_amplitudes(problem.rules))])
     if users == 1:
         return everyone
     strengths = squared_norm(problem.direct, 2, keepdim=True) + TINY

@@ -13,7 +13,7 @@ from mfris_torch.solvers.modes.uplink.matrices import diagonal, inverse
 from mfris_torch.solvers.problem import Problem
 
 # With so few users every set counts, and with more those that the antennas can separate.
-FEW_USERS = 6
+_FEW_USERS = 6
 # Beyond so many sets, a greedy one is improved by so many exchanges.
 _MOST_ENUMERATED, _EXCHANGES = 300, 2
 
@@ -21,7 +21,7 @@ _MOST_ENUMERATED, _EXCHANGES = 300, 2
 def best_sets(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` sets of users (B, P, K), the best first; and its rate (B,) in nats."""
     _, users, antennas = problem.direct.shape
-    largest = users if users <= FEW_USERS else min(users, antennas)
+    largest = users if users <= _FEW_USERS else min(users, antennas)
 
     def best_of(sets: Tensor, count: int, largest: int = users) -> tuple[Tensor, Tensor]:
         values, order = _rates(problem, sets, largest).sort(dim=1, descending=True, stable=True)
@@ -36,6 +36,13 @@ def best_sets(problem: Problem, count: int) -> tuple[Tensor, Tensor]:
     for _ in range(_EXCHANGES):  # Of one or two users.
         sets, value = best_of(torch.cat([sets[:, :1], (sets[:, :1] - toggles).abs()], 1), count)
     return sets, value
+
+
+def sets_of_each_size(problem: Problem, *known: Tensor) -> Tensor:
+    """All sets (B, P, K) of few users, or else the `known` and greedy ones. The last is full."""
+    if (users := problem.direct.shape[1]) <= _FEW_USERS:
+        return subsets(problem, users).expand(len(problem), -1, -1)
+    return torch.cat([*known, greedy_sets(problem)], 1)
 
 
 def subsets(problem: Problem, largest: int) -> Tensor:

@@ -123,9 +123,10 @@ def exchange(at: Position, draws: Draws) -> Pool:
     return at.scouted(_EXCHANGING, draws, at.pool)
 
 
-def runners_up(at: Position, draws: Draws) -> Trial:
-    """Refine the pool's next members, since scouting's values are not exact."""
-    first = min(at.leaders + at.cycle * at.scaled(4), at.pool.size - 1)
+def runners_up(at: Position, draws: Draws) -> Pool | Trial:
+    """Refine the pool's next members, if any are left, since scouting's values are not exact."""
+    if (first := at.leaders + at.cycle * at.scaled(4)) >= at.pool.size:
+        return at.pool
     members = slice(first, first + at.scaled(4))
     return fitted(at.problem, *at.pool.designs(at.link, members), at.power)
 

@@ -1,6 +1,7 @@
 """Starting designs that need no optimisation."""
 
 import math
+from itertools import cycle, islice
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.scheduling import served_users
 from mfris_torch.solvers.modes.superposition import superposed
 from mfris_torch.solvers.modes.tuning import TUNED
-from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.problem import ActiveProblem, Problem, Rules
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, top_modes
 from mfris_torch.solvers.refinement.retraction import (
     fit_budget,
@@ -81,12 +82,17 @@ def fitted(
     return Trial.at(active, settle(active, F, v, least_draw=TUNED.energy.least_budget))
 
 
+def private_amplitudes(rules: Rules) -> tuple[float, ...]:
+    """Those at which the receivers' own streams are worth starting, beside any further ones."""
+    return (TUNED.objectives.private_amplitude, 1.0) if rules.leads_with_common_stream else (1.0,)
+
+
 def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor:
     """Beams (B P, N, K) as a general objective's S streams, for P = `size` designs of each.
 
     A silent stream has no slope, so each gets a little power. Streams beyond the receivers begin
-    as beams toward all of them, and differ between the designs. Where a common stream leads, the
-    others are faint in every second design, beginning with the first.
+    as beams toward all of them, and differ between the designs. These take the
+    `private_amplitudes` in turn.
     """
     if not active.rules.beyond_rates:
         return F
@@ -98,10 +104,9 @@ def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor
     matched = matched * (squared_norm(matched, 1, keepdim=True) + TINY**2).rsqrt()
     F = unit_power(F)
     F = (F + _WHISPER * matched * (squared_norm(F, 1, keepdim=True) < _WHISPER**2))[..., :streams]
-    if active.rules.leads_with_common_stream:
-        private = constant((TUNED.objectives.private_amplitude, 1.0), F.real)
-        F = F * private[torch.arange(len(F), device=F.device) % size % 2, None, None]
     if streams > receivers:
+        private = constant(islice(cycle(private_amplitudes(active.rules)), size), F.real)
+        F = F * private.repeat(len(F) // size)[:, None, None]
         angles = (
             Draws(size, F)
             .uniform(size, receivers, streams - receivers)
