@@ -16,8 +16,7 @@ class Objective:
     own, and take all that differs between realizations from the link.
 
     Attributes:
-        value: gives (B,), which is maximised; or (B, T), of which the least term is. Several
-            terms converge better than a minimum taken inside the function.
+        value: gives (B,), which is maximised; or (B, T), of which the least term is.
         constraints: gives (B, C), each of which must be at least 0.
         streams: S, the columns of F; by default one for each receiver.
         name: what results record; by default that of `value`.

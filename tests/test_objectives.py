@@ -161,6 +161,7 @@ def test_a_missed_constraint_and_an_undefined_row_are_flagged():
         (lambda x: x.sinr, "AttributeError: a link has no 'sinr'; it has snr"),
         (lambda x: x.rates.sum(1) * torch.nan, "NaN"),
         (lambda x: (0 * x.rates).sqrt(), "gradient of NaN"),
+        (lambda x: x.rates.exp().add_(1), "gradient of the value .* inplace operation"),
     ],
 )
 def test_a_faulty_function_is_told_its_fault(value, cause):

@@ -1,6 +1,7 @@
 """Checking an objective of one's own before the solver relies on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from mfris_torch.errors import InputError
 from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
+from mfris_torch.physics.kinks import Kinked, find_kinks
 from mfris_torch.physics.link import Link, link_of
 from mfris_torch.scenario import Scenario
 
@@ -18,23 +20,28 @@ _PRECISIONS = (torch.complex64, torch.complex128)
 _PROBED_REALIZATIONS = 8
 
 
+@contextmanager
+def _blamed(role: str) -> Iterator[None]:
+    try:
+        yield
+    except (torch.OutOfMemoryError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"{role} raised {type(error).__name__}: {cause}") from error
+
+
 @dataclass(frozen=True)
-class _Guarded:
+class _Guarded(Kinked):
     """A user's function, always called in the one precision that its own constants fit."""
 
-    function: Callable[[Link], Any]
     role: str
     dtype: torch.dtype
 
     def __call__(self, link: Link) -> Tensor:
         rows, like = len(link.alpha), link.alpha
-        try:
+        with _blamed(self.role):
             result = self.function(link.to(self.dtype))
-        except (torch.OutOfMemoryError, MemoryError):
-            raise
-        except Exception as error:
-            cause = " ".join(str(error).split())[:300]
-            raise InputError(f"{self.role} raised {type(error).__name__}: {cause}") from error
         if not isinstance(result, Tensor) or not result.is_floating_point():
             kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
             raise InputError(f"{self.role} must return a real tensor with a gradient, not {kind}")
@@ -73,7 +80,8 @@ def _checked(
             raise error from error.__cause__
     slopes = [None]
     if result.requires_grad:
-        slopes = torch.autograd.grad(result.sum(), inputs, retain_graph=True, allow_unused=True)  # type: ignore[assignment]
+        with _blamed(f"the gradient of {role}"):
+            slopes = torch.autograd.grad(result.sum(), inputs, retain_graph=True, allow_unused=True)  # type: ignore[assignment]
     if all(x is None for x in slopes):
         raise InputError(
             f"{role} has no gradient in the design; use torch throughout, without detach, NumPy "
@@ -81,6 +89,8 @@ def _checked(
         )
     if result.isfinite().any() and any(x is not None and x.isnan().all() for x in slopes):
         raise InputError(f"{role} has a gradient of NaN, as a root or a logarithm has at zero")
+    with suppress(InputError, RuntimeError):  # One that cannot be watched is solved as it is.
+        candidate = replace(candidate, kinks=find_kinks(candidate, link))
     return candidate
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from mfris_torch.objective import Objective
 from mfris_torch.physics import access
 from mfris_torch.physics.constants import constant
+from mfris_torch.physics.kinks import Kinked
 from mfris_torch.physics.link import Link
 from mfris_torch.physics.rates import weighted_sum
 from mfris_torch.scenario import Scenario, dbm_to_watts
@@ -37,14 +38,17 @@ class Terms:
         return torch.stack([x.amin(1) for x in self.groups]).sum(0)
 
 
-def terms_of(link: Link, scenario: Scenario) -> Terms:
-    """The scenario's objective and constraints."""
+def terms_of(link: Link, scenario: Scenario, smooth: bool = False) -> Terms:
+    """The scenario's objective and constraints; if `smooth`, with a user's kinks brought out."""
     own, none = scenario.objective, link.alpha[:, :0]
     total, least, floors = _ACCESS[scenario.access](link, scenario)
     margins = floors() if any(scenario.rate_floors(scenario.served(scenario.users))) else none
     if isinstance(own, Objective):
-        constraints = none if own.constraints is None else own.constraints(link)
-        return Terms([own.value(link).reshape(len(none), -1)], margins, constraints)
+        value, constraints = (
+            x if smooth and isinstance(x, Kinked) else Kinked(x or (lambda _: none))
+            for x in (own.value, own.constraints)
+        )
+        return Terms(value.pieces(link, grouped=True), margins, *constraints.pieces(link))
     if own in _FUNCTIONS:
         return Terms(_FUNCTIONS[own](link, scenario), margins, none)
     return Terms(total() if own == "sum-rate" else [least()], margins, none)

@@ -66,16 +66,13 @@ class General(SumRate):
             return (x * weights.view(*weights.shape, *[1] * (x.dim() - 2))).sum(1)
 
         gain_cost, harvest = self._energy_slopes(point)
-        by_power, stiffness = weighed(pieces.received), weighed(bends, emphasis)
-        if self.active.rules.is_own:
-            stiffness = _beside_kinks(stiffness, by_power, received[:, 0])
         return Slopes(
-            received=by_power,
+            received=weighed(pieces.received),
             gain_harm=weighed(pieces.gain_harm),
             beams=weighed(pieces.beams),
             gain_cost=gain_cost,
             harvest=harvest,
-            stiffness=stiffness + TINY,
+            stiffness=weighed(bends, emphasis) + TINY,
             growth=SIZE / 2 * multipliers.sum(1),
             pieces=pieces,
         )
@@ -142,7 +139,7 @@ class General(SumRate):
                 "channels": lambda _: original.channels.take(rows),
             }
         )
-        return terms_of(link, original.scenario), noise
+        return terms_of(link, original.scenario, smooth=True), noise
 
     def _piece_slopes(self, point: Point, before: PiecePrices | None) -> PieceSlopes:
         # A caller who differentiates through a step needs these slopes' own gradients too.
@@ -196,17 +193,6 @@ def violations(point: Point, prices: PiecePrices, margin: float = MET) -> Tensor
     """By how much (B, R) each scaled constraint falls short of its margin; zero for a term."""
     assert point.pieces is not None
     return torch.where(prices.penalties > 0, margin - point.pieces / prices.scales, 0).clamp_min(0)
-
-
-def _beside_kinks(stiffness: Tensor, slopes: Tensor, received: Tensor) -> Tensor:
-    """`stiffness` (B, K, S), also where a stream is as faint as at a receiver that it must avoid.
-
-    Under a maximum over receivers only the loudest has a slope, and a step would undo the others'
-    nulls.
-    """
-    harm, place = (-slopes).clamp_min(0).max(1, keepdim=True)
-    likeness = ((1 + received.gather(1, place)) / (1 + received)).clamp_max(1)
-    return torch.where(stiffness > 0, stiffness, harm * likeness.square())
 
 
 def _joined(terms: Terms) -> Tensor:
