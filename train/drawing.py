@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
@@ -29,6 +30,30 @@ OTHER_PROBLEMS = [
         ({}, {"min_rate": (1, 5), "antennas": (4, 8)}),
         ({}, {"nmse": (0.001, 0.15)}),
         ({}, {"phase_bits": (1, 3), "users": (1, 4)}),
+    )
+]
+
+
+def _total_power(link: mfris.Link) -> Tensor:
+    return link.transmit_power + link.surface_power
+
+
+def _echo(link: mfris.Link) -> Tensor:
+    steering = torch.exp(1j * torch.arange(link.v.shape[1])).to(link.v)
+    return ((steering * link.v)[:, None] @ link.channels.H @ link.F).abs().square().sum((1, 2))
+
+
+_ACTIVE = {"surface": "active", "supply_mw": 100}
+_SUPPLIES = {"supply_mw": (40, 300), "elements": (24, 96), "antennas": (4, 6)}
+# Those that pay for the surface, or have constraints of their own.
+OWN_PROBLEMS = [
+    Family(mfris.load_scenario("blocked", objective=objective, **keys), _SIZES | vary)
+    for keys, vary in ((_ACTIVE, _SUPPLIES), ({"supply_mw": 20}, {"antennas": (4, 6)}))
+    for objective in (
+        mfris.Objective(lambda x: x.rates.sum(1) / (_total_power(x) + 0.03)),
+        mfris.Objective(lambda x: x.rates.sum(1) - 0.3 * x.alpha.sum(1)),
+        mfris.Objective(lambda x: 1 / _total_power(x), lambda x: x.rates - 3),
+        mfris.Objective(_echo, lambda x: x.rates - 1),
     )
 ]
 # The chance of a narrow angular spread with few paths and otherwise, and its range in nepers.

@@ -28,7 +28,7 @@ import cma
 import numpy as np
 import tomlkit
 import torch
-from drawing import FAMILIES, OTHER_PROBLEMS
+from drawing import FAMILIES, OTHER_PROBLEMS, OWN_PROBLEMS
 from loky import ProcessPoolExecutor
 
 import mfris_torch as mfris
@@ -96,6 +96,7 @@ PARTS = {
     # One of the six runs of `search`.
     "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 6),
     "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),
+    "own": Part(keys("own"), OWN_PROBLEMS, "learned-fast", population=8, rows=12),
 }
 
 

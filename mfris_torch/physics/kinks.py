@@ -77,7 +77,7 @@ class Kinked:
             else:
                 groups = [_opened(values, self.kinks, seen)]
         # The handles' graph is nobody's concern.
-        follows = torch.is_grad_enabled() and link.snr.requires_grad
+        follows = torch.is_grad_enabled() and (link.snr.requires_grad or link.alpha.requires_grad)
         return [(x if follows else x.detach()).to(values.dtype) for x in groups]
 
 

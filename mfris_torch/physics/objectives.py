@@ -1,7 +1,7 @@
 """What is maximised: the built-in objectives and one's own, each as a function of a link."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -36,6 +36,27 @@ class Terms:
     def value(self) -> Tensor:
         """(B,)."""
         return torch.stack([x.amin(1) for x in self.groups]).sum(0)
+
+    @property
+    def pieces(self) -> Tensor:
+        """(B, R) all terms, and then the floors and the constraints."""
+        return torch.cat([*self.groups, self.floors, self.constraints], 1)
+
+
+@dataclass(frozen=True)
+class OwnFunction(Kinked):
+    """A user's value or constraints, and whether a trial showed a slope in the modes."""
+
+    reads_modes: bool = field(default=False, kw_only=True)
+
+
+def reads_modes(scenario: Scenario) -> bool:
+    """Whether the modes count for more than the signals that they relay, as by their draw."""
+    if isinstance(own := scenario.objective, Objective):
+        return any(
+            isinstance(x, OwnFunction) and x.reads_modes for x in (own.value, own.constraints)
+        )
+    return own == "energy-efficiency" and bool(scenario.supply_mw)
 
 
 def terms_of(link: Link, scenario: Scenario, smooth: bool = False) -> Terms:

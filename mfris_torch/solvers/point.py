@@ -102,8 +102,7 @@ class PieceSlopes:
             above its margin.
         groups: (B, G, R) 1 for each group's terms.
         prices: of all pieces, with the scales of this point.
-        received, gain_harm, beams: as in `Slopes`, with an axis R after the batch.
-        coefficients: (B, R, A) in v itself, if the objective reads it.
+        received, gain_harm, beams, coefficients: as in `Slopes`, with an axis R after the batch.
     """
 
     index: Tensor
@@ -129,6 +128,7 @@ class Slopes:
         stiffness: (B, K, S) the curvature in the amplitudes.
         growth: (B,) about what the Lagrangian gains if every signal's power grows by e.
         weights: (B, K) of the rates, for a plain objective; and else `pieces`.
+        coefficients: (B, A) of the Lagrangian in v itself, if the objective reads it.
     """
 
     received: Tensor
@@ -140,3 +140,9 @@ class Slopes:
     growth: Tensor
     weights: Tensor | None = None
     pieces: PieceSlopes | None = None
+    coefficients: Tensor | None = None
+
+    def in_v(self, through_amplitudes: Tensor) -> Tensor:
+        """The slope (B, A) in v, given its part through the received amplitudes."""
+        own = self.coefficients
+        return through_amplitudes if own is None else through_amplitudes + own

@@ -12,6 +12,7 @@ from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.estimation import Variances
+from mfris_torch.physics.objectives import reads_modes
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import facing, on_each_side
@@ -96,6 +97,12 @@ class Rules:
     def saves_power(self) -> bool:
         """Whether the objective is the least power that meets the floors."""
         return self.has_floors and self.objective == "min-power"
+
+    @property
+    def pays_for_elements(self) -> bool:
+        """Whether the objective or a constraint depends on how many elements are on."""
+        free = self.count is None and self.original is not None
+        return free and reads_modes(self.original.scenario)  # type: ignore[union-attr]
 
     @property
     def access(self) -> str:

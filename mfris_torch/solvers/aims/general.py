@@ -46,7 +46,7 @@ class General(SumRate):
         terms, noise = self.terms(received, gain, F, v)
         signal, interference = split_received(received)
         noise = interference + noise[:, : signal.shape[1]]
-        pieces, value = _joined(terms).to(gain.dtype), terms.value.to(gain.dtype)
+        pieces, value = terms.pieces.to(gain.dtype), terms.value.to(gain.dtype)
         balance = self._balance(F, gain, supply)
         return Point(F, v, combined, amplitudes, signal / noise, noise, *balance, value, pieces)
 
@@ -75,6 +75,7 @@ class General(SumRate):
             stiffness=weighed(bends, emphasis) + TINY,
             growth=SIZE / 2 * multipliers.sum(1),
             pieces=pieces,
+            coefficients=None if pieces.coefficients is None else weighed(pieces.coefficients),
         )
 
     def within_power(self, F: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ class General(SumRate):
         self, point: Point, received: Tensor, weights: Tensor | None, prices: Prices
     ) -> Tensor:
         assert prices.pieces is not None
-        pieces = _joined(self.terms(received, abs2(point.v), point.F, point.v)[0])
+        pieces = self.terms(received, abs2(point.v), point.F, point.v)[0].pieces
         return (pieces * (prices.pieces.multipliers / prices.pieces.scales)).sum(1)
 
     def _less(
@@ -121,7 +122,7 @@ class General(SumRate):
         def surface_power(link: Link) -> Tensor:
             incident = squared_norm(active.H.bmm(F), 2) + circuit.thermal_noise
             draw = active.static + circuit.inefficiency * (gain * incident).sum(1)
-            return MILLIWATT * draw * link.alpha.amax(1)
+            return MILLIWATT * draw * link.alpha.detach().amax(1)
 
         def harvested_power(_: Link) -> Tensor:
             incident = incident_power(active.whole_H, F) + circuit.thermal_noise
@@ -152,9 +153,7 @@ class General(SumRate):
             terms = self.terms(*inputs)[0]
             gaps, groups = _gaps(terms, point)
             index = _heeded(gaps.detach(), groups, before, point.F.shape[2])
-            received, gain, F, v = _gradients(
-                _joined(terms).gather(1, index).sum(0), inputs, nested
-            )
+            received, gain, F, v = gradients(terms.pieces.gather(1, index).sum(0), inputs, nested)
         received, gain, F = (
             like.new_zeros(*index.shape, *like.shape[1:]) if x is None else x
             for x, like in zip((received, gain, F), inputs, strict=False)
@@ -195,10 +194,6 @@ def violations(point: Point, prices: PiecePrices, margin: float = MET) -> Tensor
     return torch.where(prices.penalties > 0, margin - point.pieces / prices.scales, 0).clamp_min(0)
 
 
-def _joined(terms: Terms) -> Tensor:
-    return torch.cat([*terms.groups, terms.floors, terms.constraints], 1)
-
-
 def _gaps(terms: Terms, point: Point) -> tuple[Tensor, Tensor]:
     """The pieces (B, R), each term above the least of its group; and the groups' members (G, R)."""
     assert point.pieces is not None
@@ -230,7 +225,7 @@ def _heeded(gaps: Tensor, groups: Tensor, before: PiecePrices | None, streams: i
     )
 
 
-def _gradients(totals: Tensor, inputs: list[Tensor], nested: bool) -> list[Any]:
+def gradients(totals: Tensor, inputs: list[Tensor], nested: bool) -> list[Any]:
     """For each input, the finite slopes (B, R, ...) of `totals` (R,); None if they ignore it."""
     if not totals.requires_grad:
         return [None] * len(inputs)

@@ -76,6 +76,11 @@ class Position(Rows):
         return self.problem.rules.circuit.has_modes and self.plan.modes is None
 
     @property
+    def chooses_count(self) -> bool:
+        """Whether the objective may want fewer elements than scouting would take."""
+        return self.chooses_modes and self.problem.rules.pays_for_elements
+
+    @property
     def leaders(self) -> int:
         """How many of the pool's members the first refinement takes.
 
@@ -149,9 +154,13 @@ def rescout(at: Position, draws: Draws) -> Trial:
     """Scout the rates that agree with a general objective at the design: from it, or anew."""
     varies = at.cycle % 2 == 1
     problem, link, plan, power = proxy.near(at.problem, at.link, at.plan, at.best, at.cycle)
-    if varies and at.chooses_modes:
-        score = rerank(at.problem, at.link, at.best, appraise(at.problem, at.best)).score
-        plan = replace(plan, score=score, calibrated=False)
+    if at.chooses_count or (varies and at.chooses_modes):
+        appraisal = appraise(at.problem, at.best)
+        plan = replace(plan, most=(most := appraisal.most))
+        if varies:  # Half of the way to a lower count, in case the whole way has failed.
+            halfway = (most * at.best.alpha.sum(1)).sqrt().floor().maximum(most)
+            score = rerank(at.problem, at.link, at.best, appraisal).score
+            plan = replace(plan, score=score, calibrated=False, most=halfway)
     part = replace(at, problem=problem, link=link, plan=plan)
     assert plan.weights is not None
     if varies:

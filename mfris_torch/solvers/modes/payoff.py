@@ -15,6 +15,7 @@ from mfris_torch.solvers.modes.advisor import Advisor
 from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.progress import progress, surface_gain
+from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.tuning import TUNED
 
@@ -51,11 +52,13 @@ def for_design(at: Position, advisor: Advisor | None) -> Tensor:
     problem, doubt, rescouting = at.problem, TUNED.objectives.doubt, torch.zeros_like(at.value)
     expected = expected * _rates_worth(at)
     if at.power is not None:  # Nothing foretells the gains in an objective that was not scouted.
-        mismatch = proxy.mismatch(problem, at.best, at.power)
+        excess = _excess(at)
+        mismatch = torch.maximum(proxy.mismatch(problem, at.best, at.power), excess)
         unknown = torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
         # Scouting ranks its members only roughly by the power that they save.
         ranking = unknown.clamp_min(float(problem.rules.saves_power))
         expected = expected.maximum(doubt * torch.stack([ranking, unknown], 1))
+        expected[:, 0] *= 1 - excess
         # At a high effort, other powers are worth scouting even where the first one fits.
         rescouting = doubt * mismatch.clamp_min(TUNED.objectives.least_mismatch)
     rerounding = torch.full_like(rescouting, _luck(at))
@@ -92,6 +95,14 @@ def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
     """What is expected of a move after it was made."""
     return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained.clamp_max(_MOST_TELLING)
+
+
+def _excess(at: Position) -> Tensor:
+    """From 0 to 1 (B,), how far the design has more elements than its objective pays for."""
+    if not at.chooses_count:
+        return torch.zeros_like(at.value)
+    ratio = at.best.alpha.sum(1) / appraise(at.problem, at.best).most
+    return (ratio.log() / TUNED.own.wrong_count).clamp(0, 1)
 
 
 def _rates_worth(at: Position) -> float:

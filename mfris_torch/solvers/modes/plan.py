@@ -38,6 +38,7 @@ class Plan(Rows):
         weights: (B, K) of the rates that scouting raises, in place of the problem's own.
         users: (B, K) logits of each user's being served.
         features, element_features: (B, F) and (B, M, E), what the network saw.
+        most: (B,) a limit on the count, where the objective pays for the elements.
     """
 
     score: Tensor
@@ -49,6 +50,7 @@ class Plan(Rows):
     users: Tensor | None = None
     features: Tensor | None = None
     element_features: Tensor | None = None
+    most: Tensor | None = None
 
     @classmethod
     def default(cls, problem: Problem, modes: Tensor | None = None) -> "Plan":

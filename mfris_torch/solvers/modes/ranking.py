@@ -12,6 +12,7 @@ from mfris_torch.physics.sides import over_sides
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.outlay import Outlay
 from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.point import Point
@@ -35,6 +36,8 @@ class Appraisal(Rows):
         merit: the log of that earning for each mW of `switch_cost`, less its value at the cut.
         price: (B,) of energy, kept above zero.
         count: (B,) the number of elements that earns the most.
+        allowed, most: (B,) what limits that, or else M: the objective's constraints, and also its
+            charge for the elements.
     """
 
     point: Point
@@ -49,6 +52,8 @@ class Appraisal(Rows):
     merit: Tensor
     price: Tensor
     count: Tensor
+    allowed: Tensor
+    most: Tensor
 
 
 @dataclass
@@ -69,36 +74,48 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     aim = aim_of(whole)
     point = aim.evaluate(design.F, design.v)
     slopes, relayed = aim.slopes(point, design.prices), whole.H @ design.F
-    slope = element_slopes(whole.g, relayed, design.prices.amplitudes)
+    slope = slopes.in_v(element_slopes(whole.g, relayed, design.prices.amplitudes))
     # Only the part along the nearest coefficients that the hardware can set is to be had.
     direction = circuit.snap(slope)
     direction = circuit.scaled(direction, (circuit.gains(direction) + TINY**2).rsqrt())
     size = over_sides((slope * direction.conj()).real, circuit.sides).clamp_min(0)
     gain_harm = over_sides(slopes.gain_harm * abs2(direction), circuit.sides)
-    gain_cost = slopes.gain_cost[:, : problem.elements]
-    pull_size = (
-        torch.maximum(size - gain_harm * (circuit.gains(design.v) + 1e-8).sqrt(), 1e-2 * size)
-        + TINY
-    )
+    gain_cost, amplitudes = slopes.gain_cost[:, : problem.elements], circuit.gains(design.v) + 1e-8
+    amplitudes, pays = amplitudes.sqrt(), problem.rules.pays_for_elements
+    # Where the objective charges for a gain, that harm is a price like the energy's.
+    charge, gain_harm = gain_harm.clamp_min(0) * pays, gain_harm * (not pays)
+    pull_size = torch.maximum(size - gain_harm * amplitudes, 1e-2 * size) + TINY
 
     assert point.supply is not None
     harvest = circuit.yields(point.supply.incident, whole.harvesting)
     switch_cost = (harvest + circuit.switching_draw).clamp_min(1e-9)
     least_price = 1e-2 * circuit.max_amplitude * (pull_size / switch_cost).mean(-1)
     price = torch.maximum(design.prices.energy, least_price)
-    curvature = price[:, None] * gain_cost + TINY**1.5
+    curvature = price[:, None] * gain_cost + (charge + TINY**1.5)
     amplitude = (pull_size / curvature).clamp_max(circuit.max_amplitude)
     earning = amplitude * (2 * pull_size - curvature * amplitude)
     merit = (earning / switch_cost + TINY**2).log()
 
-    # n elements that share a budget b add about sqrt(b sum |d|^2 / cost), up to the gain limit.
     ranked, order = merit.sort(dim=-1, descending=True, stable=True)
-    total = point.supply.spare[:, None] + (switch_cost * design.alpha).sum(-1, keepdim=True)
-    budget = (total - switch_cost.gather(1, order).cumsum(-1)).clamp_min(0)
-    efficiency = (pull_size.square() / (gain_cost + TINY)).gather(1, order).cumsum(-1)
-    limited = circuit.max_amplitude * pull_size.gather(1, order).cumsum(-1)
-    count = torch.minimum((budget * efficiency).sqrt(), limited).argmax(-1) + 1
-    count = whole_count(problem, count.to(price.dtype))
+    switched, efficiency, reach = (
+        x.gather(1, order).cumsum(1)
+        for x in (switch_cost, pull_size.square() / (gain_cost + TINY), pull_size)
+    )
+
+    def count_for(total: Tensor) -> Tensor:
+        # n elements that share a budget b add about sqrt(b sum |d|^2 / cost), up to the gain limit.
+        shared = ((total[:, None] - switched).clamp_min(0) * efficiency).sqrt()
+        best = torch.minimum(shared, circuit.max_amplitude * reach).argmax(1) + 1
+        return whole_count(problem, best.to(price.dtype))
+
+    count = count_for(total := point.supply.spare + (switch_cost * design.alpha).sum(1))
+    allowed = most = torch.full_like(count, problem.elements)
+    if pays:
+        outlay = Outlay.at(whole, point, slopes, design.prices, drawn=total - point.slack)
+        allowed = torch.where(outlay.allowance < total, count_for(outlay.allowance), allowed)
+        most = outlay.best_count(reach, (size * amplitudes).sum(1))
+        most = whole_count(problem, torch.minimum(most, allowed))
+        count = torch.minimum(count, most)
     beside = torch.stack([count - 1, count], 1).long().clamp(0, problem.elements - 1)
     cut = ranked.gather(1, beside).mean(-1, keepdim=True)
     return Appraisal(
@@ -114,6 +131,8 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
         merit=merit - cut,
         price=price,
         count=count,
+        allowed=allowed,
+        most=most,
     )
 
 

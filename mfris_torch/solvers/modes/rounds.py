@@ -1,6 +1,7 @@
 """Revising the modes of a design: propose, vary, and warm-start."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -31,6 +32,7 @@ def revised(
     first, *others = (x(problem, link, parents, appraisal) for x in proposers)
     proposal = first.map(lambda *x: torch.stack(x, 1).flatten(0, 1), *others)
     problem, parents, appraisal = problem.repeat(each), parents.repeat(each), appraisal.repeat(each)
+    proposal = replace(proposal, count=torch.minimum(proposal.count, appraisal.most))
     alpha = _vary(problem, proposal, children, each, draws)
     return warm_start(problem, parents, appraisal, proposal, alpha)
 

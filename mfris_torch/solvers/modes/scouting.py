@@ -105,8 +105,13 @@ def scout(
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
     weights = scouted_weights(problem) if plan.weights is None else plan.weights
 
+    def budgeted(starts: Starts) -> Starts:
+        if plan.most is not None:
+            starts = starts._replace(active=starts.active.minimum(plan.most[:, None, None]))
+        return funded(shortlist, constants, starts)
+
     def admitted(starts: Starts, later: bool) -> Starts:
-        starts = funded(shortlist, constants, starts)
+        starts = budgeted(starts)
         if starts.users is not None:
             return reseated(shortlist, constants, starts, weights)
         if later and invites_users(problem):  # Some first starts serve fewer users on purpose.
@@ -124,7 +129,7 @@ def scout(
         starts = admitted(starts, later)
         for number, stop in pairwise(stops):
             if counts and number == recount:
-                starts = funded(shortlist, constants, counts.set_for(starts))
+                starts = budgeted(counts.set_for(starts))
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
@@ -180,6 +185,7 @@ def _shortlist(
     score = plan.score.nan_to_num(0.0)
     breadth = scouting.breadth * (1 if plan.calibrated else TUNED.rule.breadth)
     count = whole_count(problem, usual_count(problem, link) * tuned.share[:, 0, 0])
+    count = count if plan.most is None else count.minimum(plan.most)
     # Only the ranks near the cut are in doubt, and their number grows as the count's root.
     doubtful = torch.minimum(count, (TUNED.starts.few_elements * count).sqrt())
     length = count + (breadth - 1) * doubtful

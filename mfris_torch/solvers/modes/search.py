@@ -16,7 +16,7 @@ from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
-from mfris_torch.solvers.modes.ranking import Proposer, rerank
+from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.stand_ins.power import may_spare_power, suitable_power
@@ -129,7 +129,8 @@ def _scouted(
 ) -> Position:
     """The first pass, for rows that hold `count` runs of each realization.
 
-    For an objective unlike the rates, it is repeated at a power that suits.
+    For an objective unlike the rates, it is repeated at a power that suits, and with no more
+    elements than the constraints allow.
     """
     # From a copy, so that a single run draws the same numbers as the first of several.
     variety, proposer = draws.copy().fork().fork(), advisor.revise if advisor else rerank
@@ -146,14 +147,22 @@ def _scouted(
     if not problem.rules.beyond_rates:
         return at
     at.power, again = torch.ones_like(at.value), draws.fork()
+    if at.chooses_count:
+        at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
     for _ in range(_POWER_ROUNDS * may_spare_power(problem)):
         assert at.power is not None
-        power = suitable_power(problem, link, at.pool, at.power)
-        if not len(rows := ((power / at.power).log().abs() > _POWER_TOLERANCE).nonzero()[:, 0]):
+        leader, most = fitted(problem, *at.pool.designs(link, slice(1)), at.power), None
+        power = suitable_power(problem, link, at.pool, leader, at.power)
+        unsuited = (power / at.power).log().abs() > _POWER_TOLERANCE
+        if at.chooses_count:
+            most = appraise(problem, design := leader.designs).allowed
+            unsuited = unsuited | (design.alpha.sum(1) > most + 1)
+        if not len(rows := unsuited.nonzero()[:, 0]):
             break
         scaled, direct = problem.take(rows).at_power(power[rows]), link.take(rows)
         budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
         renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
+        renewed = replace(renewed, most=None if most is None else most[rows])
         part = passed(scaled, budget, renewed, run[rows], again)
         at = at.put(rows, replace(part, power=power[rows]))
     return at
@@ -205,9 +214,9 @@ def _converged(
         rival, steps = torch.full_like(least, -torch.inf), _MOST_STEPS
     elif at.problem.rules.is_own:
         # Its stand-in is a guess, so a move's design is as far from its optimum as the first.
-        steps, catch_up = 2 * _MOST_STEPS, TUNED.objectives.catch_up
+        steps, catch_up = 2 * _MOST_STEPS, TUNED.own.catch_up
     steps, heats = math.ceil(steps * at.width), torch.arange(rows, device=least.device)
     impatience = least * (TUNED.stopping.impatience if steady else 1)
-    stopping = Stopping(least, rival, heats, impatience, catch_up, steady)
+    stopping = Stopping(least, rival, heats, impatience, catch_up, steady, TUNED.own.far_outside)
     found = trial.refined(steps * (1 + patient), stopping.repeat(len(trial.state.gain) // rows))
     return restore(at.problem, found.best(rows), rival, steps // 2)

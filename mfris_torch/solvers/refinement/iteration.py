@@ -165,10 +165,14 @@ def refine(
             state = advance(active, state, stepper)
     if block == steps or stopping is None:
         return state
-    standing = (
-        None if stopping.rival is None else aim_of(active).standing(state.point, state.prices)
+    point, prices, gain = (
+        state.point,
+        state.prices,
+        state.forecast if stopping.steady else state.gain,
     )
-    rows, stopping = stopping.checked(state.forecast if stopping.steady else state.gain, standing)
+    standing = None if stopping.rival is None else aim_of(active).standing(point, prices)
+    violation = None if prices.pieces is None else violations(point, prices.pieces).sum(1)
+    rows, stopping = stopping.checked(gain, standing, violation)
     if not len(rows):
         return state
     if len(rows) == len(state.gain):

@@ -76,7 +76,7 @@ def first_prices(active: ActiveProblem, point: Point) -> Prices:
     """Prices for a point that no step has visited, from the scale of its slopes."""
     slopes = aim_of(active).slopes(point, None)
     pull = slopes.received * point.amplitudes
-    by_element = element_slopes(active.g, active.H.bmm(point.F), pull)
+    by_element = slopes.in_v(element_slopes(active.g, active.H.bmm(point.F), pull))
     spent = (slopes.gain_cost * abs2(point.v)).sum(-1)
     earned = torch.minimum(root(abs2(by_element * point.v)).sum(-1), slopes.growth)
     energy = earned / torch.where(spent > 0, spent, active.static + TINY) * active.balanced
@@ -115,6 +115,9 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
 
     # At an optimum curvature * v_m = d_m, whether energy or the amplitude limit holds v_m back.
     outward, across = jacobian.bmm(pairs(prices.amplitudes, 1)[..., None])[..., 0].chunk(2, 1)
+    if slopes.coefficients is not None:
+        direct = frame.of_slopes(slopes.coefficients[:, None])[:, 0]
+        outward, across = outward + direct.real, across + direct.imag
     cost = torch.addcmul(slopes.gain_harm, prices.energy[:, None], slopes.gain_cost)
     cost = frame.of_curvature(cost)
     pull_size = root(over_sides(torch.addcmul(outward * outward, across, across), circuit.sides))

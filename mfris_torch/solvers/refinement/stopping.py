@@ -23,6 +23,7 @@ class Stopping(Rows):
         impatience: (B,) what each check adds to `least_gain`. A chunk waits for its slowest rows.
         catch_up: how many times its last gain a row may yet gain.
         steady: whether gains fall steadily, so that their forecast takes the last one's place.
+        far_outside: with a greater violation, a row's standing does not say what it may reach.
     """
 
     least_gain: Tensor
@@ -31,8 +32,11 @@ class Stopping(Rows):
     impatience: Tensor | float = 0.0
     catch_up: float = _SLOW_CATCH_UP
     steady: bool = False
+    far_outside: float = torch.inf
 
-    def checked(self, gain: Tensor, standing: Tensor | None) -> tuple[Tensor, "Stopping"]:
+    def checked(
+        self, gain: Tensor, standing: Tensor | None, violation: Tensor | None = None
+    ) -> tuple[Tensor, "Stopping"]:
         """The rows that go on, and the rule for them. `standing` (B,) is needed beside a rival."""
         moving, rival = gain > self.least_gain, self.rival
         if rival is not None and standing is not None:
@@ -41,6 +45,9 @@ class Stopping(Rows):
                 # A heat's rows lie together, so its first is a place to gather them in.
                 first = torch.searchsorted(self.heat, self.heat)
                 rival = rival.scatter_reduce(0, first, leading, "amax")[first]
-            moving = moving & (standing + self.catch_up * gain > rival)
+            may_win = standing + self.catch_up * gain > rival
+            if violation is not None:
+                may_win = may_win | (violation > self.far_outside)
+            moving = moving & may_win
         rule = replace(self, least_gain=self.least_gain + self.impatience, rival=rival)
         return moving.nonzero()[:, 0], rule

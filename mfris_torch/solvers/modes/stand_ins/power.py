@@ -11,9 +11,9 @@ from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
 from mfris_torch.solvers.modes.pool import Pool
-from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.refinement.candidates import Trial
 
 # The logs of the factors on the power that are tried, upward and downward.
 _LADDER = (4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
@@ -26,12 +26,14 @@ def may_spare_power(problem: Problem) -> bool:
     return problem.rules.is_own or problem.rules.objective in ("energy-efficiency", "min-power")
 
 
-def suitable_power(problem: Problem, link: LinkBudget, pool: Pool, power: Tensor) -> Tensor:
+def suitable_power(
+    problem: Problem, link: LinkBudget, pool: Pool, leader: Trial, power: Tensor
+) -> Tensor:
     """The share (B,) of the budget at which designs like the pool's, of `power`, would be best.
 
     Refinement alone cannot find it, since a design's count of elements holds its power up.
     """
-    active, state = fitted(problem, *pool.designs(link, slice(1)), power)
+    active, state = leader
     F, v, combined, harvest = state.point.F, state.point.v, state.point.combined, link.harvest.at(1)
     steps = constant((*_LADDER, 0.0, *(-x for x in _LADDER)), power)
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
