@@ -401,3 +401,22 @@ def test_fine_tuning_for_an_objective(tmp_path):
     )
     facts = mfris.load_predictor(path).description
     assert 2 < facts["start_modes_rate"] <= facts["validation_sum_rate"] * 1.01 < 10
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"surface": "passive", "access": "noma", "rician_db": 12, "antennas": 6, "users": 4},
+        {"surface": "active", "supply_mw": 40, "beta_max_db": 40, "access": "noma"},
+        {"surface": "self-sustaining", "phase_shifter_mw": 0.1, "harvest_pooled": True},
+    ],
+)
+def test_the_least_power_does_not_depend_on_a_budget_far_above_it(changes):
+    scenario = SMALL.replace(objective="min-power", min_rate=0.3, direct_loss_db=50, **changes)
+    channels = draw(scenario, 4)
+    ample = fast(channels, scenario.replace(power_dbm=50))
+    tight = 30 + 10 * math.log10(2 / ample.objective.min())
+    assert (
+        ample.objective.mean()
+        > 0.93 * fast(channels, scenario.replace(power_dbm=tight)).objective.mean()
+    )

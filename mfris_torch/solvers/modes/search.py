@@ -33,8 +33,8 @@ _PATIENCE = 20
 _MOST_STEPS, _TRIAL_STEPS = 18, 6
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
-# The most first passes at other powers, and the log of a factor that is worth one.
-_POWER_ROUNDS, _POWER_TOLERANCE = 2, 0.15
+# For each further first pass, the log of the factor on the power that is worth it.
+_POWER_TOLERANCES = (0.15, 0.15, 0.7, 0.7)
 
 
 def runs(effort: float) -> int:
@@ -149,11 +149,11 @@ def _scouted(
     at.power, again = torch.ones_like(at.value), draws.fork()
     if at.chooses_count:
         at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
-    for _ in range(_POWER_ROUNDS * may_spare_power(problem)):
+    for tolerance in _POWER_TOLERANCES * may_spare_power(problem):
         assert at.power is not None
         leader, most = fitted(problem, *at.pool.designs(link, slice(1)), at.power), None
         power = suitable_power(problem, link, at.pool, leader, at.power)
-        unsuited = (power / at.power).log().abs() > _POWER_TOLERANCE
+        unsuited = (power / at.power).log().abs() > tolerance
         if at.chooses_count:
             most = appraise(problem, design := leader.designs).allowed
             unsuited = unsuited | (design.alpha.sum(1) > most + 1)

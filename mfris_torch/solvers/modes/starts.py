@@ -76,8 +76,9 @@ def fitted(
     """
     active = ActiveProblem.of(problem.repeat(size := len(F) // len(problem)), alpha)
     v = limit_amplitudes(active, active.gather(v))
-    F = as_streams(active, F, v, size) if F.shape[2] == problem.direct.shape[1] else F
-    F = F if power is None else F * power.sqrt().repeat_interleave(size)[:, None, None]
+    share = 1.0 if power is None else power.repeat_interleave(size)[:, None]
+    F = as_streams(active, F, v, size, share) if F.shape[2] == problem.direct.shape[1] else F
+    F = F if isinstance(share, float) else F * share.sqrt()[..., None]
     # A design in deficit keeps the budget that it was scouted with. Less would spoil its nulls.
     return Trial.at(active, settle(active, F, v, least_draw=TUNED.energy.least_budget))
 
@@ -87,18 +88,20 @@ def private_amplitudes(rules: Rules) -> tuple[float, ...]:
     return (TUNED.objectives.private_amplitude, 1.0) if rules.leads_with_common_stream else (1.0,)
 
 
-def as_streams(active: ActiveProblem, F: Tensor, v: Tensor, size: int) -> Tensor:
+def as_streams(
+    active: ActiveProblem, F: Tensor, v: Tensor, size: int, share: Tensor | float = 1.0
+) -> Tensor:
     """Beams (B P, N, K) as a general objective's S streams, for P = `size` designs of each.
 
     A silent stream has no slope, so each gets a little power. Streams beyond the receivers begin
     as beams toward all of them, and differ between the designs. These take the
-    `private_amplitudes` in turn.
+    `private_amplitudes` in turn. The result has unit power, of which a `share` (B P, 1) is to be used.
     """
     if not active.rules.beyond_rates:
         return F
     if active.rules.access == "noma":
         noise = knowledge_of(active).noise(abs2(v), F)[0]
-        return superposed(active.rules, active.combined(v), noise, F)
+        return superposed(active.rules, active.combined(v), noise / share, F)
     streams, (_, _, receivers) = active.rules.streams, F.shape
     matched = active.combined(v).mH
     matched = matched * (squared_norm(matched, 1, keepdim=True) + TINY**2).rsqrt()

@@ -16,7 +16,7 @@ from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Trial
 
 # The logs of the factors on the power that are tried, upward and downward.
-_LADDER = (4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
+_LADDER = (14.0, 11.0, 8.5, 6.3, 4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
 # The surface is scouted only where it can run. The direct link is solved by itself.
 _LEAST_AFFORDABLE = 1.5
 
@@ -61,8 +61,10 @@ def suitable_power(
     )
     # Refinement will share the rates out, so only their total has to pass the floors.
     met = ((terms.floors.sum(1) >= 0) & (terms.constraints >= 0).all(1)).view_as(shares)
-    if problem.rules.circuit.has_modes:
-        met = met & (affordable_count(problem, harvest[:, None] * shares) > _LEAST_AFFORDABLE)
+    if (circuit := problem.rules.circuit).has_modes:
+        # A harvester may be saturated at the full power.
+        harvests = circuit.harvest(link.along[:, None] * shares[..., None])
+        met = met & (affordable_count(problem, harvests) > _LEAST_AFFORDABLE)
     values = terms.value.view_as(shares).nan_to_num(-torch.inf).masked_fill(~met, -torch.inf)
     # Where nothing is met, the first and greatest share is taken.
     return shares.gather(1, values.argmax(1, keepdim=True))[:, 0]
