@@ -181,3 +181,16 @@ def test_sides_on_the_command_line(cli):
     line = "compare --count 1 --methods learned-fast --effort 0.1 --set elements=8 surface=passive"
     assert cli(f"{line} sides=Reflect,refract --out a")[0] == 0
     assert mfris.load_solution("a/learned-fast.npz").scenario.sides == ("reflect", "refract")
+
+
+def test_with_noma_and_mode_switching_the_weaker_side_keeps_its_elements():
+    scenario = STAR.replace(
+        users=2, sides=SIDES[:2], antennas=1, elements=64, direct_loss_db=80, power_dbm=36
+    ).replace(objective="max-min", access="noma", protocol="mode-switching")
+    h, H, g = (channels := draw(scenario, 6)).h, channels.H, channels.g
+    halves = mfris.Channels(h, H, g * (torch.arange(64) % 2 == torch.arange(2)[:, None]))
+    one_side = scenario.replace(sides=None, protocol="energy-splitting")
+    fixed = mfris.solve(halves, one_side, "learned-fast")
+    assert (
+        mfris.solve(channels, scenario, "learned-fast").objective > 0.95 * fixed.objective
+    ).all()
