@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import BLOCKED, TINY, assert_sound, draw, no_surface
+from support import BLOCKED, PAPER, TINY, assert_sound, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.pipeline import best_design
@@ -420,3 +420,12 @@ def test_the_least_power_does_not_depend_on_a_budget_far_above_it(changes):
         ample.objective.mean()
         > 0.93 * fast(channels, scenario.replace(power_dbm=tight)).objective.mean()
     )
+
+
+def test_secrecy_is_found_where_the_eavesdropper_is_ahead_at_first():
+    scenario = PAPER.replace(objective="secrecy", eavesdroppers=1, antennas=1, rician_db=-20)
+    scenario = scenario.replace(
+        surface="active", elements=32, supply_mw=1000, beta_max_db=40, surface_position=(0, 35, 5)
+    )
+    secret = fast(draw(scenario, 8), scenario).objective
+    assert secret.min() > 0.7 * secret.max()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import leaky_relu
 
 from mfris_torch.objective import Objective
 from mfris_torch.physics import access
@@ -16,6 +17,9 @@ from mfris_torch.scenario import Scenario, dbm_to_watts
 
 # Tensors (B, T). The least term of each counts, and those add up.
 Groups = list[Tensor]
+# A design whose eavesdropper is ahead would have no slope, so the solver's secrecy falls below zero
+# at this rate. An optimum silences such a stream, unless a floor holds it.
+_SECRECY_LEAK = 0.03
 
 
 @dataclass
@@ -60,7 +64,7 @@ def reads_modes(scenario: Scenario) -> bool:
 
 
 def terms_of(link: Link, scenario: Scenario, smooth: bool = False) -> Terms:
-    """The scenario's objective and constraints; if `smooth`, with a user's kinks brought out."""
+    """The scenario's objective and constraints; if `smooth`, in the form that steps need."""
     own, none = scenario.objective, link.alpha[:, :0]
     total, least, floors = _ACCESS[scenario.access](link, scenario)
     margins = floors() if any(scenario.rate_floors(scenario.served(scenario.users))) else none
@@ -70,6 +74,8 @@ def terms_of(link: Link, scenario: Scenario, smooth: bool = False) -> Terms:
             for x in (own.value, own.constraints)
         )
         return Terms(value.pieces(link, grouped=True), margins, *constraints.pieces(link))
+    if own == "secrecy" and smooth:
+        return Terms(secrecy(link, scenario, _SECRECY_LEAK), margins, none)
     if own in _FUNCTIONS:
         return Terms(_FUNCTIONS[own](link, scenario), margins, none)
     return Terms(total() if own == "sum-rate" else [least()], margins, none)
@@ -98,10 +104,10 @@ def min_power(link: Link, scenario: Scenario) -> Groups:
     return [link.transmit_power.clamp_min(1e-30).reciprocal()[:, None]]
 
 
-def secrecy(link: Link, scenario: Scenario) -> Groups:
+def secrecy(link: Link, scenario: Scenario, leak: float = 0.0) -> Groups:
     """Each user's rate less that of the best eavesdropper, who can cancel the other streams."""
     users = link.rates.shape[1]
-    secret = (link.rates[:, None] - torch.log2(1 + link.snr[:, users:])).clamp_min(0)
+    secret = leaky_relu(link.rates[:, None] - torch.log2(1 + link.snr[:, users:]), leak)
     secret = secret * constant(scenario.user_weights(users), secret)
     return [secret.sum(2)] if scenario.eavesdroppers == 1 else list(secret.unbind(2))
 

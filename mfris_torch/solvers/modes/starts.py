@@ -95,7 +95,7 @@ def as_streams(
 
     A silent stream has no slope, so each gets a little power. Streams beyond the receivers begin
     as beams toward all of them, and differ between the designs. These take the
-    `private_amplitudes` in turn. The result has unit power, of which a `share` (B P, 1) is to be used.
+    `private_amplitudes` in turn. The result has unit power, but suits a `share` (B P, 1) of it.
     """
     if not active.rules.beyond_rates:
         return F

@@ -70,7 +70,7 @@ def _for_one_beam(
     shares = (powers / powers.sum(1, keepdim=True)).clamp_min(_LEAST_SHARE)
     score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
     quiet = _scaled(problem, (_ONE_BEAM_SNR / (shares * snr)).sqrt())
-    # The surface will favour those with large shares, so the others' weights end above their shares.
+    # The surface will favour those with large shares, so the others end with more weight.
     weights = shares.sqrt() / shares.sqrt().sum(1, keepdim=True)
     return _for_least_rate(quiet), replace(plan, score=score, calibrated=False, weights=weights)
 
