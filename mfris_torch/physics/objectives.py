@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
-from torch.nn.functional import leaky_relu
 
 from mfris_torch.objective import Objective
 from mfris_torch.physics import access
@@ -107,7 +106,8 @@ def min_power(link: Link, scenario: Scenario) -> Groups:
 def secrecy(link: Link, scenario: Scenario, leak: float = 0.0) -> Groups:
     """Each user's rate less that of the best eavesdropper, who can cancel the other streams."""
     users = link.rates.shape[1]
-    secret = leaky_relu(link.rates[:, None] - torch.log2(1 + link.snr[:, users:]), leak)
+    secret = link.rates[:, None] - torch.log2(1 + link.snr[:, users:])
+    secret = torch.lerp(secret.clamp_min(0), secret, leak)
     secret = secret * constant(scenario.user_weights(users), secret)
     return [secret.sum(2)] if scenario.eavesdroppers == 1 else list(secret.unbind(2))
 

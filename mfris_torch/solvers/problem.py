@@ -101,8 +101,8 @@ class Rules:
     @property
     def pays_for_elements(self) -> bool:
         """Whether the objective or a constraint depends on how many elements are on."""
-        free = self.count is None and self.original is not None
-        return free and reads_modes(self.original.scenario)  # type: ignore[union-attr]
+        original = self.original
+        return self.count is None and original is not None and reads_modes(original.scenario)
 
     @property
     def access(self) -> str:

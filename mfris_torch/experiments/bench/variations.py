@@ -86,6 +86,9 @@ _STAR = _TWO_SIDED.replace(surface="passive", elements=64, power_dbm=20)
 PROBLEMS = {
     "proportional-fair": BLOCKED.replace(users=6, objective="proportional-fair"),
     "energy-efficiency": BLOCKED.replace(objective="energy-efficiency", pa_efficiency=0.4),
+    "energy-efficiency, active": BLOCKED.replace(
+        objective="energy-efficiency", surface="active", supply_mw=200, circuit_power_dbm=15
+    ),
     "min-power": BLOCKED.replace(objective="min-power", min_rate=5),
     "secrecy": BLOCKED.replace(objective="secrecy", eavesdroppers=1),
     "NOMA, max-min": _CROWDED.replace(access="noma"),

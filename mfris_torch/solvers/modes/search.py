@@ -150,22 +150,28 @@ def _scouted(
     if at.chooses_count:
         at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
     for tolerance in _POWER_TOLERANCES * may_spare_power(problem):
-        assert at.power is not None
-        leader, most = fitted(problem, *at.pool.designs(link, slice(1)), at.power), None
-        power = suitable_power(problem, link, at.pool, leader, at.power)
-        unsuited = (power / at.power).log().abs() > tolerance
-        if at.chooses_count:
-            most = appraise(problem, design := leader.designs).allowed
-            unsuited = unsuited | (design.alpha.sum(1) > most + 1)
-        if not len(rows := unsuited.nonzero()[:, 0]):
+        rows, power, most = _unsuited(replace(at, problem=problem, link=link), tolerance)
+        if not len(rows):
             break
-        scaled, direct = problem.take(rows).at_power(power[rows]), link.take(rows)
+        scaled, direct = problem.take(rows).at_power(power), link.take(rows)
         budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
         renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
-        renewed = replace(renewed, most=None if most is None else most[rows])
-        part = passed(scaled, budget, renewed, run[rows], again)
-        at = at.put(rows, replace(part, power=power[rows]))
+        part = passed(scaled, budget, replace(renewed, most=most), run[rows], again)
+        at = at.put(rows, replace(part, power=power))
     return at
+
+
+def _unsuited(at: Position, tolerance: float) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The rows to scout again, the share of the power for each, and any limit on its count."""
+    assert at.power is not None
+    leader = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
+    power = suitable_power(at.problem, at.link, at.pool, leader, at.power)
+    unsuited, most = (power / at.power).log().abs() > tolerance, None
+    if at.chooses_count:
+        most = appraise(at.problem, design := leader.designs).allowed
+        unsuited = unsuited | (design.alpha.sum(1) > most + 1)
+    rows = unsuited.nonzero()[:, 0]
+    return rows, power[rows], None if most is None else most[rows]
 
 
 def _pursued(

@@ -165,11 +165,8 @@ def refine(
             state = advance(active, state, stepper)
     if block == steps or stopping is None:
         return state
-    point, prices, gain = (
-        state.point,
-        state.prices,
-        state.forecast if stopping.steady else state.gain,
-    )
+    point, prices = state.point, state.prices
+    gain = state.forecast if stopping.steady else state.gain
     standing = None if stopping.rival is None else aim_of(active).standing(point, prices)
     violation = None if prices.pieces is None else violations(point, prices.pieces).sum(1)
     rows, stopping = stopping.checked(gain, standing, violation)

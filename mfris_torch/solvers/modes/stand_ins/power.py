@@ -17,6 +17,8 @@ from mfris_torch.solvers.refinement.candidates import Trial
 
 # The logs of the factors on the power that are tried, upward and downward.
 _LADDER = (14.0, 11.0, 8.5, 6.3, 4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
+# Below this share of the budget, single precision would lose the scouted signals.
+_LEAST_SHARE = 1e-12
 # The surface is scouted only where it can run. The direct link is solved by itself.
 _LEAST_AFFORDABLE = 1.5
 
@@ -41,7 +43,7 @@ def suitable_power(
     # What a surface relays on harvested power grows faster than the power, as its count follows.
     harvested = harvested * (problem.rules.count is None)
     exponent = (1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * harvested)[:, None]
-    shares = (power[:, None] * steps.exp()).clamp_max(1)
+    shares = (power[:, None] * steps.exp()).clamp(_LEAST_SHARE, 1)
     factors, received = shares / power[:, None], abs2(state.point.amplitudes)
     if problem.rules.is_own:
         # One's own function is promised a true link, so the growth can only shorten the step.
