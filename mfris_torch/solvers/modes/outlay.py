@@ -16,8 +16,10 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.point import Point, Prices, Slopes
 from mfris_torch.solvers.problem import ActiveProblem
 
-# The part of a slope that is taken for rounding, or for thermal noise.
-_ROUNDING = 0.01
+# The parts of a slope that are taken for rounding, and for the draw of amplified noise.
+_ROUNDING, _NOISE = 1e-4, 1e-2
+# Of a limit that the beams share, the most for the circuits: a signal grows at most as P n^2.
+_MOST_SHARED = 2 / 3
 
 
 @dataclass
@@ -26,7 +28,7 @@ class Outlay:
 
     Attributes:
         count: of the elements that are on, and at least 1.
-        allowance: the mW that the constraints let the surface draw.
+        allowance, circuits: the mW that the constraints leave the surface, and its circuits alone.
         charge: what the pieces pay for the elements' circuits and gains, in the Lagrangian.
         energy: what the surface's own balance charges for them.
         signal: the Lagrangian's slope in the log of the power of all wanted signals.
@@ -34,6 +36,7 @@ class Outlay:
 
     count: Tensor
     allowance: Tensor
+    circuits: Tensor
     charge: Tensor
     energy: Tensor
     signal: Tensor
@@ -53,13 +56,16 @@ class Outlay:
         # What a piece pays for the beams themselves, as a limit on the total power does.
         beams = -overlap(pieces.beams, point.F[:, None]).sum((2, 3)) - gains
         signals = (pieces.received != 0).flatten(2).any(2)
-        limits = is_constraint & (each > 0) & ~signals & (beams > -_ROUNDING * paid)
+        limits = is_constraint & (each > 0) & ~signals & (beams > -_NOISE * paid)
         room = (pieces.values + beams) * whole.rules.circuit.switching_draw / each
+        allowances = torch.where(limits, drawn[:, None] + room, torch.inf)
         # A limit on the surface alone is a budget, whose multiplier holds for this count only.
-        charges = (each > 0) & ~(limits & (beams < _ROUNDING * paid))
+        is_budget = limits & (beams < _ROUNDING * paid)
+        charges = (each > 0) & ~is_budget
         return cls(
             count=alpha.sum(1).clamp_min(1),
-            allowance=drawn + torch.where(limits, room, torch.inf).amin(1),
+            allowance=allowances.amin(1),
+            circuits=torch.where(is_budget, allowances, _MOST_SHARED * allowances).amin(1),
             charge=(heeded.multipliers * paid * charges).sum(1),
             energy=prices.energy * drawn,
             signal=(slopes.received.clamp_min(0) * abs2(point.amplitudes)).sum((1, 2)),

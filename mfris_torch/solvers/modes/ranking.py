@@ -113,6 +113,10 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     if pays:
         outlay = Outlay.at(whole, point, slopes, design.prices, drawn=total - point.slack)
         allowed = torch.where(outlay.allowance < total, count_for(outlay.allowance), allowed)
+        if circuit.switching_draw > 0:
+            allowed = allowed.minimum(
+                (outlay.circuits / circuit.switching_draw).floor().clamp_min(1)
+            )
         most = outlay.best_count(reach, (size * amplitudes).sum(1))
         most = whole_count(problem, torch.minimum(most, allowed))
         count = torch.minimum(count, most)

@@ -67,11 +67,12 @@ def _for_one_beam(
 
     Without nulls an element is worth what it brings to those who need the most.
     """
-    shares = (powers / powers.sum(1, keepdim=True)).clamp_min(_LEAST_SHARE)
-    score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
-    quiet = _scaled(problem, (_ONE_BEAM_SNR / (shares * snr)).sqrt())
+    shares = powers / powers.sum(1, keepdim=True)
     # The surface will favour those with large shares, so the others end with more weight.
     weights = shares.sqrt() / shares.sqrt().sum(1, keepdim=True)
+    shares, weights = shares.clamp_min(_LEAST_SHARE), weights.clamp_min(_LEAST_SHARE)
+    score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
+    quiet = _scaled(problem, (_ONE_BEAM_SNR / (shares * snr)).sqrt())
     return _for_least_rate(quiet), replace(plan, score=score, calibrated=False, weights=weights)
 
 
