@@ -18,9 +18,8 @@ from mfris_torch.network.partial_sets import (
 )
 from mfris_torch.physics.constants import constant
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.plan import Plan
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import modes_by_rank
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -73,10 +74,8 @@ def terms_of(link: Link, scenario: Scenario, smooth: bool = False) -> Terms:
             for x in (own.value, own.constraints)
         )
         return Terms(value.pieces(link, grouped=True), margins, *constraints.pieces(link))
-    if own == "secrecy" and smooth:
-        return Terms(secrecy(link, scenario, _SECRECY_LEAK), margins, none)
-    if own in _FUNCTIONS:
-        return Terms(_FUNCTIONS[own](link, scenario), margins, none)
+    if own in (functions := _FOR_STEPS if smooth else _FUNCTIONS):
+        return Terms(functions[own](link, scenario), margins, none)
     return Terms(total() if own == "sum-rate" else [least()], margins, none)
 
 
@@ -112,12 +111,13 @@ def secrecy(link: Link, scenario: Scenario, leak: float = 0.0) -> Groups:
     return [secret.sum(2)] if scenario.eavesdroppers == 1 else list(secret.unbind(2))
 
 
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Callable[[Link, Scenario], Groups]] = {
     "proportional-fair": proportional_fair,
     "energy-efficiency": energy_efficiency,
     "min-power": min_power,
     "secrecy": secrecy,
 }
+_FOR_STEPS = _FUNCTIONS | {"secrecy": partial(secrecy, leak=_SECRECY_LEAK)}
 # What an access scheme says of the weighted sum-rate, the least rate and the floors.
 _Scheme = tuple[Callable[[], Groups], Callable[[], Tensor], Callable[[], Tensor]]
 

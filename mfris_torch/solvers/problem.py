@@ -94,6 +94,11 @@ class Rules:
         return isinstance(self.objective, Objective)
 
     @property
+    def has_own_constraints(self) -> bool:
+        """Whether it comes with a function for constraints."""
+        return isinstance(self.objective, Objective) and self.objective.constraints is not None
+
+    @property
     def saves_power(self) -> bool:
         """Whether the objective is the least power that meets the floors."""
         return self.has_floors and self.objective == "min-power"

@@ -11,12 +11,11 @@ from mfris_torch.physics.rates import abs2
 from mfris_torch.solution import Solution
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.modes import payoff
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.moves import FORESEEN
 from mfris_torch.solvers.modes.plan import usual_count
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.rounds import warm_start
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, top_modes

@@ -84,12 +84,12 @@ class General(SumRate):
     def merit(self, point: Point, prices: Prices) -> Tensor:
         assert prices.pieces is not None
         # By the margin that a step aims at, or the last short step to it would seem a loss.
-        penalty = (prices.pieces.penalties * violations(point, prices.pieces, AIMED)).sum(1)
+        penalty = (prices.pieces.penalties * _violations(point, prices.pieces, AIMED)).sum(1)
         return self._less(point, prices.pieces, penalty, prices.pieces.multipliers.sum(1))
 
     def standing(self, point: Point, prices: Prices) -> Tensor:
         assert prices.pieces is not None
-        missed = violations(point, prices.pieces)
+        missed = _violations(point, prices.pieces)
         price = prices.pieces.penalties.clamp_max(_RANKING_PRICE) + _RANKING_CURVATURE * missed
         return self._less(point, prices.pieces, (price * missed).sum(1), 1.0)
 
@@ -188,7 +188,14 @@ class General(SumRate):
         )
 
 
-def violations(point: Point, prices: PiecePrices, margin: float = MET) -> Tensor:
+def violation(point: Point, prices: Prices) -> Tensor:
+    """By how much (B,) the scaled constraints fall short in all; zero if there are none."""
+    if prices.pieces is None:
+        return torch.zeros_like(point.value)
+    return _violations(point, prices.pieces).sum(1).nan_to_num(1e6)
+
+
+def _violations(point: Point, prices: PiecePrices, margin: float = MET) -> Tensor:
     """By how much (B, R) each scaled constraint falls short of its margin; zero for a term."""
     assert point.pieces is not None
     return torch.where(prices.penalties > 0, margin - point.pieces / prices.scales, 0).clamp_min(0)

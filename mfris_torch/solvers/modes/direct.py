@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mfris_torch.objective import Objective
 from mfris_torch.physics.channels import Channels
 from mfris_torch.physics.rates import squared_norm
 from mfris_torch.scenario import Scenario
@@ -94,9 +93,8 @@ def _rises_steadily(problem: Problem) -> bool:
     Its value dips while it passes a constraint, and under bounded errors it stalls while it sheds
     a user.
     """
-    objective = problem.rules.objective
-    constrained = isinstance(objective, Objective) and objective.constraints is not None
-    return problem.rules.floors is None and problem.radii is None and not constrained
+    rules = problem.rules
+    return rules.floors is None and problem.radii is None and not rules.has_own_constraints
 
 
 def rough_link(problem: Problem) -> LinkBudget:

@@ -143,3 +143,12 @@ def direct_slopes(problem: Problem, direct_F: Tensor) -> tuple[Tensor, Tensor, T
     relayed = on_each_side(incident_field(problem.H, direct_F).mT, problem.rules.circuit.sides, 1)
     pull = torch.diag_embed(own * (problem.rules.weights / (1 + snr)))
     return element_slopes(problem.rules.by_side(problem.g), relayed, pull), snr, rate
+
+
+def whole_count(problem: Problem, count: Tensor) -> Tensor:
+    """`count` rounded to a possible number of active elements, or the required number."""
+    if problem.rules.count is not None:
+        return torch.full_like(count, problem.rules.count)
+    if problem.rules.circuit.switches_on_free:
+        return torch.full_like(count, problem.elements)
+    return count.nan_to_num(1).round().clamp(1, problem.elements)

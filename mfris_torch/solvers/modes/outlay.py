@@ -4,7 +4,8 @@ Scouting spends all of the surface's income. An objective that pays for the surf
 limits it, may want far fewer elements, and refinement cannot switch any off.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -22,32 +23,15 @@ _ROUNDING, _NOISE = 1e-4, 1e-2
 _MOST_SHARED = 2 / 3
 
 
-@dataclass
 class Outlay:
-    """At one design for each row: (B,) each.
+    """At a point that has a slot for every element, and an `income` (B,) in mW to spend on them."""
 
-    Attributes:
-        count: of the elements that are on, and at least 1.
-        allowance, circuits: the mW that the constraints leave the surface, and its circuits alone.
-        charge: what the pieces pay for the elements' circuits and gains, in the Lagrangian.
-        energy: what the surface's own balance charges for them.
-        signal: the Lagrangian's slope in the log of the power of all wanted signals.
-    """
-
-    count: Tensor
-    allowance: Tensor
-    circuits: Tensor
-    charge: Tensor
-    energy: Tensor
-    signal: Tensor
-
-    @classmethod
-    def at(
-        cls, whole: ActiveProblem, point: Point, slopes: Slopes, prices: Prices, drawn: Tensor
-    ) -> "Outlay":
-        """At a point that has a slot for every element, and whose elements cost `drawn` (B,) mW."""
-        pieces, alpha = slopes.pieces, 1 - whole.harvesting
+    def __init__(
+        self, whole: ActiveProblem, point: Point, slopes: Slopes, prices: Prices, income: Tensor
+    ) -> None:
+        pieces, alpha, drawn = slopes.pieces, 1 - whole.harvesting, income - point.slack
         assert pieces is not None
+        self._whole, self._income, self._count = whole, income, alpha.sum(1).clamp_min(1)
         heeded = pieces.prices.map(lambda x: x.gather(1, pieces.index))
         harms = -_mode_slopes(whole, point, pieces.index) / heeded.scales[..., None]
         each, is_constraint = harms.mean(2), pieces.groups.sum(1) == 0
@@ -58,18 +42,27 @@ class Outlay:
         signals = (pieces.received != 0).flatten(2).any(2)
         limits = is_constraint & (each > 0) & ~signals & (beams > -_NOISE * paid)
         room = (pieces.values + beams) * whole.rules.circuit.switching_draw / each
-        allowances = torch.where(limits, drawn[:, None] + room, torch.inf)
+        # The mW (B, R) that each piece leaves the surface.
+        self._allowances = torch.where(limits, drawn[:, None] + room, torch.inf)
         # A limit on the surface alone is a budget, whose multiplier holds for this count only.
-        is_budget = limits & (beams < _ROUNDING * paid)
-        charges = (each > 0) & ~is_budget
-        return cls(
-            count=alpha.sum(1).clamp_min(1),
-            allowance=allowances.amin(1),
-            circuits=torch.where(is_budget, allowances, _MOST_SHARED * allowances).amin(1),
-            charge=(heeded.multipliers * paid * charges).sum(1),
-            energy=prices.energy * drawn,
-            signal=(slopes.received.clamp_min(0) * abs2(point.amplitudes)).sum((1, 2)),
-        )
+        self._is_budget = limits & (beams < _ROUNDING * paid)
+        # What the pieces, and the surface's own balance, charge for the elements.
+        self._charge = (heeded.multipliers * paid * ((each > 0) & ~self._is_budget)).sum(1)
+        self._energy = prices.energy * drawn
+        # The Lagrangian's slope in the log of the power of all wanted signals.
+        self._signal = (slopes.received.clamp_min(0) * abs2(point.amplitudes)).sum((1, 2))
+
+    def allowed_count(self, count_for: Callable[[Tensor], Tensor]) -> Tensor:
+        """The count (B,) to which the constraints hold the surface, or else M.
+
+        `count_for` gives the best count for so many mW.
+        """
+        allowance, elements = self._allowances.amin(1), self._whole.harvesting.shape[1]
+        allowed = torch.where(allowance < self._income, count_for(allowance), elements)
+        if (each := self._whole.rules.circuit.switching_draw) <= 0:
+            return allowed
+        circuits = (self._allowances * torch.where(self._is_budget, 1, _MOST_SHARED)).amin(1)
+        return allowed.minimum((circuits / each).floor().clamp_min(1))
 
     def best_count(self, reach: Tensor, relayed: Tensor) -> Tensor:
         """The number (B,) of elements that earns the most, less their cost; M if that is slight.
@@ -79,15 +72,15 @@ class Outlay:
 
         Args:
             reach: (B, M) the amplitude that the best 1, 2, ... elements relay, in any unit.
-            relayed: (B,) the present elements' part of `signal`.
+            relayed: (B,) the present elements' part of the slope in the signals.
         """
-        tuned, signal = TUNED.own, torch.maximum(self.signal, relayed)[:, None] + TINY
-        added = reach / reach.gather(1, self.count.long()[:, None] - 1) - 1
+        tuned, signal = TUNED.own, torch.maximum(self._signal, relayed)[:, None] + TINY
+        added = reach / reach.gather(1, self._count.long()[:, None] - 1) - 1
         earned = -2 * signal / tuned.bend * (1 + added * relayed[:, None] / signal) ** -tuned.bend
-        cost = ((self.charge + self.energy) / self.count)[:, None].expand_as(reach).cumsum(1)
+        cost = ((self._charge + self._energy) / self._count)[:, None].expand_as(reach).cumsum(1)
         best, step = ((earned - cost).argmax(1) + 1).to(reach), 1 + tuned.most_change
-        best = best.clamp(self.count / step, self.count * step)
-        return torch.where(self.charge > tuned.least_charge * self.energy, best, reach.shape[1])
+        best = best.clamp(self._count / step, self._count * step)
+        return torch.where(self._charge > tuned.least_charge * self._energy, best, reach.shape[1])
 
 
 def _mode_slopes(whole: ActiveProblem, point: Point, index: Tensor) -> Tensor:

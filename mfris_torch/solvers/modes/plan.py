@@ -11,8 +11,13 @@ from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
-from mfris_torch.solvers.modes.starts import element_strength, whole_count
+from mfris_torch.solvers.modes.link_budget import (
+    USUAL_BEAM_SHARE,
+    LinkBudget,
+    affordable_count,
+    whole_count,
+)
+from mfris_torch.solvers.modes.starts import element_strength
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.problem import Problem
 

@@ -3,16 +3,19 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.algebra import TINY, from_pairs
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget, affordable_count
+from mfris_torch.solvers.modes.link_budget import (
+    USUAL_BEAM_SHARE,
+    LinkBudget,
+    affordable_count,
+    whole_count,
+)
 from mfris_torch.solvers.modes.plan import circuit_share
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.scheduling import first_users, varied_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.state import Starts
 from mfris_torch.solvers.problem import Problem
@@ -34,21 +37,13 @@ class Counts:
         spread = (tuned.share_spread * draws.spread(size)).exp()
         self._problem, self._shares = problem, (share * tuned.share * spread).clamp_max(1)
         self._extra = (1 - share) * (tuned.most_extra * draws.strata(size)) - 0.5
-        self._shortlist, self._most = shortlist, _most_count(problem, shortlist)
+        self._shortlist = shortlist
 
     def set_for(self, starts: Starts) -> Starts:
         """The starts with the counts that suit their shares of the power in the harvesting beam."""
         affordable = affordable_count(self._problem, self._shortlist.harvest.at(starts.beam_share))
         wanted = whole_count(self._problem, torch.addcmul(self._extra, self._shares, affordable))
-        return starts._replace(active=torch.minimum(wanted, self._most))
-
-
-def _most_count(problem: Problem, shortlist: Shortlist) -> Tensor:
-    """The greatest count (B, 1, 1) that is listed, and that some beams could power."""
-    shares = constant((0.0, 0.5, 1.0), shortlist.length)
-    harvest = TUNED.starts.harvest_doubt * shortlist.harvest.at(shares).amax(2, True)
-    most = affordable_count(problem, harvest)
-    return torch.minimum(whole_count(problem, most.floor()), shortlist.length)
+        return starts._replace(active=torch.minimum(wanted, self._shortlist.most))
 
 
 def first_generation(
@@ -171,7 +166,7 @@ def offspring(
         powers=powers,
         served=served.to(powers),
         weights=parents.weights,
-        active=torch.minimum(whole_count(problem, count + shift), _most_count(problem, shortlist)),
+        active=torch.minimum(whole_count(problem, count + shift), shortlist.most),
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
     )

@@ -11,9 +11,8 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import over_sides
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.outlay import Outlay
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -111,14 +110,10 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     count = count_for(total := point.supply.spare + (switch_cost * design.alpha).sum(1))
     allowed = most = torch.full_like(count, problem.elements)
     if pays:
-        outlay = Outlay.at(whole, point, slopes, design.prices, drawn=total - point.slack)
-        allowed = torch.where(outlay.allowance < total, count_for(outlay.allowance), allowed)
-        if circuit.switching_draw > 0:
-            allowed = allowed.minimum(
-                (outlay.circuits / circuit.switching_draw).floor().clamp_min(1)
-            )
-        most = outlay.best_count(reach, (size * amplitudes).sum(1))
-        most = whole_count(problem, torch.minimum(most, allowed))
+        outlay = Outlay(whole, point, slopes, design.prices, total)
+        allowed = outlay.allowed_count(count_for)
+        most = outlay.best_count(reach, (size * amplitudes).sum(1)).minimum(allowed)
+        most = whole_count(problem, most)
         count = torch.minimum(count, most)
     beside = torch.stack([count - 1, count], 1).long().clamp(0, problem.elements - 1)
     cut = ranked.gather(1, beside).mean(-1, keepdim=True)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, appraise
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, modes_by_rank

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.population import (
@@ -24,7 +24,6 @@ from mfris_torch.solvers.modes.population import (
 )
 from mfris_torch.solvers.modes.scheduling import invites_users
 from mfris_torch.solvers.modes.shortlist import Shortlist
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.admission import enlarged, reseated
 from mfris_torch.solvers.modes.uplink.coefficients import select
@@ -105,13 +104,8 @@ def scout(
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
     weights = scouted_weights(problem) if plan.weights is None else plan.weights
 
-    def budgeted(starts: Starts) -> Starts:
-        if plan.most is not None:
-            starts = starts._replace(active=starts.active.minimum(plan.most[:, None, None]))
-        return funded(shortlist, constants, starts)
-
     def admitted(starts: Starts, later: bool) -> Starts:
-        starts = budgeted(starts)
+        starts = funded(shortlist, constants, starts)
         if starts.users is not None:
             return reseated(shortlist, constants, starts, weights)
         if later and invites_users(problem):  # Some first starts serve fewer users on purpose.
@@ -129,7 +123,7 @@ def scout(
         starts = admitted(starts, later)
         for number, stop in pairwise(stops):
             if counts and number == recount:
-                starts = budgeted(counts.set_for(starts))
+                starts = funded(shortlist, constants, counts.set_for(starts))
             if thins and number == iterations - 1:
                 starts = select(shortlist, constants, starts, compiled)
             starts = _ITERATE.in_turn(compiled, (shortlist, constants), starts, turns[number:stop])
@@ -199,7 +193,8 @@ def _shortlist(
         score, given = score.masked_fill(plan.modes == 0, -torch.inf), plan.modes.sum(1)
         length = torch.minimum(length, given) if plan.trims else given
     logits = plan.calibrated and plan.modes is None
-    return Shortlist.of(problem, link, score, length.clamp_max(problem.elements), tuned, logits)
+    length = length.clamp_max(problem.elements)
+    return Shortlist.of(problem, link, score, length, tuned, logits, plan.most)
 
 
 def _step_sizes(tuned: Tuning, iterations: int, later: bool, thins: bool) -> list[StepSizes]:

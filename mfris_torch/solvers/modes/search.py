@@ -147,7 +147,7 @@ def _scouted(
     if not problem.rules.beyond_rates:
         return at
     at.power, again = torch.ones_like(at.value), draws.fork()
-    if at.chooses_count:
+    if at.chooses_count and problem.rules.has_own_constraints:
         at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
     for tolerance in _POWER_TOLERANCES * may_spare_power(problem):
         rows, power, most = _unsuited(replace(at, problem=problem, link=link), tolerance)
@@ -167,7 +167,7 @@ def _unsuited(at: Position, tolerance: float) -> tuple[Tensor, Tensor, Tensor | 
     leader = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
     power = suitable_power(at.problem, at.link, at.pool, leader, at.power)
     unsuited, most = (power / at.power).log().abs() > tolerance, None
-    if at.chooses_count:
+    if at.plan.most is not None:
         most = appraise(at.problem, design := leader.designs).allowed
         unsuited = unsuited | (design.alpha.sum(1) > most + 1)
     rows = unsuited.nonzero()[:, 0]

@@ -6,12 +6,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import identity_matrix
+from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, pairs, unit_power
 from mfris_torch.solvers.modes.exposure import Exposure
-from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, Harvest, LinkBudget
+from mfris_torch.solvers.modes.link_budget import (
+    USUAL_BEAM_SHARE,
+    Harvest,
+    LinkBudget,
+    affordable_count,
+    whole_count,
+)
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.problem import Problem
 
@@ -27,6 +33,7 @@ class Shortlist(Rows):
         index: (B, L) the elements.
         listed: (B, L, 1) 0 for padding.
         length: (B, 1, 1) the number of elements, and at least 1.
+        most: (B, 1, 1) the greatest count of them that some beams could power, and that is allowed.
         H, g: (B, L, N) and (B, K, sides, L) the two hops, for each unit of u.
         direct: (B, 2KN, 1) the direct channel, as real pairs.
         cascade: (B, 2KN, 2 sides, L) from each side's real and imaginary parts of u to the pairs
@@ -48,6 +55,7 @@ class Shortlist(Rows):
     index: Tensor
     listed: Tensor
     length: Tensor
+    most: Tensor
     H: Tensor
     g: Tensor
     direct: Tensor
@@ -74,6 +82,7 @@ class Shortlist(Rows):
         length: Tensor,
         tuned: Tuning,
         logits: bool,
+        allowed: Tensor | None = None,
     ) -> "Shortlist":
         """The `length` (B,) elements of the highest `score` (B, M), which may be `logits`."""
         circuit, (_, users, antennas) = problem.rules.circuit, problem.direct.shape
@@ -106,6 +115,7 @@ class Shortlist(Rows):
             index=index,
             listed=listed[..., None],
             length=length[..., None],
+            most=_most_count(problem, link, length, allowed)[..., None],
             H=H,
             g=by_side,
             direct=pairs(problem.direct.bmm(rotation), 1)[..., None],
@@ -134,6 +144,15 @@ class Shortlist(Rows):
     def forward(self) -> Tensor:
         """`cascade` as matrices (B, 2KN, 2 sides L)."""
         return self.cascade.flatten(2)
+
+
+def _most_count(
+    problem: Problem, link: LinkBudget, length: Tensor, allowed: Tensor | None
+) -> Tensor:
+    shares = constant((0.0, 0.5, 1.0), length)[:, None]
+    harvest = TUNED.starts.harvest_doubt * link.harvest.at(shares).amax(0)
+    most = whole_count(problem, affordable_count(problem, harvest).floor())
+    return (most if allowed is None else most.minimum(allowed))[:, None].minimum(length)
 
 
 def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:

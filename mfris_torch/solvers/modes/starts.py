@@ -12,7 +12,7 @@ from mfris_torch.physics.sides import on_each_side
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.scheduling import served_users
 from mfris_torch.solvers.modes.superposition import superposed
 from mfris_torch.solvers.modes.tuning import TUNED
@@ -34,15 +34,6 @@ _WHISPER, _EXTRA_AMPLITUDE = 1e-2, 1.0
 def element_strength(problem: Problem) -> Tensor:
     """sum_k |g_km|^2: (B, M)."""
     return squared_norm(problem.g, 1)
-
-
-def whole_count(problem: Problem, count: Tensor) -> Tensor:
-    """`count` rounded to a possible number of active elements, or the required number."""
-    if problem.rules.count is not None:
-        return torch.full_like(count, problem.rules.count)
-    if problem.rules.circuit.switches_on_free:
-        return torch.full_like(count, problem.elements)
-    return count.nan_to_num(1).round().clamp(1, problem.elements)
 
 
 def zero_forcing(combined: Tensor, served: Tensor, weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.aims.general import SIZE, violations
+from mfris_torch.solvers.aims.general import SIZE
 from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
@@ -159,33 +159,26 @@ def restore(
 
     hopeful = rival is None or candidates.value > rival
     for _ in range(steps):
-        outside = (_missed(state) > 0) | ((state.point.slack < 0) & rigid)
+        outside = (state.violation > 0) | ((state.point.slack < 0) & rigid)
         if not len(rows := (outside & hopeful).nonzero()[:, 0]):
             break
         state = state.put(rows, advance(active.take(rows), state.take(rows)))
     else:
         state = _louder(active, state, hopeful)
-    result, missed = Candidates.of(active, state), _missed(state)
+    result, missed = Candidates.of(active, state), state.violation
     return replace(result, value=torch.where(missed > 0, MISSED * (1 + missed), result.value))
-
-
-def _missed(state: Iterate) -> Tensor:
-    """By how much (B,) the scaled constraints are missed."""
-    if state.prices.pieces is None:
-        return torch.zeros_like(state.gain)
-    return violations(state.point, state.prices.pieces).sum(1).nan_to_num(1e6)
 
 
 def _louder(active: ActiveProblem, state: Iterate, hopeful: Tensor | bool) -> Iterate:
     """With more power wherever that alone meets the constraints, at which steps have stalled."""
     for factor in _LOUDER:
-        may = (_missed(state) > 0) & (unused_power(state.point) > 1e-3) & hopeful
+        may = (state.violation > 0) & (unused_power(state.point) > 1e-3) & hopeful
         if not len(rows := may.nonzero()[:, 0]):
             break
         part = state.take(rows)
         point = settle(active.take(rows), factor**0.5 * part.point.F, part.point.v)
         louder = replace(part, point=point)
-        state = state.put(rows, louder.where(_missed(louder) == 0, part))
+        state = state.put(rows, louder.where(louder.violation == 0, part))
     return state
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.aims.general import violations
+from mfris_torch.solvers.aims.general import violation
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem
@@ -80,6 +80,11 @@ class Iterate(Rows):
         unknown = 1e30 * damping
         return cls(point, prices, damping, unknown, unknown, dv, dF, streak)
 
+    @property
+    def violation(self) -> Tensor:
+        """(B,) of a general objective's constraints."""
+        return violation(self.point, self.prices)
+
 
 def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_step) -> Iterate:
     """Take one step. Rows that it does not improve stay where they are, with more damping."""
@@ -104,7 +109,7 @@ def advance(active: ActiveProblem, state: Iterate, stepper: Stepper = newton_ste
     better = gain > 0
     if step.prices.pieces is not None:
         # No price holds an objective that grows without bound outside its constraints, as 1/P does.
-        before, after = (violations(x, step.prices.pieces).sum(1) for x in (point, trial))
+        before, after = (violation(x, step.prices) for x in (point, trial))
         better = better & (after <= before.clamp_min(_MOST_VIOLATION))
     if step.solved is not None:
         # Even a zero step would gain a little from the retraction, and so hide the failure.
@@ -165,11 +170,11 @@ def refine(
             state = advance(active, state, stepper)
     if block == steps or stopping is None:
         return state
-    point, prices = state.point, state.prices
-    gain = state.forecast if stopping.steady else state.gain
-    standing = None if stopping.rival is None else aim_of(active).standing(point, prices)
-    violation = None if prices.pieces is None else violations(point, prices.pieces).sum(1)
-    rows, stopping = stopping.checked(gain, standing, violation)
+    gain, standing, missed = state.forecast if stopping.steady else state.gain, None, None
+    if stopping.rival is not None:
+        standing = aim_of(active).standing(state.point, state.prices)
+        missed = None if state.prices.pieces is None else state.violation
+    rows, stopping = stopping.checked(gain, standing, missed)
     if not len(rows):
         return state
     if len(rows) == len(state.gain):

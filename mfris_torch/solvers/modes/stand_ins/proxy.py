@@ -7,11 +7,10 @@ from torch import Tensor
 
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.algebra import TINY, inner
-from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.scouting import scouted_weights
 from mfris_torch.solvers.modes.stand_ins.probing import slopes_at
-from mfris_torch.solvers.modes.starts import whole_count
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import Problem, Rules
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial
