@@ -56,6 +56,17 @@ OWN_PROBLEMS = [
         mfris.Objective(_echo, lambda x: x.rates - 1),
     )
 ]
+_LARGE = {"antennas": (4, 12), "users": (2, 8), "rician_db": (-10, 20), "noise_dbm": (-90, -65)}
+# Those with many active elements.
+LARGE_DESIGNS = [
+    Family(mfris.load_scenario("blocked", **keys), _LARGE | {"elements": (32, 300)} | vary)
+    for keys, vary in (
+        ({"surface": "passive"}, {"power_dbm": (10, 40), "surface_y": (2, 40)}),
+        ({"surface": "passive"}, {"power_dbm": (10, 40), "scattering_paths": (3, 10)}),
+        (_ACTIVE, {"power_dbm": (10, 30), "supply_mw": (40, 200)}),
+        ({}, {"power_dbm": (40, 46), "elements": (100, 300)}),
+    )
+]
 # The chance of a narrow angular spread with few paths and otherwise, and its range in nepers.
 _NARROW_WITH_PATHS, _NARROW, _DECAY = 0.7, 0.1, (1.0, 3.5)
 

@@ -28,7 +28,7 @@ import cma
 import numpy as np
 import tomlkit
 import torch
-from drawing import FAMILIES, OTHER_PROBLEMS, OWN_PROBLEMS
+from drawing import FAMILIES, LARGE_DESIGNS, OTHER_PROBLEMS, OWN_PROBLEMS
 from loky import ProcessPoolExecutor
 
 import mfris_torch as mfris
@@ -93,6 +93,7 @@ PARTS = {
     "scouting": Part(keys("scouting"), _PLAIN, None, 32, 3),
     "steps": Part(keys("starts", "energy", "errors"), _PLAIN, "learned-fast", rows=32),
     "payoff": Part(keys("stopping", "payoff") + _COSTS, _PLAIN, "learned-fast"),
+    "slowness": Part(keys("slowness"), LARGE_DESIGNS, "learned-fast", population=6, rows=24),
     # One of the six runs of `search`.
     "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 6),
     "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),

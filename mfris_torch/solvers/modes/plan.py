@@ -81,6 +81,13 @@ class Plan(Rows):
         """The plan for `modes` (B, M), if they are given."""
         return self if modes is None else replace(self, modes=modes, calibrated=False)
 
+    def count(self, problem: Problem, link: LinkBudget, factor: Tensor) -> Tensor:
+        """About how many elements (B,) will be on, with a `factor` on the usual number."""
+        if self.modes is not None and not self.trims:
+            return self.modes.sum(1)
+        count = whole_count(problem, usual_count(problem, link) * factor)
+        return count if self.most is None else count.minimum(self.most)
+
     def varied(self, run: Tensor, runs: int, draws: Draws) -> "Plan":
         """For each row's `run` (B,) of so many: all but the first get other scores and tactics.
 
@@ -129,6 +136,15 @@ def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
     """The number of active elements (B,) that the default tactics aim at, before rounding."""
     affordable = affordable_count(problem, link.harvest.at(USUAL_BEAM_SHARE))
     return affordable * circuit_share(problem, link)
+
+
+def slowness(count: Tensor, link: LinkBudget) -> Tensor:
+    """How slowly (B,) the phases of `count` (B,) elements settle: 1 for a few of them.
+
+    Behind a first hop of nearly rank one, all of them must turn together to serve another user.
+    """
+    tuned = TUNED.slowness
+    return (count * (tuned.without_stiffness + link.stiffness) / tuned.few_elements).clamp_min(1)
 
 
 def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:

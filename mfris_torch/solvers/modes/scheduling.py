@@ -65,6 +65,8 @@ def first_users(
         return served
     served[..., 0] = link.direct_users
     if logits is not None:
+        # The rule's starts with fewer users move aside, since the network may be wrong.
+        served[..., 2::4] = served[..., 3::4]
         served[..., 1::2] = _likely_users(problem, logits, size // 2, draws)
     if link.direct_sets is not None and is_crowded(problem):
         # Where the direct link carries most of the signal, it also says whom to serve.

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
-from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
-from mfris_torch.solvers.modes.plan import Plan, usual_count
+from mfris_torch.solvers.modes.link_budget import LinkBudget
+from mfris_torch.solvers.modes.plan import Plan, slowness
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.population import (
     Counts,
@@ -41,6 +41,8 @@ POOL = 16
 _MULTIPLIER_EVERY = 3
 # The first generation sets its counts again when so many iterations are left.
 _SETTLING = 3
+# The greatest factor on the iterations.
+_MOST_STRETCH = 3
 # Elements on a shortlist beside those of the parents.
 _LEAST_UNTRIED = 12
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
@@ -97,10 +99,21 @@ def scout(
     draws: Draws,
     parents: Pool | None = None,
 ) -> tuple[Pool, Tensor]:
-    """The best of all generations, which descend from any `parents`; and each one's top (B, G)."""
-    tuned, constants, draws = Tuning.of(plan.tactics), Constants.of(problem), draws.fork()
+    """The best of all generations, which descend from any `parents`; and each one's top (B, G).
+
+    Rows that converge slowly get a multiple of the iterations.
+    """
+    tuned, constants = Tuning.of(plan.tactics), Constants.of(problem)
+    count = plan.count(problem, link, tuned.share[:, 0, 0])
+    stretches = slowness(count, link).sqrt().round().clamp_max(_MOST_STRETCH)
+    if len(kinds := stretches.unique().tolist()) > 1:
+        groups = [(stretches == x).nonzero()[:, 0] for x in kinds]
+        return _in_groups(groups, problem, link, plan, scouting, draws, parents)
+    stretch, draws = int(kinds[0]), draws.fork()
+    # The iteration swings about a stiff optimum, by less as its last steps shrink.
+    tuned = tuned._replace(last_step=tuned.last_step / stretch**2)
     thins = (plan.modes is None or plan.trims) and constants.has_modes
-    shortlist = _shortlist(problem, link, plan, tuned, scouting, parents)
+    shortlist = _shortlist(problem, link, plan, tuned, scouting, parents, count)
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
     weights = scouted_weights(problem) if plan.weights is None else plan.weights
 
@@ -151,12 +164,32 @@ def scout(
         return generation(starts, iterations, later=True, thins=thins)
 
     pool, tops = parents and parents.on_list(shortlist), []
-    for iterations in scouting.iterations:
+    for iterations in (stretch * x for x in scouting.iterations):
         found = founders(iterations) if pool is None else pool.joined(descendants(pool, iterations))
         pool = found.best(POOL)
         tops.append(pool.value[:, 0])
     assert pool is not None
     return pool.on_surface(shortlist, problem.elements), torch.stack(tops, 1)
+
+
+def _in_groups(
+    groups: list[Tensor],
+    problem: Problem,
+    link: LinkBudget,
+    plan: Plan,
+    scouting: Scouting,
+    draws: Draws,
+    parents: Pool | None,
+) -> tuple[Pool, Tensor]:
+    """`scout` for each group of rows by itself, with the numbers that one call would draw."""
+
+    def scouted(rows: Tensor) -> tuple[Pool, Tensor]:
+        part = problem.take(rows), link.take(rows), plan.take(rows)
+        return scout(*part, scouting, draws.copy(), parents and parents.take(rows))
+
+    (pools, tops), order = zip(*map(scouted, groups), strict=True), torch.cat(groups).argsort()
+    draws.fork()
+    return Pool.cat(pools).take(order), torch.cat(tops)[order]
 
 
 def scouted_weights(problem: Problem) -> Tensor:
@@ -175,11 +208,10 @@ def _shortlist(
     tuned: Tuning,
     scouting: Scouting,
     parents: Pool | None,
+    count: Tensor,
 ) -> Shortlist:
     score = plan.score.nan_to_num(0.0)
     breadth = scouting.breadth * (1 if plan.calibrated else TUNED.rule.breadth)
-    count = whole_count(problem, usual_count(problem, link) * tuned.share[:, 0, 0])
-    count = count if plan.most is None else count.minimum(plan.most)
     # Only the ranks near the cut are in doubt, and their number grows as the count's root.
     doubtful = torch.minimum(count, (TUNED.starts.few_elements * count).sqrt())
     length = count + (breadth - 1) * doubtful

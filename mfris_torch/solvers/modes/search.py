@@ -13,7 +13,7 @@ from mfris_torch.solvers.modes.advisor import Advisor
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import Move, Position
-from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.plan import Plan, slowness
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
 from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
@@ -215,6 +215,7 @@ def _converged(
     """The best of each row's designs, which are refined while they gain and may yet win."""
     rows, steady = len(at.problem), at.power is None and not patient
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
+    least = least / slowness(at.pool.on[..., 0].sum(1), at.link)
     steps, catch_up = _TRIAL_STEPS, TUNED.stopping.catch_up
     if rival is None:
         rival, steps = torch.full_like(least, -torch.inf), _MOST_STEPS
