@@ -87,6 +87,8 @@ def keys(*tables: str) -> list[tuple[str, str]]:
 
 # Steps through autograd would take most of the time, and use the same scouting.
 _PLAIN = [x for x in FAMILIES if not x.scenario.general and "nmse" not in x.vary]
+_FAIR_AIMS = ("max-min", "proportional-fair")
+_FAIR = [x for x in OTHER_PROBLEMS if "min_rate" in x.vary or x.scenario.objective in _FAIR_AIMS]
 _COSTS = [("costs", x.name) for x in FORESEEN]
 _OTHER_COSTS = [x for x in keys("costs") if x not in _COSTS]
 PARTS = {
@@ -97,6 +99,7 @@ PARTS = {
     # One of the six runs of `search`.
     "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 6),
     "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),
+    "fairness": Part(keys("fairness"), _FAIR, "learned-fast", population=8, rows=12),
     "own": Part(keys("own"), OWN_PROBLEMS, "learned-fast", population=8, rows=12),
 }
 

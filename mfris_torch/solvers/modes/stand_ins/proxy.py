@@ -101,7 +101,8 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
 def multiplexing(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
     """The sum (B,) of a design's rates, over what the best user could get alone at its power."""
     sinr = Trial.of(problem, design).state.point.sinr
-    alone = _snr_alone(problem, link).amax(1) * inner(design.F, design.F)
+    scaled = problem.at_power(inner(design.F, design.F).nan_to_num(1.0).clamp(TINY, 1))
+    alone = _snr_alone(scaled, LinkBudget.of(scaled, link.direct_F)).amax(1)
     return sinr.log1p().sum(1) / (alone.log1p() + TINY)
 
 

@@ -57,7 +57,7 @@ def downlink(
             # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
             noise = noise + leaked
         rates, kept = _rates(constants, uplink, beams, noise, lost)
-    value, scale = merit(constants, starts, rates)
+    value, scale = merit(constants, starts, rates, power_price * starts.uplink_power)
     if not constants.has_modes:
         return starts, parts, value[:, 0]
 

@@ -12,6 +12,10 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 _LEAST_AVOIDED = 0.1
 # A weight grows without bound while its floor is out of reach, and then prices no margin.
 _MOST_TRUSTED_WEIGHT = 4.0
+# The most by which an iteration multiplies or divides the power that a target needs.
+_MOST_GROWTH = 8.0
+# Nobody's weight is lower, so that each can rise again.
+_LEAST_WEIGHT = 1e-3
 # In nats. It keeps the weight of a user without a rate finite.
 _LEAST_RATE = 0.01
 
@@ -19,7 +23,9 @@ _LEAST_RATE = 0.01
 def share_power(
     constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
-    """Give each user power in proportion to what it earns; under fairness, also to its need."""
+    """Give each user power in proportion to what it earns, or else what its target needs."""
+    if constants.floors is not None:
+        return _balanced(constants, starts, uplink.sinr.clamp_min(TINY), earned, sizes)
     most = earned.amax(1, keepdim=True)
     earned = earned.add(most, alpha=1e-6) * starts.served
     if constants.listeners is not None:
@@ -27,33 +33,60 @@ def share_power(
         avoided = constants.listeners * (starts.weights > _LEAST_AVOIDED).to(most.dtype)
         earned = torch.maximum(earned, avoided * starts.weights * most)
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
-    if constants.floors is None and not constants.proportional:
+    if not constants.proportional:
         return starts._replace(powers=powers)
-    rates, weights, tuned = uplink.sinr.log1p(), starts.weights, TUNED.objectives
-    if constants.floors is None:  # The geometric mean's slopes are the rates' reciprocals.
-        wanted = (constants.weights + 1e-3) / (rates + _LEAST_RATE)
-        weights = torch.lerp((weights + TINY).log(), wanted.log(), tuned.weight_gain).exp()
-        return starts._replace(powers=powers, weights=weights / weights.mean(1, keepdim=True))
+    # The geometric mean's slopes are the rates' reciprocals.
+    wanted = (constants.weights + _LEAST_WEIGHT) / (uplink.sinr.log1p() + _LEAST_RATE)
+    weights = torch.lerp(
+        (starts.weights + TINY).log(), wanted.log(), TUNED.fairness.mean_gain
+    ).exp()
+    return starts._replace(powers=powers, weights=weights / weights.mean(1, keepdim=True))
+
+
+def _balanced(
+    constants: Constants, starts: Starts, sinr: Tensor, earned: Tensor, sizes: StepSizes
+) -> Starts:
+    """SINR balancing. A user held at a target tends to the weight at which that power is best."""
+    targets, tuned = _targets(constants, starts, sinr.log1p()), TUNED.fairness
+    wanted_sinr, counts_rates = targets.exp() - 1, not (constants.max_min or constants.saves_power)
+    growth = (wanted_sinr / sinr).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
+    needed = starts.powers * (tuned.power_gain * growth.log()).exp() * (targets > 0)
+    # What a power earns is its own rate's slope, less the harm to the others.
+    price, saturation = earned.sum(1, keepdim=True), sinr / (1 + sinr)
+    harm = (starts.weights * saturation - earned).clamp_min(0)
+    own = (constants.weights * counts_rates) + _LEAST_WEIGHT
+    paying = (own * saturation - harm).clamp_min(0) / price
+    paying = torch.lerp(starts.powers, paying, sizes.rebalance)
+    powers = torch.maximum(needed, paying) + 1e-9
+    powers = powers / powers.sum(1, keepdim=True)
+    stationary = (price * powers + harm) / saturation.maximum(wanted_sinr / (1 + wanted_sinr))
+    wanted = torch.maximum(stationary * (needed > paying), own)
+    # Far from an optimum those weights follow the weakest user alone, and the phases would swing.
+    step = tuned.weight_gain * (wanted / (starts.weights + TINY)).log()
+    weights = starts.weights * step.clamp(-tuned.most_step, tuned.most_step).exp() + 1e-9
+    if not counts_rates:
+        weights = weights / weights.mean(1, keepdim=True)
+    return starts._replace(powers=powers, weights=weights)
+
+
+def _targets(constants: Constants, starts: Starts, rates: Tensor) -> Tensor:
+    """The floors (B, K, S), scaled to what is within reach; or the common level, if it is higher."""
+    assert constants.floors is not None
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
     targets = constants.floors * (reach if constants.saves_power else reach.clamp_max(1))
-    if constants.max_min:
-        targets = torch.maximum(
-            targets, (weights * rates).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-        )
-    gap = ((targets - rates) / torch.maximum(targets, rates).clamp(TINY, 1)).clamp(-1, 1)
-    least = 1e-4 if constants.max_min or constants.saves_power else constants.weights + 1e-3
-    gap = torch.where(weights > least, gap, gap.clamp_min(0))
-    powers = powers * (tuned.power_gain * gap).exp()
-    return starts._replace(
-        powers=powers / powers.sum(1, keepdim=True),
-        weights=(weights * (tuned.weight_gain * gap).exp()).clamp_min(least),
-    )
+    if not constants.max_min:
+        return targets
+    level = (starts.weights * rates).sum(1, keepdim=True) / starts.weights.sum(1, keepdim=True)
+    return torch.maximum(targets, level)
 
 
-def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, Tensor | float]:
+def merit(
+    constants: Constants, starts: Starts, rates: Tensor, earned: Tensor
+) -> tuple[Tensor, Tensor | float]:
     """The objective (B, 1, S), and its slope in the weighted sum of the rates.
 
     Fair rates meet their targets only roughly, so each SINR is taken to follow its own power there.
+    `earned` (B, 1, S) is the weighted sum's slope in the log of all the power.
     """
     total = (starts.weights * rates).sum(1, keepdim=True)
     if constants.proportional:
@@ -72,6 +105,11 @@ def merit(constants: Constants, starts: Starts, rates: Tensor) -> tuple[Tensor, 
     # Starts that cannot reach the floors rank below all that can, and among themselves by power.
     floored = (constants.floors > 0).sum()
     by_power = (power > 1) | constants.saves_power
+    # Where interference holds the SINRs down, a missing part takes much more power.
+    elasticity = earned / (starts.weights * (1 - (-rates).exp()) + TINY).sum(1, keepdim=True)
+    floored = floored / torch.where(
+        power > 1, elasticity.clamp(TUNED.fairness.least_elasticity, 1), 1
+    )
     value = torch.where(by_power, -floored * power.log(), above)
     at_floors = (constants.weights * constants.floors).sum()
     return value + at_floors, torch.where(by_power, floored * scale, 1)
@@ -84,7 +122,7 @@ def _needed(starts: Starts, powers: Tensor) -> Tensor:
     """
     total = powers.sum(1, keepdim=True) + TINY
     growth = (powers / (total * starts.powers + TINY)).amax(1, keepdim=True)
-    return total * (growth / TUNED.objectives.trusted_growth).clamp_min(1).sqrt()
+    return total * (growth / TUNED.fairness.trusted_growth).clamp_min(1).sqrt()
 
 
 def by_saved_power(
