@@ -70,7 +70,7 @@ def _balanced(
 
 
 def _targets(constants: Constants, starts: Starts, rates: Tensor) -> Tensor:
-    """The floors (B, K, S), scaled to what is within reach; or the common level, if it is higher."""
+    """The floors (B, K, S), scaled to what is within reach; or the common level if higher."""
     assert constants.floors is not None
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
     targets = constants.floors * (reach if constants.saves_power else reach.clamp_max(1))
