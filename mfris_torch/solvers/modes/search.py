@@ -165,7 +165,7 @@ def _unsuited(at: Position, tolerance: float) -> tuple[Tensor, Tensor, Tensor | 
     """The rows to scout again, the share of the power for each, and any limit on its count."""
     assert at.power is not None
     leader = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
-    power = suitable_power(at.problem, at.link, at.pool, leader, at.power)
+    power = suitable_power(at.problem, at.link, leader, at.power)
     unsuited, most = (power / at.power).log().abs() > tolerance, None
     if at.plan.most is not None:
         most = appraise(at.problem, design := leader.designs).allowed

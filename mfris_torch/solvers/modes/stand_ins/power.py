@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.rates import abs2, plain_rates
+from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
-from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Trial
@@ -28,10 +27,8 @@ def may_spare_power(problem: Problem) -> bool:
     return problem.rules.is_own or problem.rules.objective in ("energy-efficiency", "min-power")
 
 
-def suitable_power(
-    problem: Problem, link: LinkBudget, pool: Pool, leader: Trial, power: Tensor
-) -> Tensor:
-    """The share (B,) of the budget at which designs like the pool's, of `power`, would be best.
+def suitable_power(problem: Problem, link: LinkBudget, leader: Trial, power: Tensor) -> Tensor:
+    """The share (B,) of the budget at which designs like the `leader`, of `power`, would be best.
 
     Refinement alone cannot find it, since a design's count of elements holds its power up.
     """
@@ -51,10 +48,7 @@ def suitable_power(
     else:
         growth = factors**exponent
     if problem.rules.has_floors and not problem.rules.is_own and problem.rules.access != "noma":
-        # Unrefined, the design falls short of its scouted value, and later moves will add to that.
-        rates, weights = plain_rates(received) * math.log(2), problem.rules.weights
-        shortfall = (pool.value[:, 0] - rates @ weights[: rates.shape[1]]) / weights.sum()
-        growth = growth * (shortfall.clamp(0, 1) + TUNED.objectives.headway).exp()[:, None]
+        growth = growth * math.exp(TUNED.objectives.headway)  # Later steps and moves add to it.
     terms, _ = General(active.repeat(len(steps))).terms(
         (received[:, None] * growth[..., None, None]).flatten(0, 1),
         abs2(v).repeat_interleave(len(steps), 0),
