@@ -26,8 +26,10 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
     # The geometric mean needs a stream for each receiver. Without a null for each it is a guess.
     one_each, crowded = not rules.serves_all and 1 < rules.streams == users, users > antennas
     if not rules.is_own or users == 1:
-        known = rules.objective == "proportional-fair" and one_each and not crowded
-        return {"fair" if known else "rates": torch.arange(len(problem), device=link.beam.device)}
+        rows = torch.arange(len(problem), device=link.beam.device)
+        if rules.objective == "proportional-fair" and one_each:
+            return {"rates": rows, "fair": rows} if crowded else {"fair": rows}
+        return {"rates": rows}
     design = first_population(problem.ruled(stand_in="fair"), link, draws, 1, 0)
     shares, nulls = _uses_of_streams(slopes_at(Trial.of(problem, design)))
     unicast = nulls | ~shares
