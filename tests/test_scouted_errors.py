@@ -58,8 +58,9 @@ def test_what_errors_take_and_leak_is_what_the_certificate_says(errors, users, s
 def test_a_radius_grows_with_the_coefficients_as_stated(errors, seed):
     task = Task(draw(scenario := BLOCKED.replace(elements=20, **errors), 2, seed), scenario)
     plan = Plan.default(task.problem)
+    work, count = scouting.Scouting(1, (), 3), plan.count(task.problem, task.link, 1)
     shortlist = scouting._shortlist(
-        task.problem, task.link, plan, Tuning.of(plan.tactics), scouting.Scouting(1, (), 3), None
+        task.problem, task.link, plan, Tuning.of(plan.tactics), work, None, count
     )
     exposure, energy = shortlist.exposure.map(torch.Tensor.double), task.draws.uniform(2, 20, 3)
     spread, growth = exposure.spread(energy.double())

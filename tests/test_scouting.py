@@ -13,7 +13,7 @@ import mfris_torch as mfris
 from mfris_torch.methods.task import Task
 from mfris_torch.physics.rates import plain_rates
 from mfris_torch.solvers.modes import direct_sets, population, scouting
-from mfris_torch.solvers.modes.plan import Plan
+from mfris_torch.solvers.modes.plan import Plan, slowness
 from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.relisting import relisted
 from mfris_torch.solvers.modes.scouting import Scouting
@@ -22,9 +22,9 @@ from mfris_torch.solvers.modes.tuning import TACTICS, TUNED, Tuning
 from mfris_torch.solvers.modes.uplink import admission, designs, exchange, matrices, reception
 from mfris_torch.solvers.modes.uplink.coefficients import along, on_budget
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
-from mfris_torch.solvers.modes.uplink.powers import merit
+from mfris_torch.solvers.modes.uplink.powers import merit, share_power
 from mfris_torch.solvers.modes.uplink.seats import by_user, seated
-from mfris_torch.solvers.modes.uplink.state import Constants
+from mfris_torch.solvers.modes.uplink.state import Constants, StepSizes
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
 
 SIZES = st.sampled_from([(1, 1), (3, 4), (4, 2), (6, 8), (8, 32)])
@@ -44,7 +44,9 @@ def offspring_of(users, antennas, seed):
     scenario = BLOCKED.replace(users=users, antennas=antennas, elements=24, power_dbm=43)
     problem, link, plan, pool, draws = scouted(scenario, seed)
     tuned = Tuning.of(plan.tactics)
-    shortlist = scouting._shortlist(problem, link, plan, tuned, Scouting(4, (), 3, 24), pool)
+    shortlist = scouting._shortlist(
+        problem, link, plan, tuned, Scouting(4, (), 3, 24), pool, plan.count(problem, link, 1)
+    )
     constants = Constants.of(problem)
     starts = population.offspring(problem, shortlist, pool.on_list(shortlist), tuned, 4, draws)
     return shortlist, constants, funded(shortlist, constants, seated(starts, min(users, antennas)))
@@ -244,7 +246,9 @@ def test_without_amplifiers_offspring_turn_spare_energy_into_elements():
     problem, link, plan, pool, draws = scouted(SUSTAINING.replace(power_dbm=40), rows=8)
     tuned, parent = Tuning.of(plan.tactics), pool.map(lambda x: x[..., :1])
     halved = replace(parent, on=parent.on * (parent.on.cumsum(1) % 2))
-    shortlist = scouting._shortlist(problem, link, plan, tuned, Scouting(32, (), 3, 48), parent)
+    shortlist = scouting._shortlist(
+        problem, link, plan, tuned, Scouting(32, (), 3, 48), parent, plan.count(problem, link, 1)
+    )
     starts = population.offspring(problem, shortlist, halved.on_list(shortlist), tuned, 32, draws)
     assert starts.active.mean() > 0.9 * parent.on.sum(1).mean() > 1.5 * halved.on.sum(1).mean()
 
@@ -277,12 +281,63 @@ def test_the_inverse_of_a_gram_matrix_and_a_diagonal(users, starts):
     torch.testing.assert_close(found.movedim(3, 1), wanted)
 
 
+@QUICK
+@given(st.sampled_from([(3, 4), (4, 4), (2, 2)]), st.integers(0, 99), st.booleans())
+def test_balancing_meets_the_floors_with_the_weights_that_make_its_powers_the_best(
+    sizes, seed, saves_power
+):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    floors = torch.linspace(0.3, 1.0, sizes[0]).to(constants.weights)[:, None]
+    own = constants.weights * (torch.arange(sizes[0]) == 0)[:, None]
+    constants = replace(constants, floors=floors, weights=own, saves_power=saves_power)
+    starts = starts._replace(multiplier=0 * starts.multiplier, uplink_power=starts.budget**0)
+    for _ in range(150):
+        uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+        earned = reception.slopes(shortlist, starts, uplink)[1]
+        starts = share_power(constants, starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
+    shares = uplink.sinr.log1p() / floors
+    # The first user's rate counts, unless only the power does.
+    level = shares[:, :1] if saves_power else shares[:, :1].clamp_max(1)
+    assert (shares[:, 1:] / level - 1).abs().median() < 0.01
+    assert (earned / earned.sum(1, keepdim=True) - starts.powers).abs().median() < 1e-3
+
+
+def test_a_floor_that_interference_keeps_out_of_reach_counts_as_far_from_met():
+    _, constants, starts = offspring_of(3, 4, 0)
+    constants = replace(constants, floors=torch.ones_like(constants.weights))
+    rates = torch.full_like(starts.powers, 0.9)
+    starts = starts._replace(weights=rates**0, powers=rates / 2.7)
+    free = (1 - (-rates).exp()).sum(1, keepdim=True)
+    noisy, crowded = (3 - merit(constants, starts, rates, x * free)[0] for x in (1, 0.5))
+    torch.testing.assert_close(crowded, 2 * noisy)
+
+
+def test_rows_that_are_scouted_for_different_lengths_keep_their_results_and_places():
+    scenario = BLOCKED.replace(surface="passive", elements=64)
+    stiff, soft = (draw(scenario.replace(rician_db=x), 2) for x in (20, -20))
+    channels = mfris.Channels.cat([stiff[:1], soft, stiff[1:]])
+
+    def scouted_alone(rows):
+        task = Task(channels[rows], scenario)
+        plan, work = Plan.default(task.problem), Scouting(8, (4, 3), 3)
+        tops = scouting.scout(task.problem, task.link, plan, work, task.draws)[1]
+        return tops, task.draws.uniform(2), slowness(torch.tensor(64), task.link)
+
+    tops, next_draw, slow = scouted_alone(slice(None))
+    assert slow[0] > 4 > 2 > slow[1]
+    for row in range(4):
+        alone = scouted_alone(slice(row, row + 1))
+        torch.testing.assert_close(
+            (tops[row], next_draw), (alone[0][0], alone[1]), rtol=1e-3, atol=0
+        )
+
+
 def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():
     _, constants, starts = offspring_of(3, 4, 0)
     constants = replace(constants, floors=torch.ones_like(constants.weights))
     rates = torch.full_like(starts.powers, 3.0)
     starts = starts._replace(weights=1e5 * starts.weights, powers=rates / 9)
-    assert merit(constants, starts, rates)[0].max() < 4 * 9
+    assert merit(constants, starts, rates, starts.budget)[0].max() < 4 * 9
 
 
 def test_without_amplifiers_a_design_is_refined_until_its_energy_balances():

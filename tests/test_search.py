@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
+from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, scouting, search
 from mfris_torch.solvers.modes.ranking import appraise, rerank
-from mfris_torch.solvers.modes.stand_ins import probing
+from mfris_torch.solvers.modes.stand_ins import probing, proxy
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 
@@ -273,8 +274,9 @@ def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
     assert {x: y.tolist() for x, y in found.items()} == {x: [*range(6)] for x in kinds.split()}
 
 
-def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum():
-    scenario = BLOCKED.replace(antennas=2, objective=mfris.Objective(lambda x: x.rates))
+@pytest.mark.parametrize("objective", [mfris.Objective(lambda x: x.rates), "proportional-fair"])
+def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum(objective):
+    scenario = BLOCKED.replace(antennas=2, objective=objective)
     task = Task(draw(scenario, 4), scenario)
     found = probing.stand_ins(task.problem, task.link, task.draws)
     assert [x for x, rows in found.items() if len(rows) == 4] == ["rates", "fair"]
@@ -362,6 +364,32 @@ def test_with_more_users_than_antennas_reseating_finds_better_users(monkeypatch)
     monkeypatch.setattr(scouting, "reseated", lambda shortlist, constants, starts, weights: starts)
     blind = mfris.solve(channels, scenario, "learned-fast", effort=0.3).sum_rate.mean()
     assert guided > 1.005 * blind
+
+
+def test_longer_scouting_pays_on_a_large_passive_surface_in_line_of_sight(monkeypatch):
+    scenario = BLOCKED.replace(surface="passive", antennas=8, elements=256, power_dbm=30)
+    channels = draw(scenario.replace(rician_db=20), 8)
+    found = mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+    monkeypatch.setattr(TUNED.slowness, "few_elements", 1e9)
+    assert found > 1.01 * mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+
+
+def test_few_elements_serve_few_users_even_if_the_network_would_serve_all():
+    scenario = BLOCKED.replace(surface="active", supply_mw=10, power_dbm=10, noise_dbm=-90)
+    scenario = scenario.replace(antennas=16, users=8, elements=16, rician_db=-100)
+    found = mfris.solve(draw(scenario, 8), scenario, "learned-fast")
+    assert (found.rates > 0.05).sum() <= found.alpha.sum() + 1
+
+
+def test_the_common_stream_s_promise_does_not_depend_on_a_budget_far_above_the_power():
+    scenario = BLOCKED.replace(surface="active", supply_mw=10, beta_max_db=40, noise_dbm=-90)
+    scenario = scenario.replace(elements=32, objective="min-power", min_rate=2)
+    channels, found = draw(scenario, 2), []
+    for power in (0, 30):
+        task = Task(channels, scenario.replace(power_dbm=power))
+        with torch.no_grad():
+            found.append(proxy.multiplexing(task.problem, task.link, best_design(task, None, 0.5)))
+    torch.testing.assert_close(*found, rtol=0.15, atol=0, check_dtype=False)
 
 
 def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
