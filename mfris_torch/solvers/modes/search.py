@@ -35,6 +35,8 @@ _MOST_STEPS, _TRIAL_STEPS = 18, 6
 _RUN_EFFORT = 1.5
 # For each further first pass, the log of the factor on the power that is worth it.
 _POWER_TOLERANCES = (0.15, 0.15, 0.7, 0.7)
+# A change by a greater log is only a guess, after which the first tolerance holds again.
+_ROUGH_CHANGE = 1.5
 
 
 def runs(effort: float) -> int:
@@ -149,7 +151,9 @@ def _scouted(
     at.power, again = torch.ones_like(at.value), draws.fork()
     if at.chooses_count and problem.rules.has_own_constraints:
         at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
-    for tolerance in _POWER_TOLERANCES * may_spare_power(problem):
+    guessed = torch.zeros_like(at.value, dtype=torch.bool)
+    for usual in _POWER_TOLERANCES * may_spare_power(problem):
+        tolerance = torch.where(guessed, _POWER_TOLERANCES[0], usual)
         rows, power, most = _unsuited(replace(at, problem=problem, link=link), tolerance)
         if not len(rows):
             break
@@ -157,15 +161,16 @@ def _scouted(
         budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
         renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
         part = passed(scaled, budget, replace(renewed, most=most), run[rows], again)
+        guessed[rows] = (power / at.power[rows]).log().abs() > _ROUGH_CHANGE
         at = at.put(rows, replace(part, power=power))
     return at
 
 
-def _unsuited(at: Position, tolerance: float) -> tuple[Tensor, Tensor, Tensor | None]:
+def _unsuited(at: Position, tolerance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """The rows to scout again, the share of the power for each, and any limit on its count."""
     assert at.power is not None
     leader = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
-    power = suitable_power(at.problem, at.link, leader, at.power)
+    power = suitable_power(at.problem, at.link, leader, at.value, at.power)
     unsuited, most = (power / at.power).log().abs() > tolerance, None
     if at.plan.most is not None:
         most = appraise(at.problem, design := leader.designs).allowed

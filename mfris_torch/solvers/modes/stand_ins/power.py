@@ -27,27 +27,30 @@ def may_spare_power(problem: Problem) -> bool:
     return problem.rules.is_own or problem.rules.objective in ("energy-efficiency", "min-power")
 
 
-def suitable_power(problem: Problem, link: LinkBudget, leader: Trial, power: Tensor) -> Tensor:
+def suitable_power(
+    problem: Problem, link: LinkBudget, leader: Trial, scouted: Tensor, power: Tensor
+) -> Tensor:
     """The share (B,) of the budget at which designs like the `leader`, of `power`, would be best.
 
     Refinement alone cannot find it, since a design's count of elements holds its power up.
+    `scouted` (B,) is the leader's value in scouting.
     """
-    active, state = leader
+    (active, state), rules, circuit = leader, problem.rules, problem.rules.circuit
     F, v, combined, harvest = state.point.F, state.point.v, state.point.combined, link.harvest.at(1)
     steps = constant((*_LADDER, 0.0, *(-x for x in _LADDER)), power)
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
-    harvested = harvest / (harvest + problem.rules.circuit.supply + TINY)
+    harvested = harvest / (harvest + circuit.supply + TINY)
     # What a surface relays on harvested power grows faster than the power, as its count follows.
-    harvested = harvested * (problem.rules.count is None)
+    harvested = harvested * (rules.count is None)
     exponent = (1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * harvested)[:, None]
     shares = (power[:, None] * steps.exp()).clamp(_LEAST_SHARE, 1)
     factors, received = shares / power[:, None], abs2(state.point.amplitudes)
-    if problem.rules.is_own:
+    if rules.is_own:
         # One's own function is promised a true link, so the growth can only shorten the step.
         growth, shares = factors, power[:, None] * factors ** (1 / exponent)
     else:
         growth = factors**exponent
-    if problem.rules.has_floors and not problem.rules.is_own and problem.rules.access != "noma":
+    if rules.has_floors and not rules.is_own and rules.access != "noma":
         growth = growth * math.exp(TUNED.objectives.headway)  # Later steps and moves add to it.
     terms, _ = General(active.repeat(len(steps))).terms(
         (received[:, None] * growth[..., None, None]).flatten(0, 1),
@@ -57,7 +60,13 @@ def suitable_power(problem: Problem, link: LinkBudget, leader: Trial, power: Ten
     )
     # Refinement will share the rates out, so only their total has to pass the floors.
     met = ((terms.floors.sum(1) >= 0) & (terms.constraints >= 0).all(1)).view_as(shares)
-    if (circuit := problem.rules.circuit).has_modes:
+    if rules.saves_power and rules.access == "sdma" and not circuit.amplifies:
+        # No gain then holds the nulls of an unrefined design, but scouting knows what it needs.
+        floors = constant(rules.floors or (), power)
+        margin = (scouted - floors @ rules.weights) / (floors > 0).sum()
+        added = TUNED.objectives.usual_steepness * factors.log() + TUNED.objectives.headway
+        met = met | (margin[:, None] + added >= 0)
+    if circuit.has_modes:
         # A harvester may be saturated at the full power.
         harvests = circuit.harvest(link.along[:, None] * shares[..., None])
         met = met & (affordable_count(problem, harvests) > _LEAST_AFFORDABLE)
