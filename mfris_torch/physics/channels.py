@@ -100,19 +100,21 @@ class Channels(Rows):
     def check_finite(self, names: Mapping[str, str] | None = None) -> None:
         """Raise at the first NaN, infinity or absurd magnitude, and name its realization."""
         block = max(1, _CHECK_ENTRIES // self.entries)
-        for name in "hHg":
-            for number, part in enumerate(getattr(self, name).split(block)):
-                pairs = torch.view_as_real(part.detach().resolve_conj())
-                largest = pairs.abs().flatten(1).amax(1)
-                if len(bad := (~(largest <= MAX_MAGNITUDE)).nonzero()):
-                    row = int(bad[0])
-                    fault = "NaN or infinity"
-                    if largest[row].isfinite():
-                        fault = f"a gain over {MAX_MAGNITUDE:g}"
-                    raise InputError(
-                        f"array '{(names or {}).get(name, name)}' holds {fault} in "
-                        f"realization {number * block + row} (counted from 0)"
-                    )
+
+        def largest(part: Tensor) -> Tensor:
+            return torch.view_as_real(part.detach().resolve_conj()).abs().flatten(1).amax(1)
+
+        arrays = (self.h, self.H, self.g)
+        sizes = torch.stack([torch.cat([largest(x) for x in y.split(block)]) for y in arrays])
+        if len(bad := (~(sizes <= MAX_MAGNITUDE)).nonzero()):
+            (array, row), fault = bad[0].tolist(), "NaN or infinity"
+            if sizes[array, row].isfinite():
+                fault = f"a gain over {MAX_MAGNITUDE:g}"
+            name = "hHg"[array]
+            raise InputError(
+                f"array '{(names or {}).get(name, name)}' holds {fault} in "
+                f"realization {row} (counted from 0)"
+            )
 
 
 ChannelsLike = Channels | Sequence[Any] | Mapping[str, Any]
