@@ -105,7 +105,7 @@ def scout(
     """
     tuned, constants = Tuning.of(plan.tactics), Constants.of(problem)
     count = plan.count(problem, link, tuned.share[:, 0, 0])
-    stretches = slowness(count, link).sqrt().round().clamp_max(_MOST_STRETCH)
+    stretches = slowness(count, link).nan_to_num(1.0).sqrt().round().clamp_max(_MOST_STRETCH)
     if len(kinds := stretches.unique().tolist()) > 1:
         groups = [(stretches == x).nonzero()[:, 0] for x in kinds]
         return _in_groups(groups, problem, link, plan, scouting, draws, parents)
