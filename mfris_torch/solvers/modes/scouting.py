@@ -103,13 +103,13 @@ def scout(
 
     Rows that converge slowly get a multiple of the iterations.
     """
-    tuned, constants = Tuning.of(plan.tactics), Constants.of(problem)
+    tuned = Tuning.of(plan.tactics)
     count = plan.count(problem, link, tuned.share[:, 0, 0])
     stretches = slowness(count, link).nan_to_num(1.0).sqrt().round().clamp_max(_MOST_STRETCH)
     if len(kinds := stretches.unique().tolist()) > 1:
         groups = [(stretches == x).nonzero()[:, 0] for x in kinds]
         return _in_groups(groups, problem, link, plan, scouting, draws, parents)
-    stretch, draws = int(kinds[0]), draws.fork()
+    stretch, constants, draws = int(kinds[0]), Constants.of(problem), draws.fork()
     # The iteration swings about a stiff optimum, by less as its last steps shrink.
     tuned = tuned._replace(last_step=tuned.last_step / stretch**2)
     thins = (plan.modes is None or plan.trims) and constants.has_modes
@@ -188,7 +188,7 @@ def _in_groups(
         return scout(*part, scouting, draws.copy(), parents and parents.take(rows))
 
     (pools, tops), order = zip(*map(scouted, groups), strict=True), torch.cat(groups).argsort()
-    draws.fork()
+    draws.fork()  # The caller's stream moves on as after one call.
     return Pool.cat(pools).take(order), torch.cat(tops)[order]
 
 

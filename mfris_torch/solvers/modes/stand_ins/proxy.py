@@ -101,9 +101,14 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
 def multiplexing(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
     """The sum (B,) of a design's rates, over what the best user could get alone at its power."""
     sinr = Trial.of(problem, design).state.point.sinr
-    scaled = problem.at_power(inner(design.F, design.F).nan_to_num(1.0).clamp(TINY, 1))
+    scaled = problem.at_power(_used_power(design))
     alone = _snr_alone(scaled, LinkBudget.of(scaled, link.direct_F)).amax(1)
     return sinr.log1p().sum(1) / (alone.log1p() + TINY)
+
+
+def _used_power(design: Candidates) -> Tensor:
+    """The share (B,) of the budget, as one at which a problem can be posed."""
+    return inner(design.F, design.F).nan_to_num(1.0).clamp(TINY, 1)
 
 
 def _scaled(problem: Problem, amplitudes: Tensor) -> Problem:
@@ -127,7 +132,7 @@ def near(
 
     A design's power is held up by its own count of elements, so others are tried around it.
     """
-    power = inner(design.F, design.F).nan_to_num(1.0).clamp(TINY, 1)
+    power = _used_power(design)
     factor = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
     turn = (cycle + 1) * ((power >= 0.99) | (problem.rules.access == "noma"))
     power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
