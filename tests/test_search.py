@@ -15,6 +15,7 @@ import mfris_torch as mfris
 from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, scouting, search
+from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.stand_ins import probing, proxy
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
@@ -371,7 +372,34 @@ def test_longer_scouting_pays_on_a_large_passive_surface_in_line_of_sight(monkey
     channels = draw(scenario.replace(rician_db=20), 8)
     found = mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
     monkeypatch.setattr(TUNED.slowness, "few_elements", 1e9)
+    monkeypatch.setattr(TUNED.slowness, "shallow_null", 1e9)
     assert found > 1.01 * mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+
+
+def test_longer_scouting_pays_for_a_few_elements_that_must_null_deeply(monkeypatch):
+    scenario = BLOCKED.replace(antennas=8, users=5, elements=256, power_dbm=43, noise_dbm=-90)
+    scenario = scenario.replace(rician_db=20, surface_y=38)
+    channels = draw(scenario, 8)
+    found = mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+    monkeypatch.setattr(TUNED.slowness, "shallow_null", 1e9)
+    assert found > 1.02 * mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+
+
+@pytest.mark.parametrize(
+    ("changes", "slow"),
+    [
+        ({}, False),
+        ({"rician_db": 30}, True),
+        ({"scattering_paths": 1}, True),
+        ({"scattering_paths": 1, "users": 1}, False),
+        ({"rician_db": 30, "noise_dbm": -30}, False),
+        ({"rician_db": 30, "direct_loss_db": -10}, False),
+    ],
+)
+def test_few_elements_are_slow_only_where_they_must_null_strong_signals(changes, slow):
+    scenario = BLOCKED.replace(**changes)
+    link = Task(draw(scenario, 8), scenario).link
+    assert (slowness(torch.tensor(3), link).median() > 2) == slow
 
 
 def test_few_elements_serve_few_users_even_if_the_network_would_serve_all():

@@ -18,7 +18,7 @@ from mfris_torch.physics.circuit import Circuit
 from mfris_torch.physics.generation import TRAINING, generate_channels
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import Solution
-from mfris_torch.solvers.modes.link_budget import affordable_count, harvesting_beam, total_harvest
+from mfris_torch.solvers.modes.link_budget import affordable_count, first_hop, total_harvest
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.training.recipe import Family
 
@@ -124,7 +124,7 @@ def affordable(channels: Channels, scenario: Scenario) -> Tensor:
     problem = Problem.of(channels, scenario)
     if not problem.rules.circuit.has_modes:
         return torch.full_like(problem.H_power[:, 0], problem.elements)
-    return affordable_count(problem, total_harvest(problem, harvesting_beam(problem)))
+    return affordable_count(problem, total_harvest(problem, first_hop(problem)[0]))
 
 
 def _weighted_choice(weights: Sequence[float], rng: np.random.Generator) -> int:

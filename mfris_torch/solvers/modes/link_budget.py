@@ -9,6 +9,7 @@ from mfris_torch.physics.energy import incident_field, incident_power
 from mfris_torch.physics.rates import abs2, split_received, squared_norm
 from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
+from mfris_torch.solvers import linalg
 from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -16,6 +17,8 @@ from mfris_torch.solvers.refinement.model import element_slopes
 
 # Raised to this power, a dominant eigenvalue stands alone.
 _ISOLATING_POWER = 8
+# Below this share of the greatest, rounding decides an eigenvalue.
+_LEAST_GAIN = 1e-5
 # The part of the transmit power that good designs usually put into the harvesting beam.
 USUAL_BEAM_SHARE = 0.6
 
@@ -54,8 +57,12 @@ class LinkBudget(Rows):
         along, across: (B, M) each element's mW with all power in that beam, and with all of it
             spread evenly over the other directions.
         stiffness: (B,) 1 for a first hop of rank one, and near 0 once a third misses that beam.
+        condition: (B,) the first hop's gain in that beam, over that in the weakest of as many
+            directions as users can be served.
         harvest: with coefficients (B,).
         affordable: (B,) about how many elements could be on with all power in the beam.
+        relayed_snr, relayed_part: (B,) about the most SNR that they could give one user, and the
+            part that this would be of that user's signal.
         direct_F: (B, N, K) beamformers for the direct link.
         direct_sets: (B, P, K) its best sets of users, if they are known.
         direct_slope: (B, sides M) the slope of their rate in each v_m, without interference.
@@ -67,8 +74,11 @@ class LinkBudget(Rows):
     along: Tensor
     across: Tensor
     stiffness: Tensor
+    condition: Tensor
     harvest: Harvest
     affordable: Tensor
+    relayed_snr: Tensor
+    relayed_part: Tensor
     direct_F: Tensor
     direct_sets: Tensor | None
     direct_slope: Tensor
@@ -80,7 +90,7 @@ class LinkBudget(Rows):
         cls, problem: Problem, direct_F: Tensor, direct_sets: Tensor | None = None
     ) -> "LinkBudget":
         """The budget of each realization, given beamformers for its direct link."""
-        circuit, beam = problem.rules.circuit, harvesting_beam(problem)
+        circuit, (beam, condition) = problem.rules.circuit, first_hop(problem)
         along = incident_power(problem.H, beam)
         across = (problem.H_power - along).clamp_min(0) / max(1, beam.shape[1] - 1)
         incident = torch.stack([across, (across + along) / 2, along], 1) + circuit.thermal_noise
@@ -88,13 +98,20 @@ class LinkBudget(Rows):
         if problem.errors is not None:
             nominal = nominal * (total_harvest(problem, beam)[:, None] / (nominal[:, 2:] + TINY))
         none, half, full = nominal.unbind(1)
+        count = whole_count(problem, affordable := affordable_count(problem, full))
+        output = along.mean(1) * count * circuit.max_amplitude**2
+        output = output.minimum(full + circuit.supply) if circuit.amplifies else output
+        relayed = abs2(problem.g).mean((1, 2)) * count * output
         return cls(
             beam,
             along,
             across,
             (along.sum(1) / problem.H_power.sum(1).clamp_min(TINY)) ** 6,
+            condition,
             Harvest.through(none, half, full),
-            affordable_count(problem, full),
+            affordable,
+            relayed,
+            relayed / (relayed + squared_norm(problem.direct, 2).mean(1) + TINY),
             direct_F,
             direct_sets,
             *direct_slopes(problem, direct_F),
@@ -110,11 +127,15 @@ class LinkBudget(Rows):
         return squared_norm(self.beam.mH.bmm(F), (1, 2))
 
 
-def harvesting_beam(problem: Problem) -> Tensor:
-    """The unit beam (B, N, 1) that puts the most power on the surface."""
-    gram = unit_power(problem.H.mH.bmm(problem.H)).matrix_power(_ISOLATING_POWER)
+def first_hop(problem: Problem) -> tuple[Tensor, Tensor]:
+    """`LinkBudget.beam` and `LinkBudget.condition`."""
+    gram = unit_power(problem.H.mH.bmm(problem.H))
+    gains = linalg.eigenvalues(gram.detach().nan_to_num(0.0, 0.0, 0.0))
+    weakest = gains[:, -min(problem.direct.shape[1:])].clamp_min(_LEAST_GAIN)
+    gram = gram.matrix_power(_ISOLATING_POWER)
     column = squared_norm(gram, 1).argmax(-1)
-    return unit_power(gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1)))
+    beam = gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1))
+    return unit_power(beam), gains[:, -1] / weakest
 
 
 def total_harvest(problem: Problem, F: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.energy import incident_power
-from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.draws import Draws
@@ -28,6 +27,8 @@ _CIRCUIT_SHARE = 0.46
 _MOST_CIRCUIT_SHARE = 0.95
 # The noise that sets independent runs apart.
 _SCORE_SPREAD, _TACTIC_SPREAD = 1.0, 0.2
+# The greatest factor on scouting's iterations.
+MOST_STRETCH = 3
 
 
 @dataclass
@@ -121,15 +122,8 @@ def circuit_share(problem: Problem, link: LinkBudget) -> Tensor:
     factor: Tensor | float = TUNED.errors.ball_factor if ball else 1
     if (original := problem.rules.original) and (nmse := max(original.scenario.nmses[1:])):
         size = min(1, nmse / TUNED.objectives.large_nmse) ** 0.5
-        factor = factor + TUNED.objectives.most_spreading * size * _surface_part(problem, link)
+        factor = factor + TUNED.objectives.most_spreading * size * link.relayed_part
     return at_limit.clamp_min(_CIRCUIT_SHARE * factor)
-
-
-def _surface_part(problem: Problem, link: LinkBudget) -> Tensor:
-    """About the most (B,) that the surface can have of a user's signal, and so of its errors."""
-    income = link.harvest.at(1) + problem.rules.circuit.supply
-    relayed = abs2(problem.g).mean((1, 2)) * link.affordable.clamp_max(problem.elements) * income
-    return relayed / (relayed + squared_norm(problem.direct, 2).mean(1) + TINY)
 
 
 def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
@@ -139,12 +133,16 @@ def usual_count(problem: Problem, link: LinkBudget) -> Tensor:
 
 
 def slowness(count: Tensor, link: LinkBudget) -> Tensor:
-    """How slowly (B,) the phases of `count` (B,) elements settle: 1 for a few of them.
+    """How slowly (B,) the phases of `count` (B,) elements settle: 1 for a few, with shallow nulls.
 
-    Behind a first hop of nearly rank one, all of them must turn together to serve another user.
+    Behind a first hop of low rank the elements must separate the users, and so all turn together.
+    Nulls are no deeper than the SNR, and a stronger direct link makes them needless.
     """
     tuned = TUNED.slowness
-    return (count * (tuned.without_stiffness + link.stiffness) / tuned.few_elements).clamp_min(1)
+    many = count * (tuned.without_stiffness + link.stiffness) / tuned.few_elements
+    deep = (link.condition / tuned.shallow_null).clamp_max(MOST_STRETCH**2)
+    slow = many.maximum(deep).minimum(link.relayed_snr / tuned.shallow_null)
+    return (slow * link.relayed_part.square()).clamp_min(1).nan_to_num(1.0)
 
 
 def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from mfris_torch.solvers.compiling.steps import Fusable
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.plan import Plan, slowness
+from mfris_torch.solvers.modes.plan import MOST_STRETCH, Plan, slowness
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.population import (
     Counts,
@@ -41,8 +41,6 @@ POOL = 16
 _MULTIPLIER_EVERY = 3
 # The first generation sets its counts again when so many iterations are left.
 _SETTLING = 3
-# The greatest factor on the iterations.
-_MOST_STRETCH = 3
 # Elements on a shortlist beside those of the parents.
 _LEAST_UNTRIED = 12
 # A batch is padded to its longest list, so lengths are multiples of this, which most then share.
@@ -105,13 +103,13 @@ def scout(
     """
     tuned = Tuning.of(plan.tactics)
     count = plan.count(problem, link, tuned.share[:, 0, 0])
-    stretches = slowness(count, link).nan_to_num(1.0).sqrt().round().clamp_max(_MOST_STRETCH)
+    stretches = slowness(count, link).sqrt().round().clamp_max(MOST_STRETCH)
     if len(kinds := stretches.unique().tolist()) > 1:
         groups = [(stretches == x).nonzero()[:, 0] for x in kinds]
         return _in_groups(groups, problem, link, plan, scouting, draws, parents)
     stretch, constants, draws = int(kinds[0]), Constants.of(problem), draws.fork()
     # The iteration swings about a stiff optimum, by less as its last steps shrink.
-    tuned = tuned._replace(last_step=tuned.last_step / stretch**2)
+    tuned = tuned._replace(last_step=tuned.last_step / stretch)
     thins = (plan.modes is None or plan.trims) and constants.has_modes
     shortlist = _shortlist(problem, link, plan, tuned, scouting, parents, count)
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
