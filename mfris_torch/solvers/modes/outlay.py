@@ -80,7 +80,9 @@ class Outlay:
         cost = ((self._charge + self._energy) / self._count)[:, None].expand_as(reach).cumsum(1)
         best, step = ((earned - cost).argmax(1) + 1).to(reach), 1 + tuned.most_change
         best = best.clamp(self._count / step, self._count * step)
-        return torch.where(self._charge > tuned.least_charge * self._energy, best, reach.shape[1])
+        # Gains at their limit leave the energy any price, but it cannot earn more than the signals.
+        slight = tuned.least_charge * torch.minimum(self._energy, 2 * relayed)
+        return torch.where(self._charge > slight, best, reach.shape[1])
 
 
 def _mode_slopes(whole: ActiveProblem, point: Point, index: Tensor) -> Tensor:
