@@ -55,6 +55,16 @@ def test_a_free_count_does_as_well_as_a_good_fixed_one(changes, count, share):
     assert free.objective.mean() > share * fixed.objective.mean()
 
 
+def test_efficiency_lowers_the_count_also_where_every_gain_is_at_its_limit():
+    scenario = ACTIVE.replace(users=5, antennas=2, elements=128, supply_mw=100)
+    scenario = scenario.replace(direct_loss_db=300, noise_dbm=-90, power_dbm=20)
+    scenario = scenario.replace(objective="energy-efficiency", circuit_power_dbm=20)
+    channels = draw(scenario, 4)
+    free = solved(channels, scenario, pa_efficiency=0.4)
+    fixed = solved(channels, scenario, pa_efficiency=0.4, active_elements=12)
+    assert free.objective.mean() > 0.98 * fixed.objective.mean()
+
+
 def test_a_limit_on_the_draw_allows_the_count_that_such_a_supply_would():
     channels, limit = draw(ACTIVE, 4), mfris.Objective(total_rate, lambda x: 0.04 - x.surface_power)
     task = Task(channels, ACTIVE.replace(objective=guarded(limit, channels, ACTIVE)))
