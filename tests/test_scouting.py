@@ -302,6 +302,37 @@ def test_balancing_meets_the_floors_with_the_weights_that_make_its_powers_the_be
     assert (earned / earned.sum(1, keepdim=True) - starts.powers).abs().median() < 1e-3
 
 
+@QUICK
+@given(st.sampled_from([(3, 4), (4, 4), (5, 2)]), st.integers(0, 99))
+def test_at_stationary_weights_the_beams_give_each_user_their_uplink_sinr(sizes, seed):
+    shortlist, constants, starts = offspring_of(*sizes, seed)
+    powers = torch.rand(starts.powers.shape, generator=torch.Generator().manual_seed(seed)) + 0.1
+    powers = (powers / powers.sum(1, keepdim=True)).double()
+    starts = starts._replace(powers=powers, uplink_power=starts.budget**0)
+    starts = starts._replace(multiplier=0 * starts.multiplier, weights=powers**0)
+    u = on_budget(shortlist, constants, starts, starts.u)
+    lagging = reception.receive(shortlist, constants, starts, u, None)
+    lagged, exact = (
+        designs._rates(constants, x, designs._beams(x)[0], 1.0, None)[0] - x.sinr.log1p()
+        for x in (lagging, reception.at_stationary_weights(constants, starts, lagging))
+    )
+    assert exact.abs().max() < 1e-3 < lagged.abs().max()
+
+
+def test_a_user_whom_a_start_does_not_serve_is_held_at_their_floor():
+    shortlist, constants, starts = offspring_of(3, 4, 0)
+    constants = replace(constants, floors=torch.full_like(constants.weights, 0.5))
+    served = torch.tensor([1.0, 1, 0]).to(starts.served)[:, None].expand_as(starts.served)
+    starts = starts._replace(served=served, powers=starts.powers**0 / 3)
+    starts = starts._replace(multiplier=0 * starts.multiplier, uplink_power=starts.budget**0)
+    for _ in range(80):
+        uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+        earned = reception.slopes(shortlist, starts, uplink)[1]
+        starts = share_power(constants, starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
+    rates = uplink.sinr.log1p()
+    assert (rates[:, 2] - 0.5).abs().max() < 0.01 and rates[:, :2].min() > 1
+
+
 def test_a_floor_that_interference_keeps_out_of_reach_counts_as_far_from_met():
     _, constants, starts = offspring_of(3, 4, 0)
     constants = replace(constants, floors=torch.ones_like(constants.weights))
@@ -337,7 +368,7 @@ def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():
     constants = replace(constants, floors=torch.ones_like(constants.weights))
     rates = torch.full_like(starts.powers, 3.0)
     starts = starts._replace(weights=1e5 * starts.weights, powers=rates / 9)
-    assert merit(constants, starts, rates, starts.budget)[0].max() < 4 * 9
+    assert merit(constants, starts, rates, starts.budget)[0].max() == pytest.approx(9)
 
 
 def test_without_amplifiers_a_design_is_refined_until_its_energy_balances():

@@ -79,6 +79,11 @@ class Rules:
         return self.floors is not None or self.stand_in != "rates"
 
     @property
+    def favours_users(self) -> bool:
+        """Whether the rates are summed, so that it may pay to hold some users at their floors."""
+        return self.stand_in == "rates" and not (self.max_min or self.saves_power)
+
+    @property
     def objective(self) -> Objective | str | None:
         """The scenario's, unless it is a plain sum or least rate."""
         return None if self.original is None else self.original.scenario.objective

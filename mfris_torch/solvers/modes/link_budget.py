@@ -58,7 +58,7 @@ class LinkBudget(Rows):
             spread evenly over the other directions.
         stiffness: (B,) 1 for a first hop of rank one, and near 0 once a third misses that beam.
         condition: (B,) the first hop's gain in that beam, over that in the weakest of as many
-            directions as users can be served.
+            directions as there are streams to separate.
         harvest: with coefficients (B,).
         affordable: (B,) about how many elements could be on with all power in the beam.
         relayed_snr, relayed_part: (B,) about the most SNR that they could give one user, and the
@@ -131,7 +131,10 @@ def first_hop(problem: Problem) -> tuple[Tensor, Tensor]:
     """`LinkBudget.beam` and `LinkBudget.condition`."""
     gram = unit_power(problem.H.mH.bmm(problem.H))
     gains = linalg.eigenvalues(gram.detach().nan_to_num(0.0, 0.0, 0.0))
-    weakest = gains[:, -min(problem.direct.shape[1:])].clamp_min(_LEAST_GAIN)
+    users, antennas = problem.direct.shape[1:]
+    # Under floors no user can be left out, however few the antennas are.
+    separable = users <= antennas or not problem.rules.has_floors
+    weakest = (gains[:, -min(users, antennas)] * separable).clamp_min(_LEAST_GAIN)
     gram = gram.matrix_power(_ISOLATING_POWER)
     column = squared_norm(gram, 1).argmax(-1)
     beam = gram.gather(2, column[:, None, None].expand(-1, gram.shape[1], 1))

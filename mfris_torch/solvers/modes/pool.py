@@ -88,7 +88,7 @@ class Pool(Rows):
     @property
     def heard(self) -> Tensor:
         """The `heard_users` (B, K, P)."""
-        return heard_users(self.powers)
+        return heard_users(self.powers * self.served)
 
     def members(self, chosen: Tensor) -> "Pool":
         """Those at the places `chosen` (B, P)."""

@@ -75,6 +75,8 @@ def first_generation(
         users = torch.arange(snr.shape[1], device=u.device)
         served[..., focusing] = order[:, None] == users[:, None]
     weights = weights[..., None].expand_as(served)
+    if problem.rules.has_floors:  # Whom a start does not serve, it holds at their floor.
+        weights = weights * served.clamp_min(TUNED.fairness.held_weight)
     multiplier, share = _first_turns(link, tuned, size, turns, draws)
     # On an external supply alone, a multiplier only raises the amplifiers' draw.
     harvests = (link.harvest.at(1) > 0) & problem.rules.circuit.has_modes
@@ -82,7 +84,7 @@ def first_generation(
         problem.elements,
         u=u,
         on=shortlist.listed.expand(-1, -1, size).contiguous(),
-        powers=served * (weights + 1e-9),
+        powers=served.clamp_min(problem.rules.has_floors) * (weights + 1e-9),
         served=served,
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),

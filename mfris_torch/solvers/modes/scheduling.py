@@ -32,7 +32,7 @@ def served_users(problem: Problem, snr: Tensor, size: int, draws: Draws, rarity:
     that often wins.
     """
     rows, _, users = snr.shape
-    if problem.rules.serves_all:
+    if not problem.rules.favours_users:
         return snr.new_ones((rows, size, users), dtype=torch.bool)
     merit = problem.rules.weights * torch.log1p(snr)
     order = merit.sort(dim=-1, descending=True, stable=True).indices.expand(-1, size, -1)
@@ -93,7 +93,7 @@ def varied_users(
     """Who is served (B, K, S), and their powers: at times a user joins, leaves, or both."""
     _, users, size = parents.served.shape
     before, heard = parents.served > 0, parents.heard
-    if problem.rules.serves_all:
+    if not problem.rules.favours_users:
         return before, parents.powers + 1e-6
     # A parent that has dropped a user shows that the choice matters.
     rugged = ~heard.all(1, keepdim=True) | (is_crowded(problem) or problem.errors is not None)
@@ -108,4 +108,6 @@ def varied_users(
     served = (before & ~leaves) | joins
     served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
     share = 1 / heard.sum(1, keepdim=True).to(kind)
-    return served, served * torch.where(joins, share, parents.powers + 1e-6)
+    return served, (served | problem.rules.has_floors) * torch.where(
+        joins, share, parents.powers + 1e-6
+    )

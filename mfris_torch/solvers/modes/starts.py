@@ -159,7 +159,7 @@ def start_population(
         v = fit_budget(active, knowledge_of(active).supply(0.85 * beam), v)
     combined = active.combined(v)
     served = served_users(problem, squared_norm(combined, -1).unflatten(0, (-1, size)), size, draws)
-    served = served.flatten(0, 1)
+    served = served.flatten(0, 1) | rules.serves_all
     served = torch.where(keeps, heard.repeat_interleave(size, 0), served).to(alpha.dtype)
 
     tilt = _HARVEST_TILT * active.balanced * beam

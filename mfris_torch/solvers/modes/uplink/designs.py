@@ -20,7 +20,12 @@ from mfris_torch.solvers.modes.uplink.energy import (
 )
 from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
-from mfris_torch.solvers.modes.uplink.reception import Reception, channel_slopes, receive
+from mfris_torch.solvers.modes.uplink.reception import (
+    Reception,
+    at_stationary_weights,
+    channel_slopes,
+    receive,
+)
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 
@@ -37,6 +42,8 @@ def downlink(
     u = on_budget(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
     disturbed, exposure = disturbance(shortlist, starts, u), shortlist.exposure
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
+    if constants.floors is not None:  # The iteration's weights lag behind its powers.
+        uplink = at_stationary_weights(constants, starts, uplink)
     beams, powers, power_price = _beams(uplink)
     share = squared_norm(beams.select(2, 0), 1, keepdim=True)
     starts, parts = (
@@ -57,7 +64,8 @@ def downlink(
             # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
             noise = noise + leaked
         rates, kept = _rates(constants, uplink, beams, noise, lost)
-    value, scale = merit(constants, starts, rates, power_price * starts.uplink_power)
+    weighted = starts._replace(weights=uplink.weights)
+    value, scale = merit(constants, weighted, rates, power_price * starts.uplink_power)
     if not constants.has_modes:
         return starts, parts, value[:, 0]
 
@@ -96,7 +104,7 @@ def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _uplink_rates(constants: Constants, starts: Starts, uplink: Reception) -> Tensor:
-    """(B, K, S). Downlink powers from the weights miss a floor by more than the uplink's own do."""
+    """(B, K, S). At stationary weights they are the downlink's too."""
     sinr = uplink.sinr
     if constants.has_modes:  # Its power was set for a share that lags behind the true one.
         power = 1 - uplink.turned()[0] * starts.beam_share

@@ -92,7 +92,7 @@ def balancing_turn(
     wanted, rise = (share.logit() + step).sigmoid(), step / _response(starts, share, stiffness)
     # Near its pole rho overstates a gain, which is at most that of so much more power for all.
     sinr = uplink.sinr
-    most = (starts.weights * sinr / (1 + sinr)).sum(1, keepdim=True) * step.abs()
+    most = (uplink.weights * sinr / (1 + sinr)).sum(1, keepdim=True) * step.abs()
     return wanted, torch.maximum(price * (multiplier + rise / 2) * (wanted - share), -most)
 
 

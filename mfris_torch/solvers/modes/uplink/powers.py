@@ -10,8 +10,6 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
 # The weight above which a receiver without a stream is avoided.
 _LEAST_AVOIDED = 0.1
-# A weight grows without bound while its floor is out of reach, and then prices no margin.
-_MOST_TRUSTED_WEIGHT = 4.0
 # The most by which an iteration multiplies or divides the power that a target needs.
 _MOST_GROWTH = 8.0
 # Nobody's weight is lower, so that each can rise again.
@@ -54,7 +52,7 @@ def _balanced(
     # What a power earns is its own rate's slope, less the harm to the others.
     price, saturation = earned.sum(1, keepdim=True), sinr / (1 + sinr)
     harm = (starts.weights * saturation - earned).clamp_min(0)
-    own = (constants.weights * counts_rates) + _LEAST_WEIGHT
+    own = constants.weights * starts.served * counts_rates + _LEAST_WEIGHT
     paying = (own * saturation - harm).clamp_min(0) / price
     paying = torch.lerp(starts.powers, paying, sizes.rebalance)
     powers = torch.maximum(needed, paying) + 1e-9
@@ -100,8 +98,10 @@ def merit(
     if constants.max_min:
         return _needed(starts, effort).reciprocal().log1p(), scale
     power = _needed(starts, effort * (constants.floors.exp() - 1))
-    margins = starts.weights.clamp_max(_MOST_TRUSTED_WEIGHT) * (rates - constants.floors)
-    above = margins.sum(1, keepdim=True).clamp_min(0)
+    # The rates above the floors shrink alike until they have paid for those below.
+    spare = (gaps := rates - constants.floors).clamp_min(0)
+    net, gross = ((starts.weights * x).sum(1, keepdim=True) for x in (gaps, spare))
+    above = (constants.weights * spare).sum(1, keepdim=True) * net.clamp_min(0) / (gross + TINY)
     # Starts that cannot reach the floors rank below all that can, and among themselves by power.
     floored = (constants.floors > 0).sum()
     by_power = (power > 1) | constants.saves_power

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
+
+# Below this, single precision cannot tell a user from a silent one.
+_LEAST_SINR = 1e-5
 
 
 class Reception(NamedTuple):
@@ -19,7 +23,7 @@ class Reception(NamedTuple):
     Attributes:
         combined: (B, K, N, S) C.
         softness: (B, K, S) 1 / q, for each user's power q over its noise.
-        errors, emphasis: (B, K, S) the diagonal of E, and each rate's weight over it.
+        errors, weights, emphasis: (B, K, S) the diagonal of E, the rates' weights, and their ratio.
         boost, unseen: (B, 1, S) the weight of the rank-one update, and the part of the harvesting
             beam that no receiver takes.
         plain_reach: (B, K, S) each receiver's power in that beam, before the update.
@@ -29,6 +33,7 @@ class Reception(NamedTuple):
     softness: Tensor
     covariance: Tensor
     errors: Tensor
+    weights: Tensor
     emphasis: Tensor
     turn: Tensor | None = None
     boost: Any = None
@@ -77,7 +82,7 @@ def receive(
     gram = matrices.product_adjoint(combined, combined)
     softness, plain, errors = under_white_noise(constants, starts, gram, noise)
     if not constants.has_modes:
-        return Reception(combined, softness, plain, errors, starts.weights / errors)
+        return Reception(combined, softness, plain, errors, starts.weights, starts.weights / errors)
 
     along = combined.select(2, 0)
     toward = (plain * along[:, None]).sum(2)
@@ -89,8 +94,23 @@ def receive(
     boost = torch.minimum(starts.multiplier / room, pole)
     turn, errors = toward * boost, torch.addcmul(errors, boost, reach, value=-1)
     covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
-    emphasis = starts.weights / errors
-    return Reception(combined, softness, covariance, errors, emphasis, turn, boost, unseen, reach)
+    weighted = starts.weights, starts.weights / errors
+    return Reception(combined, softness, covariance, errors, *weighted, turn, boost, unseen, reach)
+
+
+def at_stationary_weights(constants: Constants, starts: Starts, uplink: Reception) -> Reception:
+    """With the weights for which the powers are best. Only their beams have the uplink's SINRs.
+
+    Each user then earns in proportion to its power, which is linear in the weights.
+    """
+    softness, before = uplink.softness, uplink.weights
+    errors = uplink.errors * softness
+    coupling = abs2(uplink.covariance) * softness[:, None] * softness[:, :, None]
+    inverse = matrices.inverse(-coupling, errors * (1 + _LEAST_SINR), constants.identity)
+    weights = errors * (inverse * starts.powers[:, None]).sum(2)
+    weights = weights * (before.sum(1, keepdim=True) / weights.sum(1, keepdim=True))
+    weights = torch.where(weights.amin(1, keepdim=True) > 0, weights, before)
+    return uplink._replace(weights=weights, emphasis=weights / uplink.errors)
 
 
 def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Tensor, Tensor]:
@@ -110,5 +130,5 @@ def channel_slopes(
     mix = matrices.product(weighted, uplink.covariance)
     first = None if uplink.turn is None else (weighted * uplink.turn[:, None]).sum(2)
     by_channel = matrices.mixed(mix, uplink.combined, first)
-    earned = torch.addcmul(starts.weights, matrices.diagonal(mix.real), uplink.softness, value=-1)
+    earned = torch.addcmul(uplink.weights, matrices.diagonal(mix.real), uplink.softness, value=-1)
     return matrices.to_pairs(by_channel, shortlist.users, starts.users), earned.clamp_min(TINY)

@@ -22,8 +22,8 @@ class Starts(NamedTuple):
             that they last went down.
         on: (B, L, S) which elements may be nonzero.
         cost: (B, L, S) each amplifier's true draw over |u|^2, relative to `Shortlist.draw`.
-        powers, served, weights: (B, K, S) uplink powers that sum to 1, who may have any, and the
-            weights of the rates.
+        powers, served, weights: (B, K, S) uplink powers that sum to 1, who may have more than
+            any floor needs, and the weights of the rates.
         active: (B, 1, S) the number of active elements aimed at.
         forgone: (B, 1, S) the part of the whole harvest that each of them gives up.
         multiplier: (B, 1, S) rho: what power in the harvesting beam earns, over its price.
