@@ -70,8 +70,8 @@ def first_generation(
     order = snr.argsort(dim=1, descending=True, stable=True)[:, : size // 8]
     focusing = slice(1, 2 * order.shape[1], 2)
     u[..., focusing] = 1e-2 * u[..., focusing] + _focused(problem, shortlist, order)
-    if problem.errors is not None and not problem.rules.serves_all:
-        # One user alone suffers no leakage, and no gradual step leads there from several.
+    if problem.rules.favours_users and (problem.errors is not None or problem.rules.has_floors):
+        # No gradual step leads from several users to one, who suffers no leakage or takes all.
         users = torch.arange(snr.shape[1], device=u.device)
         served[..., focusing] = order[:, None] == users[:, None]
     weights = weights[..., None].expand_as(served)

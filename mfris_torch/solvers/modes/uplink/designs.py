@@ -53,17 +53,12 @@ def downlink(
     by_element = constants.amplifies or (exposure is not None and exposure.is_linear)
     incident: Any = _incident(shortlist, parts) if by_element else None
 
-    if constants.floors is not None:
-        rates, kept = _uplink_rates(constants, starts, uplink), None
-    else:
-        noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
-        if disturbed is not None and exposure is not None:
-            lost, leaked = errors_at(
-                shortlist, constants, starts, disturbed, beams, powers, incident
-            )
-            # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
-            noise = noise + leaked
-        rates, kept = _rates(constants, uplink, beams, noise, lost)
+    noise, lost = 1 + (disturbed.forwarded if disturbed else 0), None
+    if disturbed is not None and exposure is not None:
+        lost, leaked = errors_at(shortlist, constants, starts, disturbed, beams, powers, incident)
+        # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
+        noise = noise + leaked
+    rates, kept = _rates(constants, uplink, beams, noise, lost)
     weighted = starts._replace(weights=uplink.weights)
     value, scale = merit(constants, weighted, rates, power_price * starts.uplink_power)
     if not constants.has_modes:
@@ -101,15 +96,6 @@ def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
     spent = squared_norm(receivers, 2) * uplink.emphasis
     price = spent.sum(1, keepdim=True) + TINY
     return receivers * (uplink.emphasis / price).sqrt()[:, :, None], spent / price, price
-
-
-def _uplink_rates(constants: Constants, starts: Starts, uplink: Reception) -> Tensor:
-    """(B, K, S). At stationary weights they are the downlink's too."""
-    sinr = uplink.sinr
-    if constants.has_modes:  # Its power was set for a share that lags behind the true one.
-        power = 1 - uplink.turned()[0] * starts.beam_share
-        sinr = sinr * (power / starts.uplink_power).clamp(0, 2)
-    return sinr.log1p()
 
 
 def _rates(
