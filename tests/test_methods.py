@@ -260,6 +260,18 @@ def test_that_bound_holds_for_energy_efficiency(users, antennas, circuit, nmse):
     assert users > 1 or nmse or shares.min() > 0.8
 
 
+@pytest.mark.parametrize("access", ["sdma", "noma", "rsma"])
+@pytest.mark.parametrize(("users", "antennas", "floor"), [(1, 2, 3), (3, 4, 4), (4, 2, 0.5)])
+def test_that_bound_holds_for_the_least_power(access, users, antennas, floor):
+    scenario = PAPER.replace(users=users, antennas=antennas, elements=1, power_dbm=50)
+    scenario = scenario.replace(objective="min-power", min_rate=floor, access=access)
+    channels = draw(scenario, 4)
+    reached = mfris.solve(channels, scenario.replace(surface="none"), "learned-fast").objective
+    shares = reached / direct_bound(channels, scenario)
+    assert shares.max() <= 1 + 1e-9
+    assert access != "rsma" or shares.min() > 0.2
+
+
 NOISY = PAPER.replace(noise_dbm=-60)
 LEAST_POWER = NOISY.replace(objective="min-power", min_rate=0.5, antennas=2, users=1, elements=16)
 EFFICIENCY = PAPER.replace(objective="energy-efficiency", harvester="linear", users=5, elements=64)

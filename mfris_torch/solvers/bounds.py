@@ -34,9 +34,9 @@ def direct_bound(channels: Channels, scenario: Scenario) -> Tensor:
     if scenario.objective == "min-power":
         needed = (torch.expm1(floors * math.log(2)) / alone).nan_to_num(0.0)
         # A common stream can serve all users with the same power.
-        bound = 1 / (
-            scenario.power * (needed.amax(1) if scenario.access == "rsma" else needed.sum(1))
-        )
+        share = needed.amax(1) if scenario.access == "rsma" else needed.sum(1)
+        offset, slope = _tangents(gram, by_errors)
+        bound = 1 / (scenario.power * share.fmax(((floors.sum() - offset) / slope).amax(1)))
     elif scenario.objective in ("sum-rate", "secrecy", "max-min", "proportional-fair"):
         weights = (
             (1.0,) * users if scenario.objective == "max-min" else scenario.user_weights(users)
@@ -96,10 +96,15 @@ def _sum_capacity(gram: Tensor) -> Tensor:
     return torch.add(*_capacity_tangent(gram))
 
 
-def _efficiency_bound(gram: Tensor, extra: Tensor, scenario: Scenario) -> Tensor:
-    """The sum capacity plus `extra` (B,) for each watt. Along a tangent it peaks at one end."""
+def _tangents(gram: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
+    """a and b (B, T) such that each a + b x bounds the sum capacity plus `extra` (B,)."""
     shares = constant(_TANGENT_POWERS, extra)
     offset, slope = _capacity_tangent(gram[:, None] * shares[:, None, None])
-    offset, idle = offset + extra[:, None], dbm_to_watts(scenario.circuit_power_dbm)
-    full = (offset + slope / shares) / (idle + scenario.power / scenario.pa_efficiency)
+    return offset + extra[:, None], slope / shares
+
+
+def _efficiency_bound(gram: Tensor, extra: Tensor, scenario: Scenario) -> Tensor:
+    """The sum capacity plus `extra` (B,) for each watt. Along a tangent it peaks at one end."""
+    (offset, slope), idle = _tangents(gram, extra), dbm_to_watts(scenario.circuit_power_dbm)
+    full = (offset + slope) / (idle + scenario.power / scenario.pa_efficiency)
     return torch.maximum(offset / idle, full).amin(1)
