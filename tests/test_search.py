@@ -32,6 +32,12 @@ def moved(monkeypatch):
     return sizes
 
 
+def test_few_moves_are_made_for_a_spared_power_at_which_the_surface_adds_little(moved):
+    scenario = PAPER.replace(objective="energy-efficiency")
+    mfris.solve(draw(scenario, 16), scenario, "learned-fast")
+    assert sum(moved) < 16
+
+
 def test_the_tuned_constants_are_those_of_the_moves_and_tactics():
     assert list(vars(TUNED.costs)) == [x.name for x in moves.POOL_MOVES + moves.DESIGN_MOVES]
     assert list(vars(TUNED.guesses)) == [x.name for x in moves.FORESEEN]

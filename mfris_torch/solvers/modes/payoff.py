@@ -43,7 +43,7 @@ def for_pool(at: Position, advisor: Advisor | None) -> Tensor:
     if at.power is not None and at.problem.rules.access != "noma":
         # An objective that saves power is steeper than the rates. NOMA's stand-in is steep itself.
         worth = worth.masked_fill(at.power < 1, TUNED.objectives.steep)
-    return (expected * worth[:, None]).clamp_min(_luck(at))
+    return (expected * (worth * _surface_worth(at))[:, None]).clamp_min(_luck(at))
 
 
 def for_design(at: Position, advisor: Advisor | None) -> Tensor:
@@ -62,7 +62,8 @@ def for_design(at: Position, advisor: Advisor | None) -> Tensor:
         # At a high effort, other powers are worth scouting even where the first one fits.
         rescouting = doubt * mismatch.clamp_min(TUNED.objectives.least_mismatch)
     rerounding = torch.full_like(rescouting, _luck(at))
-    return torch.cat([expected, torch.stack([rescouting, rerounding], 1)], 1)
+    expected = torch.cat([expected, torch.stack([rescouting, rerounding], 1)], 1)
+    return expected * _surface_worth(at)[:, None]
 
 
 def bars(at: Position, planned: Sequence[Move], effort: float) -> Tensor:
@@ -114,6 +115,13 @@ def _rates_worth(at: Position) -> float:
     rules = at.problem.rules
     rigid = TUNED.objectives.rigid if rules.circuit.quantised else 1
     return rigid * (1 if rules.original is None else TUNED.objectives.stand_in)
+
+
+def _surface_worth(at: Position) -> Tensor:
+    """From 0 to 1 (B,). Where power is spared beside a strong direct link, few gains are left."""
+    if at.power is None or at.problem.rules.is_own:
+        return torch.ones_like(at.value)
+    return torch.where(at.power < 1, 2 * at.link.relayed_part, 1).clamp_max(1)
 
 
 def _luck(at: Position) -> float:

@@ -60,6 +60,6 @@ def is_lost(at: Position) -> Tensor:
     rules, floor = at.problem.rules, at.link.direct_rate
     if rules.original is not None and at.best is not None:
         floor = torch.full_like(floor, MISSED)
-    elif at.problem.errors is not None or rules.serves_all:
+    elif at.problem.errors is not None or rules.serves_all or rules.beyond_rates:
         floor = torch.zeros_like(floor)
     return ~(at.value > floor) & ((at.link.affordable > 0.7) | (not rules.circuit.has_modes))
