@@ -429,3 +429,19 @@ def test_secrecy_is_found_where_the_eavesdropper_is_ahead_at_first():
     )
     secret = fast(draw(scenario, 8), scenario).objective
     assert secret.min() > 0.7 * secret.max()
+
+
+def test_floors_are_met_where_the_power_that_was_scouted_feeds_too_few_elements():
+    scenario = PAPER.replace(elements=24, users=2, power_dbm=40, noise_dbm=-80, rician_db=0)
+    scenario = scenario.replace(direct_loss_db=300, objective="min-power", min_rate=1)
+    assert fast(draw(scenario, 8, 1430), scenario).feasible.all()
+
+
+def test_steps_do_not_break_the_constraints_in_turn():
+    scenario = PAPER.replace(surface="active", supply_mw=200, surface_y=20, direct_loss_db=10)
+    scenario = scenario.replace(users=6, antennas=6, power_dbm=20)
+    scenario = scenario.replace(objective="min-power", min_rate=0.5)
+    found = torch.stack(
+        [fast(draw(scenario, 8, 1440), scenario, seed=x).objective for x in range(3)]
+    )
+    assert (found / found.amax(0)).min() > 0.9

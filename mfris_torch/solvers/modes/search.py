@@ -27,9 +27,8 @@ from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
 from mfris_torch.solvers.refinement.stopping import Stopping
 
 FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
-# How much smaller the tolerance is where steps gain less steadily, or are a search's last. The
-# second number is for the least power, whose designs scouting brings near to their floors.
-_PATIENCE, _SAVING_PATIENCE = 20, 4
+# How much smaller the tolerance is where steps gain less steadily, or are a search's last.
+_PATIENCE = 20
 # The most refinement steps: of the first design, which may be given twice as many, and of a move's.
 _MOST_STEPS, _TRIAL_STEPS = 18, 6
 # The least effort of each independent run.
@@ -220,8 +219,7 @@ def _converged(
 ) -> Candidates:
     """The best of each row's designs, which are refined while they gain and may yet win."""
     rows, steady = len(at.problem), at.power is None and not patient
-    patience = _SAVING_PATIENCE if at.problem.rules.saves_power else _PATIENCE
-    least = TUNED.stopping.tolerance / (effort * (patience if patient else 1)) * surface_gain(at)
+    least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
     least = least / slowness(at.pool.on[..., 0].sum(1), at.link)
     steps, catch_up = _TRIAL_STEPS, TUNED.stopping.catch_up
     if rival is None:

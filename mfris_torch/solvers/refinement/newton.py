@@ -156,7 +156,9 @@ def _balancing_step(
     )
     exact = dual.solve(values, pad(dual.last[:, :-2], (0, 2), value=TINY**2))
     mix = exact.to(last.dtype)
-    penalties = torch.minimum(2 * mix[:, :-2] + 0.5, caps) * is_constraint
+    needed = torch.minimum(2 * mix[:, :-2] + 0.5, caps) * is_constraint
+    # Powell's rule. If a penalty fell with its multiplier, steps could break constraints in turn.
+    penalties = needed.maximum((needed + before.penalties.gather(1, index)) / 2)
     prices = PiecePrices(
         before.scales,
         torch.zeros_like(before.scales).scatter(1, index, mix[:, :-2]),

@@ -13,7 +13,7 @@ from mfris_torch.solvers.modes.scouting import scouted_weights
 from mfris_torch.solvers.modes.stand_ins.probing import slopes_at
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import Problem, Rules
-from mfris_torch.solvers.refinement.candidates import Candidates, Trial
+from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, Trial
 
 # The weakest user's SNR alone in quiet scouting, and the factors on a design's power.
 _QUIET_SNR, _POWER_FACTORS = 0.02, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
@@ -131,9 +131,11 @@ def near(
     """What to scout where a design is known: the problem, its budget, its plan, and the power (B,).
 
     A design's power is held up by its own count of elements, so others are tried around it.
+    One that misses its constraints may have too few for them.
     """
     power = _used_power(design)
-    factor = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
+    usual = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
+    factor = torch.where(design.value > MISSED, usual, 2.0 ** (cycle + 1)).to(power)
     turn = (cycle + 1) * ((power >= 0.99) | (problem.rules.access == "noma"))
     power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
     scaled, plan = problem.at_power(power), replace(plan, weights=_like_weights(problem, design))
