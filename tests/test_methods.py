@@ -183,6 +183,16 @@ def test_the_bound_on_the_harvest_is_safe_and_near_what_the_best_beam_gives(chan
     assert (allowed & ~powered).sum(0).max() <= (5 if scenario.harvest_curve else 2)
 
 
+@pytest.mark.parametrize(("users", "access"), [(3, "sdma"), (4, "rsma"), (5, "sdma")])
+def test_the_least_power_is_searched_only_where_the_direct_link_s_could_power_the_surface(
+    users, access
+):
+    scenario = PAPER.replace(objective="min-power", min_rate=1, users=users, access=access)
+    near, far = (draw(scenario.replace(direct_loss_db=x), 4) for x in (0, 40))
+    searched = may_be_powered(Task(mfris.Channels.cat([near, far]), scenario).problem)
+    assert searched.tolist() == [users > 4] * 4 + [True] * 4
+
+
 @pytest.mark.parametrize("given_modes", [False, True])
 @pytest.mark.parametrize("method", ["learned-fast", "rerank"])
 def test_only_realizations_that_may_be_powered_are_searched(method, given_modes, monkeypatch):

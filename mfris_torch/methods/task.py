@@ -65,9 +65,9 @@ class Task:
 
     def powered_rows(self) -> Tensor | None:
         """The rows in which the surface may be able to power itself, unless that is all of them."""
-        if not self.problem.rules.circuit.has_modes:
+        if not (rules := self.problem.rules).circuit.has_modes:
             return None
-        if (self.link.affordable >= (self.problem.rules.count or 1)).all():
+        if not rules.saves_power and (self.link.affordable >= (rules.count or 1)).all():
             return None
         return None if (may := may_be_powered(self.problem)).all() else may.nonzero()[:, 0]
 

@@ -10,6 +10,7 @@ from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.scenario import Scenario, dbm_to_watts
 from mfris_torch.solvers import linalg
+from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.problem import Problem
 
 # The shares of the budget at which the capacity's tangents are taken.
@@ -70,13 +71,24 @@ def may_be_powered(problem: Problem) -> Tensor:
     """False (B,) where no beams could power the fewest active elements, even without errors.
 
     The harvest is at most the harvester's steepest slope times the most power that can arrive.
+    For the least power, no more counts than the direct link would need.
     """
+    if problem.rules.saves_power and problem.rules.access != "noma" and problem.errors is None:
+        problem = problem.at_power(_zero_forcing_power(problem))
     circuit, elements, count = problem.rules.circuit, problem.elements, problem.rules.count
     arriving = linalg.eigenvalues(problem.H.mH.bmm(problem.H))[:, -1]
     arriving = (1 + _ROUNDING) * (arriving + elements * circuit.thermal_noise)
     strongest = arriving if circuit.pooled else problem.H_power.amax(1) + circuit.thermal_noise
     draw = min(circuit.static_draw_of(x, elements) for x in (count or 1, count or elements))
     return circuit.harvester.steepest_below(strongest) * arriving + circuit.supply >= draw
+
+
+def _zero_forcing_power(problem: Problem) -> Tensor:
+    """A share (B,) of the budget, up to 1, with which the direct link meets the floors."""
+    gains = linalg.eigenvalues(problem.direct.bmm(problem.direct.mH))
+    gains = (gains - _ROUNDING * gains[:, -1:]).clamp_min(0)
+    sinr = math.expm1(max(problem.rules.floors or ()))
+    return (sinr / gains).sum(1).clamp(TINY, 1)
 
 
 def _capacity_tangent(gram: Tensor) -> tuple[Tensor, Tensor]:

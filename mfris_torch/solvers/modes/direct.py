@@ -133,11 +133,12 @@ def _general_starts(problem: Problem) -> Candidates:
     """Zero-forcing for all receivers, and for the two smaller sets that suit the objective best;
     and superposed beams, with the most power for the weakest.
     """
-    users = problem.direct.shape[1]
+    rules, (_, users, antennas) = problem.rules, problem.direct.shape
     # The best sets for a sum-rate need not suit the objective, so where few compete all are tried.
     sets = sets_of_each_size(problem) if is_crowded(problem) else greedy_sets(problem)
-    everyone = _serving(problem, sets[:, [-1] * len(private_amplitudes(problem.rules))])
-    if users == 1:
+    everyone = _serving(problem, sets[:, [-1] * len(private_amplitudes(rules))])
+    is_convex = rules.saves_power and rules.access == "sdma" and problem.errors is None
+    if users == 1 or (is_convex and users <= antennas):
         return everyone
     strengths = squared_norm(problem.direct, 2, keepdim=True) + TINY
     ladder = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
