@@ -313,7 +313,7 @@ def test_at_stationary_weights_the_beams_give_each_user_their_uplink_sinr(sizes,
     u = on_budget(shortlist, constants, starts, starts.u)
     lagging = reception.receive(shortlist, constants, starts, u, None)
     lagged, exact = (
-        designs._rates(constants, x, designs._beams(x)[0], 1.0, None)[0] - x.sinr.log1p()
+        designs._rates(constants, starts, x, designs._beams(x)[0], 1.0, None)[0] - x.sinr.log1p()
         for x in (lagging, reception.at_stationary_weights(constants, starts, lagging))
     )
     assert exact.abs().max() < 1e-3 < lagged.abs().max()

@@ -123,8 +123,11 @@ def _checked(function: Callable[[Link], Any], role: str, trial: _Trial) -> _Guar
         candidate = replace(candidate, kinks=find_kinks(candidate, link))
     with suppress(InputError, RuntimeError):
         relaxed = trial.link(relaxed=True)
-        (by_mode,) = _slopes(candidate(relaxed), [relaxed.alpha])
+        by_mode, by_snr = _slopes(candidate(relaxed), [relaxed.alpha, relaxed.snr])
         candidate = replace(candidate, reads_modes=by_mode is not None)
+        if by_snr is not None:
+            rises, falls = (frozenset(x.nonzero()[:, 1].tolist()) for x in (by_snr > 0, by_snr < 0))
+            candidate = replace(candidate, rises_with=rises, falls_with=falls)
     return candidate
 
 

@@ -9,7 +9,7 @@ from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.link_budget import USUAL_BEAM_SHARE, LinkBudget
 from mfris_torch.solvers.modes.plan import Plan
-from mfris_torch.solvers.modes.scouting import scouted_weights
+from mfris_torch.solvers.modes.scheduling import scouted_weights
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink.energy import funded
@@ -167,7 +167,7 @@ class PartialSet:
         served = ((users > 0) ^ changed) | problem.rules.serves_all
         weights = scouted_weights(problem)[:, None].expand_as(served)
         # The likelier users get the seats, and the power if nobody is left.
-        powers = weights * served + 1e-4 * (users.sigmoid() + 1e-6)
+        powers = weights.abs() * served + 1e-4 * (users.sigmoid() + 1e-6)
         on = (0 * shortlist.listed).expand(-1, -1, _UPLINKS)
         u = on[:, None].expand(-1, 2 * problem.rules.circuit.sides, -1, -1)
         starts = Starts.at_rest(

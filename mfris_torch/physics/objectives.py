@@ -49,9 +49,16 @@ class Terms:
 
 @dataclass(frozen=True)
 class OwnFunction(Kinked):
-    """A user's value or constraints, and whether a trial showed a slope in the modes."""
+    """A user's value or constraints, and what a trial showed of its slopes.
+
+    Attributes:
+        reads_modes: whether it has one in the modes.
+        rises_with, falls_with: the receivers in whose SNRs it has one of that sign.
+    """
 
     reads_modes: bool = field(default=False, kw_only=True)
+    rises_with: frozenset[int] = field(default=frozenset(), kw_only=True)
+    falls_with: frozenset[int] = field(default=frozenset(), kw_only=True)
 
 
 def reads_modes(scenario: Scenario) -> bool:

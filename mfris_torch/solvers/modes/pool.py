@@ -70,7 +70,7 @@ class Pool(Rows):
             problem.elements,
             u=v.mT.flatten(1, 2)[..., None],
             on=design.alpha[..., None],
-            powers=weights[..., None] + 1e-9,
+            powers=weights[..., None].abs() + 1e-9,
             served=torch.ones_like(weights)[..., None],
             weights=weights[..., None],
             active=design.alpha.sum(1)[:, None, None],

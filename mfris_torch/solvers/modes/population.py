@@ -84,7 +84,7 @@ def first_generation(
         problem.elements,
         u=u,
         on=shortlist.listed.expand(-1, -1, size).contiguous(),
-        powers=served.clamp_min(problem.rules.has_floors) * (weights + 1e-9),
+        powers=served.clamp_min(problem.rules.has_floors) * (weights.abs() + 1e-9),
         served=served,
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),

@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
+from mfris_torch.objective import Objective
+from mfris_torch.physics.constants import constant
+from mfris_torch.physics.objectives import OwnFunction
 from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.pool import Pool
-from mfris_torch.solvers.modes.tuning import Tuning
+from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import top_modes
 
@@ -23,6 +26,30 @@ def invites_users(problem: Problem) -> bool:
     rules, users = problem.rules, problem.direct.shape[1]
     plain = problem.errors is None and not rules.serves_all and rules.streams >= users
     return plain and is_crowded(problem)
+
+
+def scouted_weights(problem: Problem) -> Tensor:
+    """The weights (K,) of the rates, unless the plan gives others.
+
+    A receiver without a stream has a negative one, the price of what leaks to it. It counts as a
+    minor user instead where its signal is wanted, or where all are served.
+    """
+    rules, tuned, own = problem.rules, TUNED.objectives, problem.rules.objective
+    weights, limited, wanted = rules.first_weights, frozenset[int](), frozenset[int]()
+    if rules.streams >= len(weights):
+        return weights
+    for function in (own.value, own.constraints) if isinstance(own, Objective) else ():
+        if isinstance(function, OwnFunction):
+            wanted |= function.rises_with
+            limited = function.falls_with if function is own.constraints else limited
+
+    def weight(receiver: int) -> float:
+        if receiver in wanted or rules.serves_all:
+            return tuned.listener_weight
+        return -(tuned.limited_leak_price if receiver in limited else tuned.leak_price)
+
+    listeners = constant(map(weight, range(rules.streams, len(weights))), weights)
+    return torch.cat([weights[: rules.streams], listeners])
 
 
 def served_users(problem: Problem, snr: Tensor, size: int, draws: Draws, rarity: int = 4) -> Tensor:

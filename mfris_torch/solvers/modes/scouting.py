@@ -22,7 +22,7 @@ from mfris_torch.solvers.modes.population import (
     offspring,
     shaken,
 )
-from mfris_torch.solvers.modes.scheduling import invites_users
+from mfris_torch.solvers.modes.scheduling import invites_users, scouted_weights
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.admission import enlarged, reseated
@@ -188,15 +188,6 @@ def _in_groups(
     (pools, tops), order = zip(*map(scouted, groups), strict=True), torch.cat(groups).argsort()
     draws.fork()  # The caller's stream moves on as after one call.
     return Pool.cat(pools).take(order), torch.cat(tops)[order]
-
-
-def scouted_weights(problem: Problem) -> Tensor:
-    """The weights (K,) of the rates, unless the plan gives others."""
-    weights, streams = problem.rules.first_weights, problem.rules.streams
-    if streams >= len(weights):
-        return weights
-    listeners = torch.full_like(weights[streams:], TUNED.objectives.listener_weight)
-    return torch.cat([weights[:streams], listeners])
 
 
 def _shortlist(

@@ -9,7 +9,7 @@ from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.plan import Plan, usual_count
-from mfris_torch.solvers.modes.scouting import scouted_weights
+from mfris_torch.solvers.modes.scheduling import scouted_weights
 from mfris_torch.solvers.modes.stand_ins.probing import slopes_at
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
 from mfris_torch.solvers.problem import Problem, Rules
@@ -145,10 +145,11 @@ def near(
 
 
 def _like_weights(problem: Problem, design: Candidates) -> Tensor:
-    """Weights (B, K) from the Lagrangian's slopes. A receiver kept clear gets a small one."""
+    """Weights (B, K) from the Lagrangian's slopes. A user who is kept clear gets a small one."""
     trial = Trial.of(problem, design)
     slopes, received = slopes_at(trial).received, abs2(trial.state.point.amplitudes)
     wanted = (slopes.clamp_min(0) * received).sum(2)
-    avoided = (-slopes * received.clamp_min(1)).clamp_min(0).amax(2)
-    weights = torch.maximum(wanted, 0.2 * torch.minimum(avoided, wanted.amax(1, keepdim=True)))
-    return (weights / weights.amax(1, keepdim=True)).nan_to_num(1.0).clamp_min(0.05)
+    most, first = wanted.amax(1, keepdim=True), scouted_weights(problem)
+    avoided = ((-slopes * received.clamp_min(1)).amax(2) / most).clamp(0, 1).nan_to_num(1.0)
+    weights = torch.maximum(wanted / most, 0.2 * avoided).nan_to_num(1.0).clamp_min(0.05)
+    return torch.where(first < 0, first * avoided, weights)

@@ -58,7 +58,7 @@ def downlink(
         lost, leaked = errors_at(shortlist, constants, starts, disturbed, beams, powers, incident)
         # Refinement nulls the interference, so the worst leak does not add to it in amplitude.
         noise = noise + leaked
-    rates, kept = _rates(constants, uplink, beams, noise, lost)
+    rates, kept = _rates(constants, starts, uplink, beams, noise, lost)
     weighted = starts._replace(weights=uplink.weights)
     value, scale = merit(constants, weighted, rates, power_price * starts.uplink_power)
     if not constants.has_modes:
@@ -100,6 +100,7 @@ def _beams(uplink: Reception) -> tuple[Tensor, Tensor, Tensor]:
 
 def _rates(
     constants: Constants,
+    starts: Starts,
     uplink: Reception,
     beams: Tensor,
     noise: Tensor | float,
@@ -110,6 +111,9 @@ def _rates(
     received = abs2(amplitudes)
     signal = matrices.diagonal(received)
     sinr = signal / ((received * (1 - constants.identity)).sum(2) + noise)
+    if constants.has_listeners:  # Each stream pays for its dearest leak.
+        leaks = (-starts.weights * (received.movedim(2, 0) / noise).log1p()).amax(2).movedim(0, 1)
+        sinr = (sinr.log1p() - leaks.clamp_min(0)).expm1().clamp_min(0)
     if lost is None:
         return sinr.log1p(), None
     kept = (1 - lost * (signal + TINY).rsqrt()).clamp_min(0)

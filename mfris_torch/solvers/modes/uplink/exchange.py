@@ -66,7 +66,7 @@ def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tup
     sinr = _sinr_with(shortlist, starts, uplink, u)
     if disturbed is not None:
         sinr = _disturbed_with(shortlist, starts, disturbed, sinr, size.mT[:, :, None])
-    return (starts.weights.mT[:, :, None] @ sinr.log1p())[:, :, 0].mT, u
+    return (uplink.weights.mT[:, :, None] @ sinr.log1p())[:, :, 0].mT, u
 
 
 def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tensor) -> Tensor:

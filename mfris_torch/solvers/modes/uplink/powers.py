@@ -8,8 +8,6 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.reception import Reception
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
-# The weight above which a receiver without a stream is avoided.
-_LEAST_AVOIDED = 0.1
 # The most by which an iteration multiplies or divides the power that a target needs.
 _MOST_GROWTH = 8.0
 # Nobody's weight is lower, so that each can rise again.
@@ -26,10 +24,8 @@ def share_power(
         return _balanced(constants, starts, uplink.sinr.clamp_min(TINY), earned, sizes)
     most = earned.amax(1, keepdim=True)
     earned = earned.add(most, alpha=1e-6) * starts.served
-    if constants.listeners is not None:
-        # Only a receiver with some uplink power is kept clear of the streams.
-        avoided = constants.listeners * (starts.weights > _LEAST_AVOIDED).to(most.dtype)
-        earned = torch.maximum(earned, avoided * starts.weights * most)
+    if constants.has_listeners:  # The price of a leak is an interferer's power in the uplink.
+        earned = torch.maximum(earned, -starts.weights * most)
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if not constants.proportional:
         return starts._replace(powers=powers)

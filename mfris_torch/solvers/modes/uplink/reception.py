@@ -81,8 +81,9 @@ def receive(
     )
     gram = matrices.product_adjoint(combined, combined)
     softness, plain, errors = under_white_noise(constants, starts, gram, noise)
+    weights = starts.weights.clamp_min(0) if constants.has_listeners else starts.weights
     if not constants.has_modes:
-        return Reception(combined, softness, plain, errors, starts.weights, starts.weights / errors)
+        return Reception(combined, softness, plain, errors, weights, weights / errors)
 
     along = combined.select(2, 0)
     toward = (plain * along[:, None]).sum(2)
@@ -94,7 +95,7 @@ def receive(
     boost = torch.minimum(starts.multiplier / room, pole)
     turn, errors = toward * boost, torch.addcmul(errors, boost, reach, value=-1)
     covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
-    weighted = starts.weights, starts.weights / errors
+    weighted = weights, weights / errors
     return Reception(combined, softness, covariance, errors, *weighted, turn, boost, unseen, reach)
 
 

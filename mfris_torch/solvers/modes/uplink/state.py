@@ -118,7 +118,7 @@ class Constants:
         switching: the extra draw of an active element.
         identity: (n, n, 1) for n seats.
         weights, floors: (K, 1); floors in nats, or None unless the objective is fair.
-        listeners: (K, 1) 1 for a receiver without a stream, if there are antennas to avoid them.
+        has_listeners: whether a receiver has no stream, and so may have a negative weight.
         saves_power: whether rates above the floors count only for the power that they would save.
     """
 
@@ -131,7 +131,7 @@ class Constants:
     identity: Tensor
     weights: Tensor
     floors: Tensor | None
-    listeners: Tensor | None
+    has_listeners: bool
     max_min: bool
     proportional: bool
     saves_power: bool
@@ -146,7 +146,6 @@ class Constants:
         """Those of a problem."""
         rules, circuit, like = problem.rules, problem.rules.circuit, problem.H_power
         users, antennas = problem.direct.shape[1:]
-        listeners = constant((float(x >= rules.streams) for x in range(users)), like)[:, None]
         # Linear beams gain nothing from more streams than antennas.
         seats = users if rules.serves_all or rules.streams < users else min(users, antennas)
         numbers = {
@@ -163,7 +162,7 @@ class Constants:
             identity=identity_matrix(seats, like)[..., None],
             weights=rules.weights[:, None],
             floors=None if rules.floors is None else constant(rules.floors, like)[:, None],
-            listeners=listeners if rules.streams < users <= antennas else None,
+            has_listeners=rules.streams < users,
             max_min=rules.max_min,
             proportional=rules.stand_in == "fair",
             saves_power=rules.saves_power,
