@@ -84,6 +84,11 @@ class Rules:
         return self.stand_in == "rates" and not (self.max_min or self.saves_power)
 
     @property
+    def has_private_streams(self) -> bool:
+        """Whether each stream is for one receiver alone."""
+        return self.access == "sdma" and self.stand_in in ("rates", "fair")
+
+    @property
     def objective(self) -> Objective | str | None:
         """The scenario's, unless it is a plain sum or least rate."""
         return None if self.original is None else self.original.scenario.objective

@@ -32,7 +32,7 @@ def scouted_weights(problem: Problem) -> Tensor:
     """The weights (K,) of the rates, unless the plan gives others.
 
     A receiver without a stream has a negative one, the price of what leaks to it. It counts as a
-    minor user instead where its signal is wanted, or where all are served.
+    minor user instead where its signal is wanted, or where streams are shared.
     """
     rules, tuned, own = problem.rules, TUNED.objectives, problem.rules.objective
     weights, limited, wanted = rules.first_weights, frozenset[int](), frozenset[int]()
@@ -44,7 +44,7 @@ def scouted_weights(problem: Problem) -> Tensor:
             limited = function.falls_with if function is own.constraints else limited
 
     def weight(receiver: int) -> float:
-        if receiver in wanted or rules.serves_all:
+        if receiver in wanted or not rules.has_private_streams:
             return tuned.listener_weight
         return -(tuned.limited_leak_price if receiver in limited else tuned.leak_price)
 

@@ -23,17 +23,19 @@ _NEGLIGIBLE = 1e-4
 def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn, Tensor]:
     """Those that are worth a search, each with its rows. Every row has at least one."""
     rules, (_, users, antennas) = problem.rules, problem.direct.shape
-    # The geometric mean needs a stream for each receiver. Without a null for each it is a guess.
-    one_each, crowded = not rules.serves_all and 1 < rules.streams == users, users > antennas
+    # The geometric mean needs a stream for each user. Without a null for each it is a guess.
+    one_each, crowded = not rules.serves_all and 1 < rules.streams <= users, users > antennas
     if not rules.is_own or users == 1:
         rows = torch.arange(len(problem), device=link.beam.device)
         if rules.objective == "proportional-fair" and one_each:
             return {"rates": rows, "fair": rows} if crowded else {"fair": rows}
         return {"rates": rows}
     design = first_population(problem.ruled(stand_in="fair"), link, draws, 1, 0)
-    shares, nulls = _uses_of_streams(slopes_at(Trial.of(problem, design)))
+    shares, nulls = _uses_of_streams(slopes := slopes_at(Trial.of(problem, design)))
     unicast = nulls | ~shares
-    fair = _is_fair(problem, design) if one_each else torch.zeros_like(unicast)
+    fair = torch.zeros_like(unicast)
+    if one_each:
+        fair = _singles_users_out(slopes) | _is_fair(problem, design)
     suits: dict[StandIn, Tensor] = {
         "rates": unicast & (~fair | crowded),
         "fair": unicast & fair,
@@ -62,14 +64,23 @@ def _uses_of_streams(slopes: Slopes) -> tuple[Tensor, Tensor]:
     return (wanted & speaks).any(1), (received < -least).flatten(1).any(1)
 
 
+def _singles_users_out(slopes: Slopes) -> Tensor:
+    """Where (B,) several users each have a constraint of their own, or a term of one minimum."""
+    assert slopes.pieces is not None
+    heard, groups = slopes.pieces.received.diagonal(dim1=2, dim2=3) != 0, slopes.pieces.groups
+    alone = (heard & (heard.sum(2, keepdim=True) == 1)).to(groups)
+    members = torch.cat([groups, 1 - groups.sum(1, keepdim=True)], 1)
+    return ((members @ alone > 0).sum(2) > 1).any(1)
+
+
 def _is_fair(problem: Problem, design: Candidates) -> Tensor:
     """Where (B,) a user's weight rises once that user is starved, whom a sum might drop."""
-    rows, users, _ = problem.direct.shape
+    rows, users = len(problem), problem.rules.streams
     design, starved = design.repeat(users), identity_matrix(users, design.value)
     F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
     trial = fitted(problem, F, design.v, design.alpha)
     own = slopes_at(trial).received.diagonal(dim1=1, dim2=2)
-    weights = own.clamp_min(0) * (1 + abs2(trial.state.point.amplitudes).sum(2))
+    weights = own.clamp_min(0) * (1 + abs2(trial.state.point.amplitudes[:, :users]).sum(2))
     shares = (weights / (weights.sum(1, keepdim=True) + TINY)).unflatten(0, (rows, users))
     usual = (shares * (1 - starved)).sum(1) / (users - 1)
     return (shares.diagonal(dim1=1, dim2=2) > _LEANING * usual + 0.1 / users).any(1)

@@ -106,11 +106,12 @@ def at_stationary_weights(constants: Constants, starts: Starts, uplink: Receptio
     """
     softness, before = uplink.softness, uplink.weights
     errors = uplink.errors * softness
-    coupling = abs2(uplink.covariance) * softness[:, None] * softness[:, :, None]
+    counted = softness * (is_user := starts.weights >= 0)
+    coupling = abs2(uplink.covariance) * counted[:, None] * counted[:, :, None]
     inverse = matrices.inverse(-coupling, errors * (1 + _LEAST_SINR), constants.identity)
-    weights = errors * (inverse * starts.powers[:, None]).sum(2)
+    weights = errors * (inverse * (starts.powers * is_user)[:, None]).sum(2)
     weights = weights * (before.sum(1, keepdim=True) / weights.sum(1, keepdim=True))
-    weights = torch.where(weights.amin(1, keepdim=True) > 0, weights, before)
+    weights = torch.where(weights.amin(1, keepdim=True) >= 0, weights, before)
     return uplink._replace(weights=weights, emphasis=weights / uplink.errors)
 
 
