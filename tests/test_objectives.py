@@ -207,9 +207,9 @@ def least_power_design(surface):
 
 
 @torch.no_grad()
-def test_floors_that_steps_leave_unmet_are_met_with_unused_power():
+def test_missed_floors_are_restored_with_unused_power():
     problem, faint = least_power_design("passive")
-    restored = restore(problem, faint, steps=0)
+    restored = restore(problem, faint)
     assert (restored.value > 0).all()
     assert (restored.F.norm(dim=(1, 2)) > faint.F.norm(dim=(1, 2))).all()
 
@@ -445,3 +445,14 @@ def test_steps_do_not_break_the_constraints_in_turn():
         [fast(draw(scenario, 8, 1440), scenario, seed=x).objective for x in range(3)]
     )
     assert (found / found.amax(0)).min() > 0.9
+
+
+def leak(link):
+    return link.snr[:, -1].sum(1, keepdim=True)
+
+
+def test_a_limit_on_a_leak_survives_the_rounding_of_the_result_at_a_high_snr():
+    scenario = PAPER.replace(surface="self-sustaining", elements=64, power_dbm=40, noise_dbm=-110)
+    channels = draw(scenario.replace(direct_loss_db=30), 24, 5, torch.complex64)
+    quiet = mfris.Objective(total_rate, lambda x: 1 - leak(x), streams=2)
+    assert set(fast(channels, scenario, quiet).status) == {"ok"}

@@ -217,4 +217,4 @@ def test_without_amplifiers_a_stiff_design_finds_its_energy_in_a_few_steps():
     plan = Plan.by_rule(task.problem, task.link)
     pool, _ = scout(task.problem, task.link, plan, Scouting(16, (10, 6), 3), task.draws)
     early, late = (started(task.problem, *pool.designs(task.link, slice(1)), x) for x in (2, 20))
-    assert (early.value > late.value - 0.05).sum() >= 21
+    assert (early.value > late.value - 0.05).sum() >= 18

@@ -12,11 +12,13 @@ from hypothesis import strategies as st
 from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
+from mfris_torch.api.own_objective import guarded
 from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, scouting, search
 from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
+from mfris_torch.solvers.modes.scheduling import scouted_weights
 from mfris_torch.solvers.modes.stand_ins import probing, proxy
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
@@ -256,6 +258,10 @@ def test_on_a_weak_surface_the_geometric_mean_passes_that_of_equal_rates(objecti
     assert fair.mean() > equal.mean()
 
 
+def secrecy_rates(link):
+    return link.rates - torch.log2(1 + link.snr[:, -1])
+
+
 def two_groups(link):
     wanted = torch.cat([link.snr[:, :2, 0], link.snr[:, 2:, 1]], 1)
     return torch.log2(1 + wanted / (1 + link.snr.sum(2) - wanted))
@@ -273,12 +279,51 @@ def two_groups(link):
         (mfris.Objective(lambda x: x.snr.sum((1, 2))), "multicast"),
         (mfris.Objective(lambda x: -x.transmit_power, lambda x: x.snr[..., 0] - 9, 1), "multicast"),
         (mfris.Objective(two_groups, streams=2), "rates groups"),
+        (mfris.Objective(secrecy_rates, streams=2), "fair"),
+        (mfris.Objective(lambda x: secrecy_rates(x).sum(1), streams=2), "rates"),
+        # A short packet's rate first falls with the SNR, so a starved user seems well off.
+        (mfris.Objective(lambda x: x.rates - 3 * (1 - 4**-x.rates + 1e-6).sqrt()), "fair groups"),
     ],
 )
 def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
     task = Task(draw(BLOCKED, 6), BLOCKED.replace(objective=objective))
     found = probing.stand_ins(task.problem, task.link, task.draws)
     assert {x: y.tolist() for x, y in found.items()} == {x: [*range(6)] for x in kinds.split()}
+
+
+@pytest.mark.parametrize(
+    ("constraint", "price"),
+    [
+        (None, -TUNED.objectives.leak_price),
+        (lambda x: 1 - x.snr[:, -1], -TUNED.objectives.limited_leak_price),
+        (lambda x: x.snr[:, -1] - 1, TUNED.objectives.listener_weight),
+    ],
+)
+def test_a_receiver_without_a_stream_is_weighed_by_what_the_objective_wants(constraint, price):
+    objective = mfris.Objective(secrecy_rates, constraint, streams=2)
+    channels = draw(BLOCKED, 2)
+    task = Task(
+        channels,
+        BLOCKED.replace(
+            objective=guarded(objective, channels, BLOCKED.replace(objective=objective))
+        ),
+    )
+    assert scouted_weights(task.problem).tolist() == pytest.approx([1, 1, price])
+
+
+@pytest.mark.parametrize(
+    ("changes", "gain"),
+    [
+        ({"objective": "secrecy", "eavesdroppers": 2, "users": 5, "antennas": 2}, 1.03),
+        ({"objective": "secrecy", "eavesdroppers": 1, "users": 5, "min_rate": 1}, 1.02),
+    ],
+)
+def test_a_price_on_leaks_makes_the_surface_cancel_them(changes, gain, monkeypatch):
+    scenario = BLOCKED.replace(surface="active", supply_mw=30, **changes)
+    channels = draw(scenario, 16)
+    priced = mfris.solve(channels, scenario, "learned-fast").objective.mean()
+    monkeypatch.setattr(TUNED.objectives, "leak_price", 1e-9)
+    assert priced > gain * mfris.solve(channels, scenario, "learned-fast").objective.mean()
 
 
 @pytest.mark.parametrize("objective", [mfris.Objective(lambda x: x.rates), "proportional-fair"])

@@ -12,14 +12,12 @@ from mfris_torch.solvers.aims.general import SIZE
 from mfris_torch.solvers.point import Point, Prices
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
-from mfris_torch.solvers.refinement.newton import newton_step, unused_power
+from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import settle
 from mfris_torch.solvers.refinement.stopping import Stopping
 
-# Short steps leave little error beyond the linear model, so the constraints end up met.
-_RESTORING_STEPS, _RESTORING_DAMPING = 20, 3.0
-# The factors on the power that are tried after those steps.
-_LOUDER = (1.01, 1.05, 1.25, 3.0)
+# Ever shorter steps leave little error beyond the linear model, so the constraints end up met.
+_RESTORING_STEPS, _RESTORING_DAMPING, _SHORTENING = 20, 3.0, 1.4
 # The value of a design that misses its constraints is at most this.
 MISSED = -1e25
 
@@ -154,32 +152,16 @@ def restore(
     active = ActiveProblem.of(problem.repeat(len(candidates) // len(problem)), candidates.alpha)
     point = settle(active, candidates.F, active.gather(candidates.v))
     state = Iterate.at(active, point, candidates.prices)
-    if prices is not None:
-        state.damping = torch.full_like(point.value, _RESTORING_DAMPING)
-
     hopeful = rival is None or candidates.value > rival
-    for _ in range(steps):
+    for step in range(steps):
         outside = (state.violation > 0) | ((state.point.slack < 0) & rigid)
         if not len(rows := (outside & hopeful).nonzero()[:, 0]):
             break
+        if prices is not None:
+            state.damping = state.damping.clamp_min(_RESTORING_DAMPING * _SHORTENING**step)
         state = state.put(rows, advance(active.take(rows), state.take(rows)))
-    else:
-        state = _louder(active, state, hopeful)
     result, missed = Candidates.of(active, state), state.violation
     return replace(result, value=torch.where(missed > 0, MISSED * (1 + missed), result.value))
-
-
-def _louder(active: ActiveProblem, state: Iterate, hopeful: Tensor | bool) -> Iterate:
-    """With more power wherever that alone meets the constraints, at which steps have stalled."""
-    for factor in _LOUDER:
-        may = (state.violation > 0) & (unused_power(state.point) > 1e-3) & hopeful
-        if not len(rows := may.nonzero()[:, 0]):
-            break
-        part = state.take(rows)
-        point = settle(active.take(rows), factor**0.5 * part.point.F, part.point.v)
-        louder = replace(part, point=point)
-        state = state.put(rows, louder.where(louder.violation == 0, part))
-    return state
 
 
 def top_modes(score: Tensor, count: Tensor) -> Tensor:

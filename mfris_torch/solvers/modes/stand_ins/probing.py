@@ -36,6 +36,7 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
     fair = torch.zeros_like(unicast)
     if one_each:
         fair = _singles_users_out(slopes) | _is_fair(problem, design)
+        fair = fair & ~(shares & (rules.streams < users))  # It would leave a wanted listener out.
     suits: dict[StandIn, Tensor] = {
         "rates": unicast & (~fair | crowded),
         "fair": unicast & fair,
