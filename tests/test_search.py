@@ -294,8 +294,8 @@ def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
 @pytest.mark.parametrize(
     ("constraint", "price"),
     [
-        (None, -TUNED.objectives.leak_price),
-        (lambda x: 1 - x.snr[:, -1], -TUNED.objectives.limited_leak_price),
+        (None, -TUNED.leaks.soft_price),
+        (lambda x: 1 - x.snr[:, -1], -TUNED.leaks.hard_price),
         (lambda x: x.snr[:, -1] - 1, TUNED.objectives.listener_weight),
     ],
 )
@@ -322,7 +322,7 @@ def test_a_price_on_leaks_makes_the_surface_cancel_them(changes, gain, monkeypat
     scenario = BLOCKED.replace(surface="active", supply_mw=30, **changes)
     channels = draw(scenario, 16)
     priced = mfris.solve(channels, scenario, "learned-fast").objective.mean()
-    monkeypatch.setattr(TUNED.objectives, "leak_price", 1e-9)
+    monkeypatch.setattr(TUNED.leaks, "soft_price", 1e-9)
     assert priced > gain * mfris.solve(channels, scenario, "learned-fast").objective.mean()
 
 

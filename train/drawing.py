@@ -15,6 +15,8 @@ from mfris_torch.training.recipe import Family, load_recipe
 FAMILIES = load_recipe(Path(__file__).with_name("recipe.toml")).scenarios
 _SIZES = {"elements": (48, 160), "antennas": (2, 8), "users": (2, 4), "power_dbm": (33, 42)}
 _LINKS = {"direct_loss_db": (10, 40), "rician_db": (-10, 10), "surface_y": (2, 20)}
+# The last receiver may hear no more of the streams than of the noise.
+_UNDERLAY = mfris.Objective(lambda x: x.rates.sum(1), lambda x: 1 - x.snr[:, -1].sum(1), streams=2)
 # The problems on which the constants of other objectives act.
 OTHER_PROBLEMS = [
     Family(mfris.load_scenario("blocked", **keys), _SIZES | _LINKS | vary)
@@ -23,7 +25,8 @@ OTHER_PROBLEMS = [
         ({"objective": "proportional-fair"}, {"users": (2, 6)}),
         ({"objective": "energy-efficiency"}, {"pa_efficiency": (0.2, 0.8)}),
         ({"objective": "min-power", "min_rate": 1}, {"min_rate": (1, 5), "antennas": (4, 8)}),
-        ({"objective": "secrecy", "eavesdroppers": 1}, {"users": (3, 4)}),
+        ({"objective": "secrecy", "eavesdroppers": 1}, {"users": (3, 6)}),
+        ({"objective": _UNDERLAY}, {"users": (3, 3)}),
         ({"objective": "max-min", "access": "noma"}, {}),
         ({"objective": "max-min", "access": "rsma"}, {"antennas": (2, 4)}),
         ({"objective": "min-power", "min_rate": 1, "access": "rsma"}, {"users": (3, 6)}),
@@ -57,14 +60,16 @@ OWN_PROBLEMS = [
     )
 ]
 _LARGE = {"antennas": (4, 12), "users": (2, 8), "rician_db": (-10, 20), "noise_dbm": (-90, -65)}
-# Those with many active elements.
-LARGE_DESIGNS = [
+# Those with many active elements, or with a first hop of low rank.
+SLOW_DESIGNS = [
     Family(mfris.load_scenario("blocked", **keys), _LARGE | {"elements": (32, 300)} | vary)
     for keys, vary in (
         ({"surface": "passive"}, {"power_dbm": (10, 40), "surface_y": (2, 40)}),
         ({"surface": "passive"}, {"power_dbm": (10, 40), "scattering_paths": (3, 10)}),
         (_ACTIVE, {"power_dbm": (10, 30), "supply_mw": (40, 200)}),
         ({}, {"power_dbm": (40, 46), "elements": (100, 300)}),
+        ({}, {"power_dbm": (33, 42), "rician_db": (8, 20), "direct_loss_db": (30, 60)}),
+        ({}, {"power_dbm": (33, 42), "scattering_paths": (2, 6), "direct_loss_db": (30, 60)}),
     )
 ]
 # The chance of a narrow angular spread with few paths and otherwise, and its range in nepers.

@@ -28,7 +28,7 @@ import cma
 import numpy as np
 import tomlkit
 import torch
-from drawing import FAMILIES, LARGE_DESIGNS, OTHER_PROBLEMS, OWN_PROBLEMS
+from drawing import FAMILIES, OTHER_PROBLEMS, OWN_PROBLEMS, SLOW_DESIGNS
 from loky import ProcessPoolExecutor
 
 import mfris_torch as mfris
@@ -89,16 +89,18 @@ def keys(*tables: str) -> list[tuple[str, str]]:
 _PLAIN = [x for x in FAMILIES if not x.scenario.general and "nmse" not in x.vary]
 _FAIR_AIMS = ("max-min", "proportional-fair")
 _FAIR = [x for x in OTHER_PROBLEMS if "min_rate" in x.vary or x.scenario.objective in _FAIR_AIMS]
+_LEAKING = [x for x in OTHER_PROBLEMS if x.scenario.streams(x.scenario.users) < x.scenario.users]
 _COSTS = [("costs", x.name) for x in FORESEEN]
 _OTHER_COSTS = [x for x in keys("costs") if x not in _COSTS]
 PARTS = {
     "scouting": Part(keys("scouting"), _PLAIN, None, 32, 3),
     "steps": Part(keys("starts", "energy", "errors"), _PLAIN, "learned-fast", rows=32),
     "payoff": Part(keys("stopping", "payoff") + _COSTS, _PLAIN, "learned-fast"),
-    "slowness": Part(keys("slowness"), LARGE_DESIGNS, "learned-fast", population=6, rows=24),
+    "slowness": Part(keys("slowness"), SLOW_DESIGNS, "learned-fast", population=6, rows=24),
     # One of the six runs of `search`.
     "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 6),
     "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),
+    "leaks": Part(keys("leaks"), _LEAKING, "learned-fast", population=6, rows=16),
     "fairness": Part(keys("fairness"), _FAIR, "learned-fast", population=8, rows=12),
     "own": Part(keys("own"), OWN_PROBLEMS, "learned-fast", population=8, rows=12),
 }

@@ -34,7 +34,7 @@ def scouted_weights(problem: Problem) -> Tensor:
     A receiver without a stream has a negative one, the price of what leaks to it. It counts as a
     minor user instead where its signal is wanted, or where streams are shared.
     """
-    rules, tuned, own = problem.rules, TUNED.objectives, problem.rules.objective
+    rules, own = problem.rules, problem.rules.objective
     weights, limited, wanted = rules.first_weights, frozenset[int](), frozenset[int]()
     if rules.streams >= len(weights):
         return weights
@@ -45,8 +45,8 @@ def scouted_weights(problem: Problem) -> Tensor:
 
     def weight(receiver: int) -> float:
         if receiver in wanted or not rules.has_private_streams:
-            return tuned.listener_weight
-        return -(tuned.limited_leak_price if receiver in limited else tuned.leak_price)
+            return TUNED.objectives.listener_weight
+        return -(TUNED.leaks.hard_price if receiver in limited else TUNED.leaks.soft_price)
 
     listeners = constant(map(weight, range(rules.streams, len(weights))), weights)
     return torch.cat([weights[: rules.streams], listeners])
