@@ -20,6 +20,7 @@ from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.scheduling import scouted_weights
 from mfris_torch.solvers.modes.stand_ins import probing, proxy
+from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 
@@ -308,7 +309,20 @@ def test_a_receiver_without_a_stream_is_weighed_by_what_the_objective_wants(cons
             objective=guarded(objective, channels, BLOCKED.replace(objective=objective))
         ),
     )
-    assert scouted_weights(task.problem).tolist() == pytest.approx([1, 1, price])
+    assert scouted_weights(task.problem.rules).tolist() == pytest.approx([1, 1, price])
+
+
+def test_the_streams_take_over_the_beam_of_a_receiver_that_is_to_be_powered():
+    fed = mfris.Objective(lambda x: x.snr[:, -1].sum(1), lambda x: x.rates - 1, streams=2)
+    channels, scenario = draw(BLOCKED, 2), BLOCKED.replace(objective=fed)
+    problem = Task(channels, scenario.replace(objective=guarded(fed, channels, scenario))).problem
+    minor = TUNED.objectives.listener_weight
+    assert scouted_weights(problem.rules).tolist() == pytest.approx([minor, minor, 1])
+    beams, off = torch.linalg.pinv(problem.direct), torch.zeros_like(problem.H_power)
+    received = (
+        fitted(problem, beams, off.to(beams), off).state.point.amplitudes.abs().square().sum(2)
+    )
+    assert (received[:, 2] > 0.9 * received[:, 0]).all()
 
 
 @pytest.mark.parametrize(

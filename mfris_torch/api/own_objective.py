@@ -123,12 +123,18 @@ def _checked(function: Callable[[Link], Any], role: str, trial: _Trial) -> _Guar
         candidate = replace(candidate, kinks=find_kinks(candidate, link))
     with suppress(InputError, RuntimeError):
         relaxed = trial.link(relaxed=True)
-        by_mode, by_snr = _slopes(candidate(relaxed), [relaxed.alpha, relaxed.snr])
-        candidate = replace(candidate, reads_modes=by_mode is not None)
-        if by_snr is not None:
-            rises, falls = (frozenset(x.nonzero()[:, 1].tolist()) for x in (by_snr > 0, by_snr < 0))
-            candidate = replace(candidate, rises_with=rises, falls_with=falls)
+        parts = [relaxed.alpha, relaxed.snr, relaxed.rates]
+        by_mode, *by_signals = _slopes(candidate(relaxed), parts)
+        rises, falls = (_receivers(by_signals, sign) for sign in (1, -1))
+        reads = by_mode is not None
+        candidate = replace(candidate, reads_modes=reads, rises_with=rises, falls_with=falls)
     return candidate
+
+
+def _receivers(slopes: list[Tensor | None], sign: int) -> frozenset[int]:
+    """Those at which one of the `slopes` (B, K, ...) has this sign."""
+    places = ((sign * x > 0).nonzero()[:, 1].tolist() for x in slopes if x is not None)
+    return frozenset().union(*places)
 
 
 def _slopes(result: Tensor, inputs: list[Tensor]) -> Sequence[Tensor | None]:

@@ -165,7 +165,7 @@ class PartialSet:
         doubt = users.abs().argsort(dim=1, stable=True).argsort(1)
         changed = doubt + 1 == torch.arange(_UPLINKS, device=doubt.device)
         served = ((users > 0) ^ changed) | problem.rules.serves_all
-        weights = scouted_weights(problem)[:, None].expand_as(served)
+        weights = scouted_weights(problem.rules)[:, None].expand_as(served)
         # The likelier users get the seats, and the power if nobody is left.
         powers = weights.abs() * served + 1e-4 * (users.sigmoid() + 1e-6)
         on = (0 * shortlist.listed).expand(-1, -1, _UPLINKS)

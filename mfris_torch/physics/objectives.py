@@ -53,7 +53,7 @@ class OwnFunction(Kinked):
 
     Attributes:
         reads_modes: whether it has one in the modes.
-        rises_with, falls_with: the receivers in whose SNRs it has one of that sign.
+        rises_with, falls_with: the receivers in whose SNRs or rates it has one of that sign.
     """
 
     reads_modes: bool = field(default=False, kw_only=True)

@@ -84,9 +84,9 @@ class Rules:
         return self.stand_in == "rates" and not (self.max_min or self.saves_power)
 
     @property
-    def has_private_streams(self) -> bool:
-        """Whether each stream is for one receiver alone."""
-        return self.access == "sdma" and self.stand_in in ("rates", "fair")
+    def shares_streams(self) -> bool:
+        """Whether a stream is meant for more than one receiver."""
+        return self.access != "sdma" or self.stand_in in ("groups", "multicast")
 
     @property
     def objective(self) -> Objective | str | None:

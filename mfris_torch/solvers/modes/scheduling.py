@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.objective import Objective
 from mfris_torch.physics.constants import constant
 from mfris_torch.physics.objectives import OwnFunction
 from mfris_torch.physics.rates import squared_norm
@@ -11,8 +10,11 @@ from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
-from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.problem import Problem, Rules
 from mfris_torch.solvers.refinement.candidates import top_modes
+
+# Stands for a function of whose slopes nothing is known.
+_UNTRIED = OwnFunction(lambda link: link.rates)
 
 
 def is_crowded(problem: Problem) -> bool:
@@ -28,28 +30,32 @@ def invites_users(problem: Problem) -> bool:
     return plain and is_crowded(problem)
 
 
-def scouted_weights(problem: Problem) -> Tensor:
+def scouted_weights(rules: Rules) -> Tensor:
     """The weights (K,) of the rates, unless the plan gives others.
 
     A receiver without a stream has a negative one, the price of what leaks to it. It counts as a
-    minor user instead where its signal is wanted, or where streams are shared.
+    user instead where its signal is wanted, or where streams are shared.
     """
-    rules, own = problem.rules, problem.rules.objective
-    weights, limited, wanted = rules.first_weights, frozenset[int](), frozenset[int]()
+    weights, own = rules.first_weights, rules.objective
     if rules.streams >= len(weights):
         return weights
-    for function in (own.value, own.constraints) if isinstance(own, Objective) else ():
-        if isinstance(function, OwnFunction):
-            wanted |= function.rises_with
-            limited = function.falls_with if function is own.constraints else limited
+    value, limits = (
+        x if isinstance(x := getattr(own, name, None), OwnFunction) else _UNTRIED
+        for name in ("value", "constraints")
+    )
+    valued = value.rises_with or range(rules.streams)
 
-    def weight(receiver: int) -> float:
-        if receiver in wanted or not rules.has_private_streams:
+    def factor(receiver: int) -> float:
+        if receiver in valued:
+            return 1.0
+        if receiver < rules.streams or receiver in limits.rises_with or rules.shares_streams:
             return TUNED.objectives.listener_weight
-        return -(TUNED.leaks.hard_price if receiver in limited else TUNED.leaks.soft_price)
+        return -(
+            TUNED.leaks.hard_price if receiver in limits.falls_with else TUNED.leaks.soft_price
+        )
 
-    listeners = constant(map(weight, range(rules.streams, len(weights))), weights)
-    return torch.cat([weights[: rules.streams], listeners])
+    own_weights = torch.cat([weights[: rules.streams], torch.ones_like(weights[rules.streams :])])
+    return own_weights * constant(map(factor, range(len(weights))), weights)
 
 
 def served_users(problem: Problem, snr: Tensor, size: int, draws: Draws, rarity: int = 4) -> Tensor:

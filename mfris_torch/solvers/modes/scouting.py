@@ -113,7 +113,7 @@ def scout(
     thins = (plan.modes is None or plan.trims) and constants.has_modes
     shortlist = _shortlist(problem, link, plan, tuned, scouting, parents, count)
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
-    weights = scouted_weights(problem) if plan.weights is None else plan.weights
+    weights = scouted_weights(problem.rules) if plan.weights is None else plan.weights
 
     def admitted(starts: Starts, later: bool) -> Starts:
         starts = funded(shortlist, constants, starts)

@@ -13,7 +13,7 @@ from mfris_torch.solvers.algebra import TINY, unit_power
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
-from mfris_torch.solvers.modes.scheduling import served_users
+from mfris_torch.solvers.modes.scheduling import scouted_weights, served_users
 from mfris_torch.solvers.modes.superposition import superposed
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem, Rules
@@ -97,6 +97,9 @@ def as_streams(
     matched = active.combined(v).mH
     matched = matched * (squared_norm(matched, 1, keepdim=True) + TINY**2).rsqrt()
     F = unit_power(F)
+    if streams < receivers:  # The streams must carry what a listener's own beam would.
+        wanted = scouted_weights(active.rules)[streams:] > 0
+        F = F + (F[..., streams:] * wanted).sum(2, keepdim=True) / streams**0.5
     F = (F + _WHISPER * matched * (squared_norm(F, 1, keepdim=True) < _WHISPER**2))[..., :streams]
     if streams > receivers:
         private = constant(islice(cycle(private_amplitudes(active.rules)), size), F.real)

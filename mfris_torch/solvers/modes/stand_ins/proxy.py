@@ -118,7 +118,7 @@ def _scaled(problem: Problem, amplitudes: Tensor) -> Problem:
 
 def mismatch(problem: Problem, design: Candidates, power: Tensor) -> Tensor:
     """From 0 to 1 (B,), how far a design's power and weights are from those it was scouted for."""
-    weights = _like_weights(problem, design) - scouted_weights(problem)
+    weights = _like_weights(problem, design) - scouted_weights(problem.rules)
     # Under floors, scouting finds the weights itself.
     unknown = ~is_faithful(problem, power) & (problem.rules.floors is None)
     shift = (inner(design.F, design.F) / power + TINY).log()
@@ -149,7 +149,7 @@ def _like_weights(problem: Problem, design: Candidates) -> Tensor:
     trial = Trial.of(problem, design)
     slopes, received = slopes_at(trial).received, abs2(trial.state.point.amplitudes)
     wanted = (slopes.clamp_min(0) * received).sum(2)
-    most, first = wanted.amax(1, keepdim=True), scouted_weights(problem)
+    most, first = wanted.amax(1, keepdim=True), scouted_weights(problem.rules)
     avoided = ((-slopes * received.clamp_min(1)).amax(2) / most).clamp(0, 1).nan_to_num(1.0)
     weights = torch.maximum(wanted / most, 0.2 * avoided).nan_to_num(1.0).clamp_min(0.05)
     return torch.where(first < 0, first * avoided, weights)
