@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BLOCKED, draw
+from support import BLOCKED, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
@@ -104,3 +104,13 @@ def test_only_errors_on_the_surface_s_own_paths_spread_its_gain_over_more_elemen
     blocked = STRONG_DIRECT.replace(direct_loss_db=30)
     assert share(blocked) > 1.25 * share(blocked.nominal())
     assert share(STRONG_DIRECT) < 1.25 * share(STRONG_DIRECT.nominal())
+
+
+def test_one_user_s_gain_holds_at_an_snr_that_needs_double_precision():
+    scenario = BLOCKED.replace(elements=160, users=4, power_dbm=43, direct_loss_db=10, kappa2=0.01)
+    channels = draw(scenario := scenario.replace(rician_db=10), 4)
+    usual, high = (
+        mfris.solve(channels, x, "learned-fast").objective - no_surface(channels, x)
+        for x in (scenario, scenario.replace(noise_dbm=-100))
+    )
+    assert high.mean() > 0.95 * usual.mean()

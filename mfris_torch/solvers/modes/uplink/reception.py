@@ -62,8 +62,9 @@ def under_white_noise(
     constants: Constants, starts: Starts, gram: Tensor, noise: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`softness`, `covariance` and `errors` for Q = I, from C C^H, which is overwritten."""
-    # A user without power keeps a trace, whose square does not yet underflow.
-    powers = (starts.powers * starts.uplink_power).clamp_min(torch.finfo(starts.u.dtype).eps ** 2)
+    # A user without power keeps a trace, whose error does not underflow or reach its floor.
+    trace = max(torch.finfo(starts.u.dtype).eps ** 2, TINY)
+    powers = (starts.powers * starts.uplink_power).clamp_min(trace)
     softness = powers.reciprocal() if noise is None else noise / powers
     covariance = matrices.inverse(gram, softness, constants.identity)
     return softness, covariance, matrices.diagonal(covariance.real).clamp_min(TINY**2)
