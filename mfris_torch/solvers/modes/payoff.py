@@ -56,7 +56,7 @@ def for_design(at: Position, advisor: Advisor | None) -> Tensor:
         mismatch = torch.maximum(proxy.mismatch(problem, at.best, at.power), excess)
         unknown = torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
         # Scouting ranks its members only roughly by the power that they save.
-        ranking = unknown.clamp_min(float(problem.rules.saves_power))
+        ranking = unknown.clamp_min(TUNED.objectives.saving_mismatch * problem.rules.saves_power)
         expected = expected.maximum(doubt * torch.stack([ranking, unknown], 1))
         expected[:, 0] *= 1 - excess
         # At a high effort, other powers are worth scouting even where the first one fits.
