@@ -312,6 +312,12 @@ def test_a_receiver_without_a_stream_is_weighed_by_what_the_objective_wants(cons
     assert scouted_weights(task.problem.rules).tolist() == pytest.approx([1, 1, price])
 
 
+def test_a_minimum_hides_none_of_its_receivers_from_the_trial():
+    channels, order = draw(BLOCKED, 2), torch.tensor([1e-6, 1, 1e6])
+    least = mfris.Objective(lambda x: (x.snr[..., 0] * order).amin(1), streams=1)
+    assert guarded(least, channels, BLOCKED.replace(objective=least)).value.rises_with == {0, 1, 2}
+
+
 def test_the_streams_take_over_the_beam_of_a_receiver_that_is_to_be_powered():
     fed = mfris.Objective(lambda x: x.snr[:, -1].sum(1), lambda x: x.rates - 1, streams=2)
     channels, scenario = draw(BLOCKED, 2), BLOCKED.replace(objective=fed)

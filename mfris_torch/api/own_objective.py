@@ -124,7 +124,7 @@ def _checked(function: Callable[[Link], Any], role: str, trial: _Trial) -> _Guar
     with suppress(InputError, RuntimeError):
         relaxed = trial.link(relaxed=True)
         parts = [relaxed.alpha, relaxed.snr, relaxed.rates]
-        by_mode, *by_signals = _slopes(candidate(relaxed), parts)
+        by_mode, *by_signals = _slopes(torch.cat(candidate.pieces(relaxed), 1), parts)
         rises, falls = (_receivers(by_signals, sign) for sign in (1, -1))
         reads = by_mode is not None
         candidate = replace(candidate, reads_modes=reads, rises_with=rises, falls_with=falls)

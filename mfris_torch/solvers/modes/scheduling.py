@@ -50,9 +50,8 @@ def scouted_weights(rules: Rules) -> Tensor:
             return 1.0
         if receiver < rules.streams or receiver in limits.rises_with or rules.shares_streams:
             return TUNED.objectives.listener_weight
-        return -(
-            TUNED.leaks.hard_price if receiver in limits.falls_with else TUNED.leaks.soft_price
-        )
+        is_limited = receiver in limits.falls_with
+        return -TUNED.leaks.hard_price if is_limited else -TUNED.leaks.soft_price
 
     own_weights = torch.cat([weights[: rules.streams], torch.ones_like(weights[rules.streams :])])
     return own_weights * constant(map(factor, range(len(weights))), weights)
@@ -141,6 +140,5 @@ def varied_users(
     served = (before & ~leaves) | joins
     served = torch.where((served & (heard | joins)).any(1, keepdim=True), served, before)
     share = 1 / heard.sum(1, keepdim=True).to(kind)
-    return served, (served | problem.rules.has_floors) * torch.where(
-        joins, share, parents.powers + 1e-6
-    )
+    sends = served | problem.rules.has_floors
+    return served, sends * torch.where(joins, share, parents.powers + 1e-6)
