@@ -24,7 +24,7 @@ def share_power(
     A negative weight stays. It is the price of a leak, and so an interferer's power in the uplink.
     """
     step = _by_earnings if constants.floors is None else _balanced
-    shared = step(constants, starts._replace(weights=uplink.weights), uplink.sinr, earned, sizes)
+    shared = step(constants, starts._replace(weights=uplink.weights), uplink, earned, sizes)
     if not constants.has_listeners:
         return shared
     avoided = starts.weights < 0
@@ -35,14 +35,14 @@ def share_power(
 
 
 def _by_earnings(
-    constants: Constants, starts: Starts, sinr: Tensor, earned: Tensor, sizes: StepSizes
+    constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
     earned = earned.add(earned.amax(1, keepdim=True), alpha=1e-6) * starts.served
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
     if not constants.proportional:
         return starts._replace(powers=powers)
     # The geometric mean's slopes are the rates' reciprocals.
-    wanted = (constants.weights + _LEAST_WEIGHT) / (sinr.log1p() + _LEAST_RATE)
+    wanted = (constants.weights + _LEAST_WEIGHT) / (uplink.sinr.log1p() + _LEAST_RATE)
     weights = torch.lerp(
         (starts.weights + TINY).log(), wanted.log(), TUNED.fairness.mean_gain
     ).exp()
@@ -50,10 +50,10 @@ def _by_earnings(
 
 
 def _balanced(
-    constants: Constants, starts: Starts, sinr: Tensor, earned: Tensor, sizes: StepSizes
+    constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
     """SINR balancing. A user held at a target tends to the weight at which that power is best."""
-    sinr = sinr.clamp_min(TINY)
+    sinr = uplink.sinr.clamp_min(TINY)
     targets, tuned = _targets(constants, starts, sinr.log1p()), TUNED.fairness
     wanted_sinr, counts_rates = targets.exp() - 1, not (constants.max_min or constants.saves_power)
     growth = (wanted_sinr / sinr).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
