@@ -24,6 +24,11 @@ def from_pairs(x: Tensor, *shape: int) -> Tensor:
     return torch.view_as_complex(x.unflatten(-1, (*shape, 2)).contiguous())
 
 
+def repair_margin(dtype: torch.dtype) -> float:
+    """The share by which a result stays inside its limits, so that it may be rounded to `dtype`."""
+    return 16 * torch.finfo(dtype).eps
+
+
 def rounding(like: Tensor) -> float:
     """A relative error that a few operations stay within. Added to a diagonal, it keeps a Gram
     matrix regular when users are alike or outnumber the antennas.

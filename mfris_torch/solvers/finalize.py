@@ -16,6 +16,7 @@ from mfris_torch.physics.rows import Rows
 from mfris_torch.physics.sides import on_each_side
 from mfris_torch.scenario import Scenario
 from mfris_torch.solution import STATUSES
+from mfris_torch.solvers.algebra import repair_margin
 from mfris_torch.solvers.bounds import direct_bound
 from mfris_torch.solvers.modes.direct import direct_contenders
 
@@ -67,7 +68,7 @@ def finalize(
         dtype: the precision of the result. The design stays feasible when rounded to it.
         refine: gives new designs for some rows and their modes, after the repair changed those.
     """
-    margin = 1 - 16 * torch.finfo(dtype).eps
+    margin = 1 - repair_margin(dtype)
     design = _repair(channels, scenario, found, margin)
     if refine is not None:
         design = _refined_again(channels, scenario, design, margin, refine)

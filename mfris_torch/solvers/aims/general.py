@@ -18,7 +18,7 @@ from mfris_torch.physics.link import Link, design_makers, signal_makers
 from mfris_torch.physics.objectives import Terms, terms_of
 from mfris_torch.physics.rates import abs2, split_received, squared_norm
 from mfris_torch.solvers.aims.sum_rate import SumRate
-from mfris_torch.solvers.algebra import TINY, inner
+from mfris_torch.solvers.algebra import TINY, inner, repair_margin
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import PiecePrices, PieceSlopes, Point, Prices, Slopes, Supply
 from mfris_torch.solvers.problem import MILLIWATT
@@ -28,8 +28,6 @@ SIZE = 4.0
 # By how much a scaled constraint is to hold: what a step aims at, and the least that counts as
 # met, which the last repair and the rounding of the result need.
 AIMED, MET = 4e-4, 1e-4
-# The share by which that repair shrinks the coefficients of a result in single precision.
-_REPAIRED = 16 * torch.finfo(torch.float32).eps
 # Of the terms and of the constraints, a step heeds the nearest to binding. Each costs a gradient.
 _MOST_HEEDED = 16
 # A piece near to binding lends the step this part of its curvature before it has a multiplier.
@@ -145,10 +143,10 @@ class General(SumRate):
         return terms_of(link, original.scenario, smooth=True), noise
 
     def _rounding(self, point: Point) -> Tensor:
-        """By how much (B, K, S) the last repair may change each received power."""
+        """By how much (B, K, S) the last repair may change each received power of a result."""
         channel = squared_norm(self.active.direct, 2) + squared_norm(point.combined, 2)
         paths = channel[..., None] * squared_norm(point.F, 1)[:, None]
-        return 2 * _REPAIRED * (paths * abs2(point.amplitudes)).detach().sqrt()
+        return 2 * repair_margin(torch.complex64) * (paths * abs2(point.amplitudes)).detach().sqrt()
 
     def _piece_slopes(self, point: Point, before: PiecePrices | None) -> PieceSlopes:
         # A caller who differentiates through a step needs these slopes' own gradients too.
@@ -176,9 +174,10 @@ class General(SumRate):
         ).sqrt().sum(2)
         if v is not None:
             moves = moves + (abs2(v) * inputs[1][:, None] + TINY**2).sqrt().sum(2)
-        # The margin of a constraint on a deep null must outlast the result's rounding.
-        blur = (received.abs() * self._rounding(point)[:, None]).sum((2, 3))
-        moves = torch.addcmul(moves, blur, (1 - groups.sum(0))[index], value=SIZE / MET)
+        if terms.floors.shape[1] or terms.constraints.shape[1]:
+            # The margin of a constraint on a deep null must outlast the result's rounding.
+            blur = (received.abs() * self._rounding(point)[:, None]).sum((2, 3))
+            moves = torch.addcmul(moves, blur, (1 - groups.sum(0))[index], value=SIZE / MET)
         prices = _rescaled(before, gaps, groups, index, moves / SIZE)
         scales = prices.scales.gather(1, index)[..., None]
         members = groups.expand(len(index), -1, -1).gather(
