@@ -10,7 +10,7 @@ from torch import Tensor
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.plan import Plan, worth_beside_direct
+from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.pool import Pool
 from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
 from mfris_torch.solvers.modes.relisting import relisted
@@ -19,7 +19,6 @@ from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scouting import POOL, Scouting, scout
 from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.starts import fitted
-from mfris_torch.solvers.modes.tuning import TACTICS
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Trial
 
@@ -32,8 +31,6 @@ _BREEDING = Scouting(32, (6, 6), breadth=3)
 _EXCHANGING = Scouting(12, (3,), breadth=3, least=56, exchanges=5, brood=1)
 # Effort lengthens the shortlists up to this.
 _LONGEST_LIST = 128
-# The spread of the tactics' logarithms in the second cycle, and in the last ones.
-_TACTIC_SPREAD, _MOST_SPREAD = 0.15, 0.35
 
 
 @dataclass
@@ -94,20 +91,14 @@ class Position(Rows):
         return multiple * max(1, round(count * self.width / multiple))
 
     def scouted(self, scouting: Scouting, draws: Draws, parents: Pool | None = None) -> Pool:
-        """One scouting at this width. Beyond unit width, later cycles vary the tactics."""
-        spread = min(_TACTIC_SPREAD * self.cycle**0.5, _MOST_SPREAD) * (self.width > 1)
-        noise = spread * draws.normal(len(TACTICS))
-        plan = replace(self.plan, tactics=self.plan.tactics + noise)
+        """One scouting at this width."""
         least = min(math.ceil(scouting.least * max(1, self.width)), _LONGEST_LIST)
         scouting = replace(scouting, starts=self.scaled(scouting.starts, 4), least=least)
-        return scout(self.problem, self.link, plan, scouting, draws, parents)[0]
+        return scout(self.problem, self.link, self.plan, scouting, draws, parents)[0]
 
 
 def restart(at: Position, draws: Draws) -> Pool:
     """Scout anew, with all beams turned to the surface, which a stiff first hop needs."""
-    if at.cycle % 2 == 0 and at.proposer is rerank:
-        score = worth_beside_direct(at.problem, at.link)
-        at = replace(at, plan=replace(at.plan, score=score, calibrated=False))
     return at.pool.joined(at.scouted(_RESTARTING, draws)).best(POOL)
 
 

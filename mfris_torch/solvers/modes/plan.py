@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.constants import constant
-from mfris_torch.physics.energy import incident_power
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.draws import Draws
@@ -143,10 +142,3 @@ def slowness(count: Tensor, link: LinkBudget) -> Tensor:
     deep = (link.condition / tuned.shallow_null).clamp_max(MOST_STRETCH**2)
     slow = many.maximum(deep).minimum(link.relayed_snr / tuned.shallow_null)
     return (slow * link.relayed_part.square()).clamp_min(1).nan_to_num(1.0)
-
-
-def worth_beside_direct(problem: Problem, link: LinkBudget) -> Tensor:
-    """A score (B, M) for a strong direct link: each element's slope for each mW that it costs."""
-    return problem.rules.circuit.gains(link.direct_slope) / (
-        incident_power(problem.H, link.direct_F) + TINY
-    )

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from mfris_torch.physics.rates import squared_norm
-from mfris_torch.solvers.algebra import TINY, from_pairs
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import (
     USUAL_BEAM_SHARE,
@@ -57,27 +56,14 @@ def first_generation(
     turns: bool,
     draws: Draws,
 ) -> Starts:
-    """Random phases and sets of users; the first start reinforces the direct link's design.
-
-    If it `turns`, every start aims at the usual share of the power in the harvesting beam.
-    """
+    """Random phases, multipliers and sets of users."""
     u = _noise(problem, shortlist, size, draws) * shortlist.prior[:, None]
-    u[..., 0] = 1e-2 * u[..., 0] + _reinforcing(problem, link, shortlist)
     snr = _random_snr(problem, link, shortlist)
     served = first_users(problem, link, snr, users_logits, size, draws)
-    # A first hop of low rank gives the surface one strong beam, and each user who could take it is
-    # an optimum of their own. Every other start of the first few begins focused on one.
-    order = snr.argsort(dim=1, descending=True, stable=True)[:, : size // 8]
-    focusing = slice(1, 2 * order.shape[1], 2)
-    u[..., focusing] = 1e-2 * u[..., focusing] + _focused(problem, shortlist, order)
-    if problem.rules.favours_users and (problem.errors is not None or problem.rules.has_floors):
-        # No gradual step leads from several users to one, who suffers no leakage or takes all.
-        users = torch.arange(snr.shape[1], device=u.device)
-        served[..., focusing] = order[:, None] == users[:, None]
     weights = weights[..., None].expand_as(served)
     if problem.rules.has_floors:  # Whom a start does not serve, it holds at their floor.
         weights = weights * served.clamp_min(TUNED.fairness.held_weight)
-    multiplier, share = _first_turns(link, tuned, size, turns, draws)
+    multiplier = (tuned.multiplier + tuned.multiplier_spread * draws.spread(size)).clamp(-1, 1.2)
     # On an external supply alone, a multiplier only raises the amplifiers' draw.
     harvests = (link.harvest.at(1) > 0) & problem.rules.circuit.has_modes
     return Starts.at_rest(
@@ -89,47 +75,20 @@ def first_generation(
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),
         multiplier=multiplier * harvests[:, None, None],
-        beam_share=share,
+        beam_share=_beam_shares(link, size, turns),
     )
 
 
-def _first_turns(
-    link: LinkBudget, tuned: Tuning, size: int, turns: bool, draws: Draws
-) -> tuple[Tensor, Tensor]:
-    """Each start's multiplier, and its share of the power in the harvesting beam: (B, 1, S).
+def _beam_shares(link: LinkBudget, size: int, turns: bool) -> Tensor:
+    """Each start's share (B, 1, S) of the power in the harvesting beam.
 
     Beams that null users who lie along that beam leave it a few percent. Half of the starts plan
-    for that. The others pay a higher price, at which the surface sends that beam on to one user
-    alone, so that it needs no nulling.
+    for that, unless every one `turns` its beams to the surface.
     """
-    usual = (tuned.multiplier + tuned.multiplier_spread * draws.spread(size)).clamp(-1, 1.2)
     reachable = TUNED.starts.most_share_gain * link.beam_share(link.direct_F)[:, None, None]
-    nulled = reachable < USUAL_BEAM_SHARE / 2
-    odd = torch.arange(size, device=usual.device) % 2 == 1
-    return (
-        usual + TUNED.starts.stiff_surcharge * link.stiffness[:, None, None] * (nulled & odd),
-        torch.where(nulled & ~odd & (not turns), reachable.clamp_min(1e-3), USUAL_BEAM_SHARE),
-    )
-
-
-def _reinforcing(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:
-    """Unit coefficients (B, 2 sides, L) that add to the direct link's signals."""
-    sides = problem.rules.circuit.sides
-    slope = link.direct_slope.unflatten(1, (sides, -1))
-    slope = slope.gather(2, shortlist.index[:, None].expand(-1, sides, -1))
-    unit = slope * (squared_norm(slope, 1, keepdim=True) + TINY**2).rsqrt()
-    return torch.view_as_real(unit).mT.flatten(1, 2) * shortlist.listed.mT
-
-
-def _focused(problem: Problem, shortlist: Shortlist, users: Tensor) -> Tensor:
-    """Coefficients (B, 2 sides, L, P) that send the harvesting beam to `users` (B, P), in phase."""
-    direct = from_pairs(shortlist.direct[..., 0], *problem.direct.shape[1:])[..., :1] + TINY
-    paths = shortlist.g.sum(2) * shortlist.H[:, None, :, 0]
-    phases = (direct * paths.conj_physical()).sgn().take_along_dim(users[..., None], 1)
-    u = torch.view_as_real(phases * shortlist.prior.mT).permute(0, 3, 2, 1)
-    if problem.rules.facing is None:
-        return u
-    return ((problem.rules.facing[users].mT[:, :, None, None] + 0.3) * u[:, None]).flatten(1, 2)
+    nulls = (torch.arange(size, device=reachable.device) % 4 < 2) & (not turns)
+    nulls = nulls & (reachable < USUAL_BEAM_SHARE / 2)
+    return torch.where(nulls, reachable.clamp_min(1e-3), USUAL_BEAM_SHARE)
 
 
 def _random_snr(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:

@@ -88,7 +88,8 @@ def first_users(
 ) -> Tensor:
     """Who is served (B, K, S) in scouting's first generation, given each SNR alone (B, K).
 
-    The first start keeps the direct link's users. Every other one follows any network's `logits`.
+    The first start keeps the direct link's users. Any network's `logits` decide the other even
+    ones, so that those with fewer users remain in case it is wrong.
     """
     rarity = 4 if is_crowded(problem) else 10
     served = served_users(problem, snr[:, None], size, draws, rarity)
@@ -97,15 +98,12 @@ def first_users(
         return served
     served[..., 0] = link.direct_users
     if logits is not None:
-        # The rule's starts with fewer users move aside, since the network may be wrong.
-        served[..., 2::4] = served[..., 3::4]
-        served[..., 1::2] = _likely_users(problem, logits, size // 2, draws)
-    if link.direct_sets is not None and is_crowded(problem):
-        # Where the direct link carries most of the signal, it also says whom to serve.
-        sets = link.direct_sets[:, 1 : size // 2].mT
-        leads = (2 * squared_norm(problem.direct, (1, 2)) > snr.sum(1))[:, None, None]
-        places = slice(2, 2 + 2 * sets.shape[2], 2)
-        served[..., places] = torch.where(leads, sets, served[..., places])
+        served[..., 2::2] = _likely_users(problem, logits, size // 2 - 1, draws)
+    if problem.rules.favours_users and (problem.errors is not None or problem.rules.has_floors):
+        # No gradual step leads from several users to one, who suffers no leakage or takes all.
+        strongest = snr.argsort(dim=1, descending=True, stable=True)[:, : max(1, size // 8)]
+        users = torch.arange(snr.shape[1], device=snr.device)
+        served[..., -strongest.shape[1] :] = strongest[:, None] == users[:, None]
     return served
 
 
@@ -128,8 +126,7 @@ def varied_users(
     if not problem.rules.favours_users:
         return before, parents.powers + 1e-6
     # A parent that has dropped a user shows that the choice matters.
-    rugged = ~heard.all(1, keepdim=True) | (is_crowded(problem) or problem.errors is not None)
-    chance = torch.where(rugged, tuned.crowded_user_change, tuned.user_change)
+    chance = torch.where(heard.all(1, keepdim=True), tuned.user_change, tuned.crowded_user_change)
     changes, kind = draws.strata(size) < chance, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
     rank = (squared_norm(problem.direct, 2) + squared_norm(problem.g, 2)).argsort(1).argsort(1)

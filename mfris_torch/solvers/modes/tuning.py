@@ -47,7 +47,7 @@ class Tuning(NamedTuple):
     dropout: Tensor
     count_spread: Tensor
     relative_count_spread: Tensor
-    # The chance that an offspring adds, drops or swaps a user, without and with crowding.
+    # The chance that an offspring adds, drops or swaps a user, if its parent serves all or not.
     user_change: Tensor
     crowded_user_change: Tensor
 
