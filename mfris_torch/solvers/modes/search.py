@@ -141,7 +141,7 @@ def _scouted(
     def passed(
         problem: Problem, link: LinkBudget, plan: Plan, run: Tensor, draws: Draws
     ) -> Position:
-        problem, plan = proxy.stand_in(problem, link, plan, run)
+        problem, plan = proxy.stand_in(problem, link, plan)
         plan = plan.varied(run, count, variety.copy())
         return first_pass(problem, link, plan, proposer, effort, draws)
 

@@ -12,14 +12,13 @@ from mfris_torch.solvers.modes.plan import Plan, usual_count
 from mfris_torch.solvers.modes.scheduling import scouted_weights
 from mfris_torch.solvers.modes.stand_ins.probing import slopes_at
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
-from mfris_torch.solvers.problem import Problem, Rules
+from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, Trial
 
-# The weakest user's SNR alone in quiet scouting, and the factors on a design's power.
-_QUIET_SNR, _POWER_FACTORS = 0.02, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
-# Scouting for one beam: the SNR, the least share of the power for a user, and the factor on the
-# SNR of one who is to be decoded later.
-_ONE_BEAM_SNR, _LEAST_SHARE, _FAVOUR = 1e-3, 3e-3, 2.0
+# The weakest user's SNR alone in quiet scouting.
+_QUIET_SNR = 0.02
+# Scouting for one beam: the SNR, and the least share of the power for a user.
+_ONE_BEAM_SNR, _LEAST_SHARE = 1e-3, 3e-3
 
 
 def is_faithful(problem: Problem, power: Tensor) -> Tensor:
@@ -29,26 +28,26 @@ def is_faithful(problem: Problem, power: Tensor) -> Tensor:
     return ((power < 1) & (not rules.is_own)) | always
 
 
-def stand_in(problem: Problem, link: LinkBudget, plan: Plan, turn: Tensor) -> tuple[Problem, Plan]:
-    """The rates to scout. Each `turn` (B,) after the first, which is 0, makes another guess.
+def stand_in(problem: Problem, link: LinkBudget, plan: Plan) -> tuple[Problem, Plan]:
+    """The rates to scout.
 
     Where a stream serves several users, scouting runs at an SNR so low that nothing is nulled.
     With RSMA the common stream can meet the floors of a sum-rate.
     """
     rules = problem.rules
-    if not rules.beyond_rates:
+    if not (rules.beyond_rates and rules.shares_streams):
         return problem, plan
+    if rules.access == "rsma" and not rules.leads_with_common_stream:
+        return problem.ruled(floors=None, has_floors=False), plan
     snr = _snr_alone(problem, link) + TINY
     if rules.access == "noma":
-        return _for_one_beam(problem, plan, snr, _superposed_powers(rules, snr, turn))
+        order, rates = degraded_rates(rules, snr)
+        powers = torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
+        return _for_one_beam(problem, plan, snr, powers)
     if rules.stand_in == "multicast":
         return _for_one_beam(problem, plan, snr, snr.reciprocal())
-    shared = rules.stand_in == "groups" or rules.leads_with_common_stream
-    if rules.access == "rsma":
-        problem = problem.ruled(floors=None, has_floors=False)
-    quiet = (turn % 4 == 3) ^ shared
-    amplitudes = torch.where(quiet, _QUIET_SNR / snr.amin(1), 1).clamp_max(1).sqrt()
-    return _scaled(_for_least_rate(problem) if shared else problem, amplitudes[:, None]), plan
+    amplitudes = (_QUIET_SNR / snr.amin(1, keepdim=True)).clamp_max(1).sqrt()
+    return _scaled(_for_least_rate(problem), amplitudes), plan
 
 
 def _for_least_rate(problem: Problem) -> Problem:
@@ -73,14 +72,6 @@ def _for_one_beam(
     score = ((abs2(problem.g) * (shares / snr)[..., None]).sum(1) + TINY**2).log()
     quiet = _scaled(problem, (_ONE_BEAM_SNR / (shares * snr)).sqrt())
     return _for_least_rate(quiet), replace(plan, score=score, calibrated=False, weights=weights)
-
-
-def _superposed_powers(rules: Rules, snr: Tensor, turn: Tensor) -> Tensor:
-    """The uplink powers (B, K) of NOMA's degraded channel. Each `turn` favours another user."""
-    place = snr.argsort(dim=1, descending=True, stable=True).argsort(1)
-    favour = torch.where((place == turn[:, None] % snr.shape[1]) & (place > 0), _FAVOUR, 1)
-    order, rates = degraded_rates(rules, snr * favour)
-    return torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
 
 
 def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
@@ -130,17 +121,13 @@ def near(
 ) -> tuple[Problem, LinkBudget, Plan, Tensor]:
     """What to scout where a design is known: the problem, its budget, its plan, and the power (B,).
 
-    A design's power is held up by its own count of elements, so others are tried around it.
-    One that misses its constraints may have too few for them.
+    A design that misses its constraints may have too few elements for them, and gets more power.
     """
     power = _used_power(design)
-    usual = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
-    factor = torch.where(design.value > MISSED, usual, 2.0 ** (cycle + 1)).to(power)
-    turn = (cycle + 1) * ((power >= 0.99) | (problem.rules.access == "noma"))
-    power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
+    power = torch.where(design.value > MISSED, power, power * 2.0 ** (cycle + 1)).clamp_max(1)
     scaled, plan = problem.at_power(power), replace(plan, weights=_like_weights(problem, design))
     link = LinkBudget.of(scaled, link.direct_F)
-    scaled, plan = stand_in(scaled, link, plan, turn)
+    scaled, plan = stand_in(scaled, link, plan)
     return scaled, link, plan, power
 
 
