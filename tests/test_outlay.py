@@ -92,9 +92,9 @@ def test_the_trial_tells_whether_a_function_has_a_slope_in_the_modes(value, expe
 
 def test_a_target_written_in_the_coefficients_does_as_well_as_one_among_the_receivers():
     scenario = BLOCKED.replace(elements=48, power_dbm=39)
-    channels = draw(scenario, 4)
+    channels = draw(scenario, 24)
     # So faint a receiver that the forwarded noise is none of its concern.
-    target = 3e-3 * torch.exp(-0.3j * math.pi * torch.arange(48)).to(channels.g).expand(4, 1, -1)
+    target = 3e-3 * torch.exp(-0.3j * math.pi * torch.arange(48)).to(channels.g).expand(24, 1, -1)
     h, g = torch.cat([channels.h, 0 * channels.h[:, :1]], 1), torch.cat([channels.g, target], 1)
     heard = mfris.Objective(lambda x: x.snr[:, 3].sum(1), lambda x: x.rates - 1, streams=3)
     expected = solved(mfris.Channels(h, channels.H, g), scenario, users=4, objective=heard)

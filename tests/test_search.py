@@ -16,6 +16,7 @@ from mfris_torch.api.own_objective import guarded
 from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, scouting, search
+from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.scheduling import scouted_weights
@@ -39,6 +40,53 @@ def test_few_moves_are_made_for_a_spared_power_at_which_the_surface_adds_little(
     scenario = PAPER.replace(objective="energy-efficiency")
     mfris.solve(draw(scenario, 16), scenario, "learned-fast")
     assert sum(moved) < 16
+
+
+def made_moves(monkeypatch, gains):
+    """The names of the moves on a design, if those with `gains` add so much and others nothing."""
+    made = []
+
+    def scripted(move):
+        def make(at, draws):
+            made.append(move.name)
+
+        return move._replace(make=make)
+
+    monkeypatch.setattr(
+        search, "improved", lambda at, *_: (at, torch.tensor([gains.get(made[-1], 0.0)]))
+    )
+    at, planned = search.refined(first_position(BLOCKED, 1), 1.0), moves.DESIGN_MOVES
+    bars, updated = payoff.bars(at, planned, 1.0), payoff.updated
+    monkeypatch.setattr(payoff, "bars", lambda *_: bars)
+    monkeypatch.setattr(payoff, "updated", lambda _, *x: updated(planned, *x))
+    search._pursued(at, list(map(scripted, planned)), 3 * bars, 1.0, Draws(0, bars))
+    return made
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(
+    ("gain", "runners_up", "revisions"), [(0, 2, 2), (0.02, 1, 2), (0.1, 1, 8)]
+)
+def test_a_revision_that_gains_ends_the_runners_up_and_may_go_on_longer(
+    gain, runners_up, revisions, monkeypatch
+):
+    made = made_moves(monkeypatch, {"revise": gain})
+    assert (made.count("runners_up"), made.count("revise")) == (runners_up, revisions)
+
+
+def test_a_leak_that_only_refinement_can_null_does_not_drive_scouting_to_the_full_power(
+    monkeypatch,
+):
+    def limits(link):
+        return torch.cat([link.rates - 1, 0.1 - link.snr[:, 2:].sum(2)], 1)
+
+    powers, refined = [], search.refined
+    monkeypatch.setattr(search, "refined", lambda at, x: powers.append(at.power) or refined(at, x))
+    quiet = mfris.Objective(lambda x: 1 / x.transmit_power, limits, streams=2)
+    found = mfris.solve(draw(BLOCKED, 6), BLOCKED, "learned-fast", objective=quiet)
+    used = 1 / (found.objective * BLOCKED.power)
+    assert found.feasible.all()
+    assert (powers[0] / used).median() < 2
 
 
 def test_the_tuned_constants_are_those_of_the_moves_and_tactics():

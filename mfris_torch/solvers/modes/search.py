@@ -184,20 +184,21 @@ def _pursued(
 ) -> Position:
     """Make each move in turn, on the rows where its expected gain (B, moves) is worth its cost.
 
-    A row that is lost makes every move.
+    A row that is lost makes every move as often as is usual. One that gains much may go on longer.
     """
-    cycles, draws = math.ceil(at.width * max(x.cycles for x in planned)) + 1, draws.fork()
+    usual, draws = [at.width * (x.cycles - 1) + 0.5 for x in planned], draws.fork()
     bars = payoff.bars(at, planned, effort)
     enters = payoff.is_worthwhile(at, expected, bars, effort)
     if not (enters | is_lost(at)).any():
         return at
     expected = expected * enters[:, None]
-    for cycle, (number, move) in product(range(cycles), enumerate(planned)):
+    for cycle, (number, move) in product(range(2 * math.ceil(max(usual))), enumerate(planned)):
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own = draws.fork()
-        if cycle > at.width * (move.cycles - 1) + 0.5:
-            continue
-        pays = (expected[:, number] > bars[:, number]) | is_lost(at)
+        if cycle > usual[number]:
+            pays = expected[:, number] > TUNED.payoff.overtime * bars[:, number]
+        else:
+            pays = (expected[:, number] > bars[:, number]) | is_lost(at)
         if not len(rows := pays.nonzero()[:, 0]):
             continue
         part = replace(at if len(rows) == len(pays) else at.take(rows), cycle=cycle)
@@ -206,7 +207,7 @@ def _pursued(
             at = replace(at, pool=at.pool.put(rows, part.pool))
         else:
             at = replace(at, best=at.best.put(rows, part.best))
-        expected[rows, number] = payoff.updated(expected[rows, number], gain)
+        expected[rows] = payoff.updated(planned, expected[rows], number, gain)
     return at
 
 

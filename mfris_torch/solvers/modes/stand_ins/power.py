@@ -59,7 +59,10 @@ def suitable_power(
         v.repeat_interleave(len(steps), 0),
     )
     # Refinement will share the rates out, so only their total has to pass the floors.
-    met = ((terms.floors.sum(1) >= 0) & (terms.constraints >= 0).all(1)).view_as(shares)
+    met = (terms.floors.sum(1) >= 0).view_as(shares)
+    margins = terms.constraints.unflatten(0, shares.shape)
+    needs_power = margins[:, :1] > margins[:, -1:]
+    met = met & ((margins >= 0) | ~needs_power).all(2)
     if rules.saves_power and rules.access == "sdma" and not circuit.amplifies:
         # No gain then holds the nulls of an unrefined design, but scouting knows what it needs.
         floors = constant(rules.floors or (), power)
@@ -70,6 +73,9 @@ def suitable_power(
         # A harvester may be saturated at the full power.
         harvests = circuit.harvest(link.along[:, None] * shares[..., None])
         met = met & (affordable_count(problem, harvests) > _LEAST_AFFORDABLE)
+    # A limit that rules out all of those, as one on a leak, is left to refinement.
+    within = met & ((margins >= 0) | needs_power).all(2)
+    met = torch.where(within.any(1, keepdim=True), within, met)
     values = terms.value.view_as(shares).nan_to_num(-torch.inf).masked_fill(~met, -torch.inf)
     # Where nothing is met, the first and greatest share is taken.
     return shares.gather(1, values.argmax(1, keepdim=True))[:, 0]

@@ -35,7 +35,8 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
     unicast = nulls | ~shares
     fair = torch.zeros_like(unicast)
     if one_each:
-        fair = _singles_users_out(slopes) | _is_fair(problem, design)
+        fair = _singles_users_out(slopes)
+        fair = fair if fair.all() else fair | _is_fair(problem, design)
         fair = fair & ~(shares & (rules.streams < users))  # It would leave a wanted listener out.
     suits: dict[StandIn, Tensor] = {
         "rates": unicast & (~fair | crowded),
