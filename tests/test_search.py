@@ -42,36 +42,19 @@ def test_few_moves_are_made_for_a_spared_power_at_which_the_surface_adds_little(
     assert sum(moved) < 16
 
 
-def made_moves(monkeypatch, gains):
-    """The names of the moves on a design, if those with `gains` add so much and others nothing."""
-    made = []
-
-    def scripted(move):
-        def make(at, draws):
-            made.append(move.name)
-
-        return move._replace(make=make)
-
-    monkeypatch.setattr(
-        search, "improved", lambda at, *_: (at, torch.tensor([gains.get(made[-1], 0.0)]))
-    )
-    at, planned = search.refined(first_position(BLOCKED, 1), 1.0), moves.DESIGN_MOVES
-    bars, updated = payoff.bars(at, planned, 1.0), payoff.updated
-    monkeypatch.setattr(payoff, "bars", lambda *_: bars)
-    monkeypatch.setattr(payoff, "updated", lambda _, *x: updated(planned, *x))
-    search._pursued(at, list(map(scripted, planned)), 3 * bars, 1.0, Draws(0, bars))
-    return made
-
-
 @torch.no_grad()
-@pytest.mark.parametrize(
-    ("gain", "runners_up", "revisions"), [(0, 2, 2), (0.02, 1, 2), (0.1, 1, 8)]
-)
-def test_a_revision_that_gains_ends_the_runners_up_and_may_go_on_longer(
-    gain, runners_up, revisions, monkeypatch
-):
-    made = made_moves(monkeypatch, {"revise": gain})
-    assert (made.count("runners_up"), made.count("revise")) == (runners_up, revisions)
+@pytest.mark.parametrize(("gain", "cycles"), [(0, 2), (0.02, 2), (0.1, 8)])
+def test_only_a_move_that_gains_much_goes_on_beyond_its_usual_cycles(gain, cycles, monkeypatch):
+    at, made = search.refined(first_position(BLOCKED, 1), 1.0), []
+
+    def revise(at, draws):
+        made.append(at.cycle)
+
+    monkeypatch.setattr(search, "improved", lambda at, *_: (at, torch.tensor([gain])))
+    planned = [moves.Move(revise, 2), moves.Move(moves.rescout, 4)]
+    expected = payoff.bars(at, planned, 1.0) * torch.tensor([3, 0])
+    search._pursued(at, planned, expected, 1.0, Draws(0, expected))
+    assert made == list(range(cycles))
 
 
 def test_a_leak_that_only_refinement_can_null_does_not_drive_scouting_to_the_full_power(

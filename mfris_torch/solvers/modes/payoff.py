@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mfris_torch.physics.constants import constant
 from mfris_torch.solvers.modes.advisor import Advisor
-from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Move, Position, runners_up
+from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.progress import progress, surface_gain
 from mfris_torch.solvers.modes.ranking import appraise
@@ -93,14 +93,9 @@ def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -
     return surplus(at, expected, bars) > fee * TOLERANCE / effort
 
 
-def updated(planned: Sequence[Move], expected: Tensor, made: int, gained: Tensor) -> Tensor:
-    """What is expected (B, moves) after the move at the place `made` has `gained` (B,)."""
-    tuned, after = TUNED.payoff, expected.clone()
-    if planned[0].make is runners_up:  # They now have a better design to pass.
-        after[:, 0] -= gained
-    surprise = tuned.surprise * gained.clamp_max(_MOST_TELLING)
-    after[:, made] = tuned.memory * expected[:, made] + surprise
-    return after
+def updated(expected: Tensor, gained: Tensor) -> Tensor:
+    """What is expected of a move after it was made."""
+    return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained.clamp_max(_MOST_TELLING)
 
 
 def _excess(at: Position) -> Tensor:

@@ -158,4 +158,6 @@ def lots(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Ten
 def _noise(problem: Problem, shortlist: Shortlist, size: int, draws: Draws) -> Tensor:
     """Gaussian coefficients (B, 2 sides, L, S), by rank as `lots` are."""
     values = draws.normal(2 * problem.rules.circuit.sides, problem.elements, size)
+    if (facing := problem.rules.facing) is not None:  # An element could stay on an empty side.
+        values = values * facing.amax(0).repeat_interleave(2)[:, None, None]
     return values[:, : shortlist.index.shape[1]] * shortlist.listed[:, None]

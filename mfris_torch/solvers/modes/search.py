@@ -207,7 +207,7 @@ def _pursued(
             at = replace(at, pool=at.pool.put(rows, part.pool))
         else:
             at = replace(at, best=at.best.put(rows, part.best))
-        expected[rows] = payoff.updated(planned, expected[rows], number, gain)
+        expected[rows, number] = payoff.updated(expected[rows, number], gain)
     return at
 
 

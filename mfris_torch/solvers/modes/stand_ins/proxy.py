@@ -15,8 +15,8 @@ from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_power
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, Trial
 
-# The weakest user's SNR alone in quiet scouting.
-_QUIET_SNR = 0.02
+# The weakest user's SNR alone in quiet scouting, and the factors on a design's power.
+_QUIET_SNR, _POWER_FACTORS = 0.02, (1.0, 0.8, 0.8, 1.0, 1.2, 0.8)
 # Scouting for one beam: the SNR, and the least share of the power for a user.
 _ONE_BEAM_SNR, _LEAST_SHARE = 1e-3, 3e-3
 
@@ -121,10 +121,13 @@ def near(
 ) -> tuple[Problem, LinkBudget, Plan, Tensor]:
     """What to scout where a design is known: the problem, its budget, its plan, and the power (B,).
 
-    A design that misses its constraints may have too few elements for them, and gets more power.
+    A design's power is held up by its own count of elements, so others are tried around it.
+    One that misses its constraints may have too few for them.
     """
     power = _used_power(design)
-    power = torch.where(design.value > MISSED, power, power * 2.0 ** (cycle + 1)).clamp_max(1)
+    usual = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
+    factor = torch.where(design.value > MISSED, usual, 2.0 ** (cycle + 1)).to(power)
+    power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
     scaled, plan = problem.at_power(power), replace(plan, weights=_like_weights(problem, design))
     link = LinkBudget.of(scaled, link.direct_F)
     scaled, plan = stand_in(scaled, link, plan)
