@@ -19,7 +19,7 @@ from mfris_torch.solvers.modes import moves, payoff, scouting, search
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
-from mfris_torch.solvers.modes.scheduling import scouted_weights
+from mfris_torch.solvers.modes.scheduling import first_users, scouted_weights
 from mfris_torch.solvers.modes.stand_ins import probing, proxy
 from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
@@ -70,6 +70,16 @@ def test_a_leak_that_only_refinement_can_null_does_not_drive_scouting_to_the_ful
     used = 1 / (found.objective * BLOCKED.power)
     assert found.feasible.all()
     assert (powers[0] / used).median() < 2
+
+
+def test_beside_a_strong_direct_link_the_first_starts_try_its_best_sets_of_users():
+    scenario = PAPER.replace(surface="passive", users=8, elements=16, power_dbm=0)
+    task = Task(draw(scenario, 4), scenario)
+    snr = task.problem.direct.abs().square().sum(2)
+    served = first_users(task.problem, task.link, snr, torch.zeros_like(snr), 32, task.draws)
+    tried = (task.link.direct_sets[:, 1:, None] == served.mT[:, None]).all(3).any(2)
+    assert tried.shape == (4, 6)
+    assert tried.all()
 
 
 def test_the_tuned_constants_are_those_of_the_moves_and_tactics():

@@ -18,6 +18,7 @@ from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, workin
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, polish, restore
 from mfris_torch.solvers.refinement.retraction import settle
 
+_SUGGESTED_SETS = 7
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
 # After the screening, refinement adds less than this share of the value.
 _MOST_LEFT = 0.1
@@ -97,16 +98,16 @@ def _rises_steadily(problem: Problem) -> bool:
 
 
 def rough_link(problem: Problem) -> LinkBudget:
-    """The link budget, with regularised zero-forcing for the direct link's best set of users.
+    """The link budget, with regularised zero-forcing for the direct link's best sets of users.
 
     That ignores channel errors and fairness: it only describes the link, and starts a search.
     """
-    sets, _ = best_sets(problem, 1)
+    sets, _ = best_sets(problem, _SUGGESTED_SETS)
     F = zero_forcing(problem.direct, sets[:, 0], problem.rules.weights)
-    link = LinkBudget.of(problem, F)
+    link = LinkBudget.of(problem, F, sets)
     if problem.radii is None or problem.rules.serves_all or problem.rules.beyond_rates:
         return link
-    tried = _serving(problem, torch.cat([sets, greedy_sets(problem)], 1))
+    tried = _serving(problem, torch.cat([sets[:, :1], greedy_sets(problem)], 1))
     return replace(link, direct_rate=tried.best(len(problem)).value)
 
 

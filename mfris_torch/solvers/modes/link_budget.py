@@ -64,6 +64,7 @@ class LinkBudget(Rows):
         relayed_snr, relayed_part: (B,) about the most SNR that they could give one user, and the
             part that this would be of that user's signal.
         direct_F: (B, N, K) beamformers for the direct link.
+        direct_sets: (B, P, K) its best sets of users, if they are known.
         direct_slope: (B, sides M) the slope of their rate in each v_m, without interference.
         direct_snr: (B, K) their SNRs.
         direct_rate: (B,) their weighted sum-rate in nats.
@@ -79,12 +80,15 @@ class LinkBudget(Rows):
     relayed_snr: Tensor
     relayed_part: Tensor
     direct_F: Tensor
+    direct_sets: Tensor | None
     direct_slope: Tensor
     direct_snr: Tensor
     direct_rate: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, direct_F: Tensor) -> "LinkBudget":
+    def of(
+        cls, problem: Problem, direct_F: Tensor, direct_sets: Tensor | None = None
+    ) -> "LinkBudget":
         """The budget of each realization, given beamformers for its direct link."""
         circuit, (beam, condition) = problem.rules.circuit, first_hop(problem)
         along = incident_power(problem.H, beam)
@@ -109,6 +113,7 @@ class LinkBudget(Rows):
             relayed,
             relayed / (relayed + squared_norm(problem.direct, 2).mean(1) + TINY),
             direct_F,
+            direct_sets,
             *direct_slopes(problem, direct_F),
         )
 

@@ -157,8 +157,8 @@ def _scouted(
         rows, power, most = _unsuited(replace(at, problem=problem, link=link), tolerance)
         if not len(rows):
             break
-        scaled = problem.take(rows).at_power(power)
-        budget = LinkBudget.of(scaled, link.direct_F[rows])
+        scaled, direct = problem.take(rows).at_power(power), link.take(rows)
+        budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
         renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
         part = passed(scaled, budget, replace(renewed, most=most), run[rows], again)
         guessed[rows] = (power / at.power[rows]).log().abs() > _ROUGH_CHANGE
