@@ -82,6 +82,14 @@ def test_beside_a_strong_direct_link_the_first_starts_try_its_best_sets_of_users
     assert tried.all()
 
 
+@pytest.mark.parametrize("changes", [{"min_rate": 1}, {"kappa2": 0.01}])
+def test_under_floors_or_errors_each_user_has_a_first_start_alone(changes):
+    task = Task(draw(scenario := BLOCKED.replace(users=4, **changes), 2), scenario)
+    snr = task.problem.direct.abs().square().sum(2)
+    served = first_users(task.problem, task.link, snr, torch.zeros_like(snr), 32, task.draws)
+    assert (served * (served.sum(1, keepdim=True) == 1)).any(2).all()
+
+
 def test_the_tuned_constants_are_those_of_the_moves_and_tactics():
     assert list(vars(TUNED.costs)) == [x.name for x in moves.POOL_MOVES + moves.DESIGN_MOVES]
     assert list(vars(TUNED.guesses)) == [x.name for x in moves.FORESEEN]

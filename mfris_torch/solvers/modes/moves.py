@@ -162,7 +162,7 @@ def rescout(at: Position, draws: Draws) -> Trial:
 
 
 class Move(NamedTuple):
-    """A move, and how often it is usually made at most, at unit effort."""
+    """A move, and its usual limit of cycles at unit effort."""
 
     make: Callable[[Position, Draws], Pool | Trial]
     cycles: int

@@ -94,17 +94,16 @@ def first_users(
     rarity = 4 if is_crowded(problem) else 10
     served = served_users(problem, snr[:, None], size, draws, rarity)
     served = served.mT.to(snr.dtype).contiguous()
-    if problem.rules.serves_all:
-        return served
-    served[..., 0] = link.direct_users
-    if logits is not None:
-        served[..., 2::2] = _likely_users(problem, logits, size // 2 - 1, draws)
-    if link.direct_sets is not None and is_crowded(problem):
-        # Where the direct link carries most of the signal, it also says whom to serve.
-        sets = link.direct_sets[:, 1 : size // 2].mT
-        leads = (2 * squared_norm(problem.direct, (1, 2)) > snr.sum(1))[:, None, None]
-        places = slice(1, 2 * sets.shape[2], 2)
-        served[..., places] = torch.where(leads, sets, served[..., places])
+    if not problem.rules.serves_all:
+        served[..., 0] = link.direct_users
+        if logits is not None:
+            served[..., 2::2] = _likely_users(problem, logits, size // 2 - 1, draws)
+        if link.direct_sets is not None and is_crowded(problem):
+            # Where the direct link carries most of the signal, it also says whom to serve.
+            sets = link.direct_sets[:, 1 : size // 2].mT
+            leads = (2 * squared_norm(problem.direct, (1, 2)) > snr.sum(1))[:, None, None]
+            places = slice(1, 2 * sets.shape[2], 2)
+            served[..., places] = torch.where(leads, sets, served[..., places])
     if problem.rules.favours_users and (problem.errors is not None or problem.rules.has_floors):
         # No gradual step leads from several users to one, who suffers no leakage or takes all.
         strongest = snr.argsort(dim=1, descending=True, stable=True)[:, : max(1, size // 8)]

@@ -191,8 +191,10 @@ def _pursued(
     enters = payoff.is_worthwhile(at, expected, bars, effort)
     if not (enters | is_lost(at)).any():
         return at
-    expected = expected * enters[:, None]
+    expected, latest = expected * enters[:, None], 0
     for cycle, (number, move) in product(range(2 * math.ceil(max(usual))), enumerate(planned)):
+        if cycle > latest + 1:
+            break
         # A stream of its own, so that a row's result does not depend on the others' moves.
         own = draws.fork()
         if cycle > usual[number]:
@@ -207,7 +209,7 @@ def _pursued(
             at = replace(at, pool=at.pool.put(rows, part.pool))
         else:
             at = replace(at, best=at.best.put(rows, part.best))
-        expected[rows, number] = payoff.updated(expected[rows, number], gain)
+        expected[rows, number], latest = payoff.updated(expected[rows, number], gain), cycle
     return at
 
 
