@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
+from mfris_torch.physics.constants import constant, identity_matrix
 from mfris_torch.physics.objectives import OwnFunction
 from mfris_torch.physics.rates import squared_norm
 from mfris_torch.solvers.modes.draws import Draws
@@ -107,8 +107,7 @@ def first_users(
     if problem.rules.favours_users and (problem.errors is not None or problem.rules.has_floors):
         # No gradual step leads from several users to one, who suffers no leakage or takes all.
         strongest = snr.argsort(dim=1, descending=True, stable=True)[:, : max(1, size // 8)]
-        users = torch.arange(snr.shape[1], device=snr.device)
-        served[..., -strongest.shape[1] :] = strongest[:, None] == users[:, None]
+        served[..., -strongest.shape[1] :] = identity_matrix(snr.shape[1], snr)[strongest].mT
     return served
 
 
