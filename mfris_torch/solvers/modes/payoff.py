@@ -16,6 +16,7 @@ from mfris_torch.solvers.modes.moves import FORESEEN, POOL_MOVES, Move, Position
 from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.progress import progress, surface_gain
 from mfris_torch.solvers.modes.ranking import appraise
+from mfris_torch.solvers.modes.scheduling import is_crowded
 from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.tuning import TUNED
 
@@ -109,12 +110,14 @@ def _excess(at: Position) -> Tensor:
 def _rates_worth(at: Position) -> float:
     """What a gain in the scouted rates counts for.
 
-    That is less where they only stand in for the objective, and more with phase bits, where
+    That is less where they only stand in for the objective, unless the users' own beams crowd each
+    other: scouting then decides who is served and nulled. It is more with phase bits, where
     refinement mends little of a poor choice.
     """
     rules = at.problem.rules
     rigid = TUNED.objectives.rigid if rules.circuit.quantised else 1
-    return rigid * (1 if rules.original is None else TUNED.objectives.stand_in)
+    decides = rules.original is None or (is_crowded(at.problem) and not rules.shares_streams)
+    return rigid * (1 if decides else TUNED.objectives.stand_in)
 
 
 def _surface_worth(at: Position) -> Tensor:
