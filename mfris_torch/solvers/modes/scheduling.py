@@ -36,14 +36,10 @@ def scouted_weights(rules: Rules) -> Tensor:
     A receiver without a stream has a negative one, the price of what leaks to it. It counts as a
     user instead where its signal is wanted, or where streams are shared.
     """
-    weights, own = rules.first_weights, rules.objective
+    weights, limits = rules.first_weights, _tried(rules, "constraints")
     if rules.streams >= len(weights):
         return weights
-    value, limits = (
-        x if isinstance(x := getattr(own, name, None), OwnFunction) else _UNTRIED
-        for name in ("value", "constraints")
-    )
-    valued = value.rises_with or range(rules.streams)
+    valued = valued_receivers(rules) or range(rules.streams)
 
     def factor(receiver: int) -> float:
         if receiver in valued:
@@ -55,6 +51,16 @@ def scouted_weights(rules: Rules) -> Tensor:
 
     own_weights = torch.cat([weights[: rules.streams], torch.ones_like(weights[rules.streams :])])
     return own_weights * constant(map(factor, range(len(weights))), weights)
+
+
+def valued_receivers(rules: Rules) -> list[int]:
+    """Those whose signals the value of one's own objective is known to want."""
+    return sorted(_tried(rules, "value").rises_with)
+
+
+def _tried(rules: Rules, part: str) -> OwnFunction:
+    function = getattr(rules.objective, part, None)
+    return function if isinstance(function, OwnFunction) else _UNTRIED
 
 
 def served_users(problem: Problem, snr: Tensor, size: int, draws: Draws, rarity: int = 4) -> Tensor:

@@ -9,10 +9,11 @@ from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.plan import Plan, usual_count
-from mfris_torch.solvers.modes.scheduling import scouted_weights
+from mfris_torch.solvers.modes.scheduling import scouted_weights, valued_receivers
 from mfris_torch.solvers.modes.stand_ins.probing import slopes_at
 from mfris_torch.solvers.modes.superposition import degraded_rates, uplink_powers
-from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.modes.tuning import TUNED
+from mfris_torch.solvers.problem import Problem, Rules
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, Trial
 
 # The weakest user's SNR alone in quiet scouting, and the factors on a design's power.
@@ -45,9 +46,18 @@ def stand_in(problem: Problem, link: LinkBudget, plan: Plan) -> tuple[Problem, P
         powers = torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
         return _for_one_beam(problem, plan, snr, powers)
     if rules.stand_in == "multicast":
-        return _for_one_beam(problem, plan, snr, snr.reciprocal())
+        return _for_one_beam(problem, plan, snr, _common_needs(rules, snr))
     amplitudes = (_QUIET_SNR / snr.amin(1, keepdim=True)).clamp_max(1).sqrt()
     return _scaled(_for_least_rate(problem), amplitudes), plan
+
+
+def _common_needs(rules: Rules, snr: Tensor) -> Tensor:
+    """The powers (B, K) that make the SNRs equal; but little for whom only a constraint wants."""
+    if not (valued := valued_receivers(rules)):
+        return snr.reciprocal()
+    needs = torch.full_like(snr, TUNED.objectives.listener_weight**2)
+    needs[:, valued] = snr[:, valued].amin(1, keepdim=True) / snr[:, valued]
+    return needs
 
 
 def _for_least_rate(problem: Problem) -> Problem:
