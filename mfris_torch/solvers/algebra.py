@@ -77,6 +77,19 @@ def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:
     return rest
 
 
+def ridge(matrix: Tensor, target: Tensor) -> Tensor:
+    """The x (B, n) of the least |matrix x - target|^2 + |x|^2, by the smaller Gram matrix."""
+
+    def solved(gram: Tensor, side: Tensor) -> Tensor:
+        added = 1 + rounding(gram.real) * gram.diagonal(dim1=1, dim2=2).real
+        return solve_dominant(gram + torch.diag_embed(added), side)
+
+    adjoint, target = matrix.mH, target[..., None]
+    if matrix.shape[1] <= matrix.shape[2]:
+        return adjoint.bmm(solved(matrix.bmm(adjoint), target))[..., 0]
+    return solved(adjoint.bmm(matrix), adjoint.bmm(target))[..., 0]
+
+
 def eliminate(matrix: Tensor) -> Tensor:
     """Overwrite positive definite matrices (B, n, n, S) with their inverses, all S at once.
 

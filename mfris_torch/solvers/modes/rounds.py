@@ -12,7 +12,10 @@ from mfris_torch.solvers.modes.ranking import Appraisal, Proposal, Proposer, app
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, modes_by_rank
-from mfris_torch.solvers.refinement.retraction import retract
+from mfris_torch.solvers.refinement.retraction import nulling, retract
+
+# Of the move that a coefficient's own curvature would allow, the part for restoring the nulls.
+_EASE = 0.25
 
 
 def revised(
@@ -39,18 +42,24 @@ def revised(
 def warm_start(
     problem: Problem, parents: Candidates, appraisal: Appraisal, proposal: Proposal, alpha: Tensor
 ) -> Trial:
-    """Move each parent to its children's modes `alpha`, differentiably in the amplitudes."""
+    """Move each parent to its children's modes `alpha`, differentiably in the amplitudes.
+
+    The coefficients restore the nulls first. Beams that did so alone might leave the surface, which
+    would lose its energy and with it every slope.
+    """
     children = len(alpha) // len(parents)
     limit = problem.rules.circuit.max_amplitude
     amplitude = proposal.amplitude.nan_to_num(1.0).clamp(1e-6, limit)
     v = problem.rules.circuit.scaled(appraisal.direction, amplitude).repeat_interleave(children, 0)
     appraisal, parents = appraisal.repeat(children), parents.repeat(children)
     active = ActiveProblem.of(problem.repeat(children), alpha)
+    ease = active.gather(_EASE * appraisal.amplitude / appraisal.pull_size)
+    received = appraisal.point.amplitudes
     moved = retract(
         active,
         parents.F,
-        active.gather(v),
-        amplitudes=appraisal.point.amplitudes,
+        nulling(active, parents.F, active.gather(v), received, appraisal.harm, ease),
+        amplitudes=received,
         harm=appraisal.harm,
         beam_price=parents.prices.power.clamp_min(1e-12)[:, None],
         growth=2.0,

@@ -6,7 +6,7 @@ from torch import Tensor
 from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import TINY, inner, overlap, rounding, solve_dominant
+from mfris_torch.solvers.algebra import TINY, inner, overlap, ridge, rounding, solve_dominant
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import Point, Slopes, Supply
 from mfris_torch.solvers.problem import ActiveProblem
@@ -103,6 +103,19 @@ def retract(
         F, change = (x * (1 + more).sqrt()[:, None, None] for x in (F, change))
         deficit = deficit - more * earned
     return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
+
+
+def nulling(
+    active: ActiveProblem, F: Tensor, v: Tensor, amplitudes: Tensor, harm: Tensor, ease: Tensor
+) -> Tensor:
+    """v, changed so that the interference returns to `amplitudes` under the same F.
+
+    The first five are as in `retract`. A change costs its square over `ease` (B, A).
+    """
+    weights, unit = harm.clamp_min(0).sqrt(), ease.sqrt()
+    paths = (active.g * unit[:, None])[:, :, None] * active.H.bmm(F).mT[:, None]
+    missed = (amplitudes - active.combined(v).bmm(F)) * weights
+    return v + unit * ridge((paths * weights[..., None]).flatten(1, 2), missed.flatten(1))
 
 
 def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor) -> Tensor:
