@@ -117,6 +117,11 @@ class LinkBudget(Rows):
             *direct_slopes(problem, direct_F),
         )
 
+    def at_power(self, problem: Problem, share: Tensor) -> tuple[Problem, "LinkBudget"]:
+        """This budget's `problem` at a `share` (B,) of the power, and the budget there."""
+        scaled = problem.at_power(share)
+        return scaled, self.of(scaled, self.direct_F, self.direct_sets)
+
     @property
     def direct_users(self) -> Tensor:
         """Whom (B, K) the direct link serves."""

@@ -15,11 +15,11 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan, slowness
 from mfris_torch.solvers.modes.pool import Pool
+from mfris_torch.solvers.modes.power_search import at_best_power, may_spare_power
 from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
-from mfris_torch.solvers.modes.ranking import Proposer, appraise, rerank
+from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
 from mfris_torch.solvers.modes.stand_ins import proxy
-from mfris_torch.solvers.modes.stand_ins.power import may_spare_power, suitable_power
 from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
@@ -33,10 +33,6 @@ _PATIENCE = 20
 _MOST_STEPS, _TRIAL_STEPS = 18, 6
 # The least effort of each independent run.
 _RUN_EFFORT = 1.5
-# For each further first pass, the log of the factor on the power that is worth it.
-_POWER_TOLERANCES = (0.15, 0.15, 0.7, 0.7)
-# A change by a greater log is only a guess, after which the first tolerance holds again.
-_ROUGH_CHANGE = 1.5
 
 
 def runs(effort: float) -> int:
@@ -145,38 +141,18 @@ def _scouted(
         plan = plan.varied(run, count, variety.copy())
         return first_pass(problem, link, plan, proposer, effort, draws)
 
+    def repeated(rows: Tensor, power: Tensor, most: Tensor | None) -> Position:
+        scaled, budget = link.take(rows).at_power(problem.take(rows), power)
+        renewed = replace(_planned(scaled, budget, advisor, plan.take(rows).modes), most=most)
+        return passed(scaled, budget, renewed, run[rows], again)
+
     at = passed(problem, link, plan, run, draws)
     if not problem.rules.beyond_rates:
         return at
     at.power, again = torch.ones_like(at.value), draws.fork()
     if at.chooses_count and problem.rules.has_own_constraints:
         at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
-    guessed = torch.zeros_like(at.value, dtype=torch.bool)
-    for usual in _POWER_TOLERANCES * may_spare_power(problem):
-        tolerance = torch.where(guessed, _POWER_TOLERANCES[0], usual)
-        rows, power, most = _unsuited(replace(at, problem=problem, link=link), tolerance)
-        if not len(rows):
-            break
-        scaled, direct = problem.take(rows).at_power(power), link.take(rows)
-        budget = LinkBudget.of(scaled, direct.direct_F, direct.direct_sets)
-        renewed = _planned(scaled, budget, advisor, plan.take(rows).modes)
-        part = passed(scaled, budget, replace(renewed, most=most), run[rows], again)
-        guessed[rows] = (power / at.power[rows]).log().abs() > _ROUGH_CHANGE
-        at = at.put(rows, replace(part, power=power))
-    return at
-
-
-def _unsuited(at: Position, tolerance: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The rows to scout again, the share of the power for each, and any limit on its count."""
-    assert at.power is not None
-    leader = fitted(at.problem, *at.pool.designs(at.link, slice(1)), at.power)
-    power = suitable_power(at.problem, at.link, leader, at.value, at.power)
-    unsuited, most = (power / at.power).log().abs() > tolerance, None
-    if at.plan.most is not None:
-        most = appraise(at.problem, design := leader.designs).allowed
-        unsuited = unsuited | (design.alpha.sum(1) > most + 1)
-    rows = unsuited.nonzero()[:, 0]
-    return rows, power[rows], None if most is None else most[rows]
+    return at_best_power(problem, link, at, repeated) if may_spare_power(problem) else at
 
 
 def _pursued(

@@ -1,1 +1,1 @@
-"""What scouting raises in place of an objective that it does not know, and at which power."""
+"""What scouting raises in place of an objective that it does not know, and how well it fits."""

@@ -102,8 +102,7 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
 def multiplexing(problem: Problem, link: LinkBudget, design: Candidates) -> Tensor:
     """The sum (B,) of a design's rates, over what the best user could get alone at its power."""
     sinr = Trial.of(problem, design).state.point.sinr
-    scaled = problem.at_power(_used_power(design))
-    alone = _snr_alone(scaled, LinkBudget.of(scaled, link.direct_F)).amax(1)
+    alone = _snr_alone(*link.at_power(problem, _used_power(design))).amax(1)
     return sinr.log1p().sum(1) / (alone.log1p() + TINY)
 
 
@@ -138,9 +137,8 @@ def near(
     usual = _POWER_FACTORS[cycle % len(_POWER_FACTORS)]
     factor = torch.where(design.value > MISSED, usual, 2.0 ** (cycle + 1)).to(power)
     power = torch.where(power < 0.99, power * factor, power).clamp_max(1)
-    scaled, plan = problem.at_power(power), replace(plan, weights=_like_weights(problem, design))
-    link = LinkBudget.of(scaled, link.direct_F)
-    scaled, plan = stand_in(scaled, link, plan)
+    scaled, link = link.at_power(problem, power)
+    scaled, plan = stand_in(scaled, link, replace(plan, weights=_like_weights(problem, design)))
     return scaled, link, plan, power
 
 

@@ -1,6 +1,7 @@
-"""The transmit power at which to scout, for an objective that may leave some of it unused."""
+"""What a design would reach at other transmit powers, judged along a ladder of them."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,29 +16,38 @@ from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Trial
 
 # The logs of the factors on the power that are tried, upward and downward.
-_LADDER = (14.0, 11.0, 8.5, 6.3, 4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
+_STEPS = (14.0, 11.0, 8.5, 6.3, 4.5, 3.0, 2.2, 1.6, 1.2, 0.9, 0.7, 0.5, 0.35, 0.2, 0.1)
 # Below this share of the budget, single precision would lose the scouted signals.
 _LEAST_SHARE = 1e-12
 # The surface is scouted only where it can run. The direct link is solved by itself.
 _LEAST_AFFORDABLE = 1.5
 
 
-def may_spare_power(problem: Problem) -> bool:
-    """Whether power has a cost. Secrecy only seems to have one until the leaks are nulled."""
-    return problem.rules.is_own or problem.rules.objective in ("energy-efficiency", "min-power")
+class Ladder(NamedTuple):
+    """Falling `shares` (B, T) of the budget, and the objective where its constraints are met."""
+
+    shares: Tensor
+    values: Tensor
+
+    @property
+    def best_share(self) -> Tensor:
+        """(B,). Where nothing is met, it is the greatest."""
+        return self.shares.gather(1, self.values.argmax(1, keepdim=True))[:, 0]
+
+    @property
+    def assured_value(self) -> Tensor:
+        """(B,) at the design's own power or more. Less might not run its elements."""
+        return self.values[:, : len(_STEPS) + 1].amax(1)
 
 
-def suitable_power(
-    problem: Problem, link: LinkBudget, leader: Trial, scouted: Tensor, power: Tensor
-) -> Tensor:
-    """The share (B,) of the budget at which designs like the `leader`, of `power`, would be best.
-
-    Refinement alone cannot find it, since a design's count of elements holds its power up.
-    `scouted` (B,) is the leader's value in scouting.
-    """
+def ladder(
+    problem: Problem, link: LinkBudget, leader: Trial, scouted: Tensor | None = None
+) -> Ladder:
+    """That of designs like the `leader`, whose value in scouting was `scouted` (B,)."""
     (active, state), rules, circuit = leader, problem.rules, problem.rules.circuit
     F, v, combined, harvest = state.point.F, state.point.v, state.point.combined, link.harvest.at(1)
-    steps = constant((*_LADDER, 0.0, *(-x for x in _LADDER)), power)
+    power = inner(F, F).clamp(_LEAST_SHARE, 1)
+    steps = constant((*_STEPS, 0.0, *(-x for x in _STEPS)), power)
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
     harvested = harvest / (harvest + circuit.supply + TINY)
     # What a surface relays on harvested power grows faster than the power, as its count follows.
@@ -63,7 +73,8 @@ def suitable_power(
     margins = terms.constraints.unflatten(0, shares.shape)
     needs_power = margins[:, :1] > margins[:, -1:]
     met = met & ((margins >= 0) | ~needs_power).all(2)
-    if rules.saves_power and rules.access == "sdma" and not circuit.amplifies:
+    rigid = rules.saves_power and rules.access == "sdma" and not circuit.amplifies
+    if rigid and scouted is not None:
         # No gain then holds the nulls of an unrefined design, but scouting knows what it needs.
         floors = constant(rules.floors or (), power)
         margin = (scouted - floors @ rules.weights) / (floors > 0).sum()
@@ -76,6 +87,5 @@ def suitable_power(
     # A limit that rules out all of those, as one on a leak, is left to refinement.
     within = met & ((margins >= 0) | needs_power).all(2)
     met = torch.where(within.any(1, keepdim=True), within, met)
-    values = terms.value.view_as(shares).nan_to_num(-torch.inf).masked_fill(~met, -torch.inf)
-    # Where nothing is met, the first and greatest share is taken.
-    return shares.gather(1, values.argmax(1, keepdim=True))[:, 0]
+    values = terms.value.view_as(shares).nan_to_num(-torch.inf)
+    return Ladder(shares, values.masked_fill(~met, -torch.inf))
