@@ -6,7 +6,7 @@ from support import BLOCKED, PAPER, TINY, draw, random_design
 
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import unit_power, weighted_gram_times
+from mfris_torch.solvers.algebra import ridge, unit_power, weighted_gram_times
 from mfris_torch.solvers.modes.direct import direct_beamformers
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
@@ -218,3 +218,14 @@ def test_without_amplifiers_a_stiff_design_finds_its_energy_in_a_few_steps():
     pool, _ = scout(task.problem, task.link, plan, Scouting(16, (10, 6), 3), task.draws)
     early, late = (started(task.problem, *pool.designs(task.link, slice(1)), x) for x in (2, 20))
     assert (early.value > late.value - 0.05).sum() >= 18
+
+
+@given(st.integers(1, 7), st.integers(1, 7), st.integers(0, 99))
+def test_a_ridge_solution_is_stationary_whichever_side_is_longer(rows, columns, seed):
+    generator = torch.Generator().manual_seed(seed)
+    matrix, target = (
+        torch.randn(3, rows, *x, dtype=torch.complex128, generator=generator)
+        for x in ((columns,), ())
+    )
+    x = ridge(matrix, target)[..., None]
+    torch.testing.assert_close(matrix.mH @ (target[..., None] - matrix @ x), x)

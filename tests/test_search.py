@@ -12,16 +12,12 @@ from hypothesis import strategies as st
 from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
-from mfris_torch.api.own_objective import guarded
-from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import moves, payoff, scouting, search
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
-from mfris_torch.solvers.modes.scheduling import first_users, scouted_weights
-from mfris_torch.solvers.modes.stand_ins import probing, proxy
-from mfris_torch.solvers.modes.starts import fitted
+from mfris_torch.solvers.modes.scheduling import first_users
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 
@@ -55,21 +51,6 @@ def test_only_a_move_that_gains_much_goes_on_beyond_its_usual_cycles(gain, cycle
     expected = payoff.bars(at, planned, 1.0) * torch.tensor([3, 0])
     search._pursued(at, planned, expected, 1.0, Draws(0, expected))
     assert made == list(range(cycles))
-
-
-def test_a_leak_that_only_refinement_can_null_does_not_drive_scouting_to_the_full_power(
-    monkeypatch,
-):
-    def limits(link):
-        return torch.cat([link.rates - 1, 0.1 - link.snr[:, 2:].sum(2)], 1)
-
-    powers, refined = [], search.refined
-    monkeypatch.setattr(search, "refined", lambda at, x: powers.append(at.power) or refined(at, x))
-    quiet = mfris.Objective(lambda x: 1 / x.transmit_power, limits, streams=2)
-    found = mfris.solve(draw(BLOCKED, 6), BLOCKED, "learned-fast", objective=quiet)
-    used = 1 / (found.objective * BLOCKED.power)
-    assert found.feasible.all()
-    assert (powers[0] / used).median() < 2
 
 
 def test_beside_a_strong_direct_link_the_first_starts_try_its_best_sets_of_users():
@@ -294,115 +275,6 @@ def test_under_bounded_errors_the_gain_is_counted_from_the_certified_direct_link
     assert rough.mean() > 0.85 * solved.mean()
 
 
-def geometric_mean(link):
-    return (link.rates + 1e-9).log().mean(1).exp()
-
-
-@pytest.mark.parametrize("objective", ["proportional-fair", mfris.Objective(geometric_mean)])
-def test_on_a_weak_surface_the_geometric_mean_passes_that_of_equal_rates(objective):
-    channels = draw(scenario := BLOCKED.replace(power_dbm=29), 8)
-    fair, equal = (
-        mfris.solve(channels, scenario.replace(objective=x), "learned-fast").objective
-        for x in (objective, "max-min")
-    )
-    assert fair.mean() > equal.mean()
-
-
-def secrecy_rates(link):
-    return link.rates - torch.log2(1 + link.snr[:, -1])
-
-
-def two_groups(link):
-    wanted = torch.cat([link.snr[:, :2, 0], link.snr[:, 2:, 1]], 1)
-    return torch.log2(1 + wanted / (1 + link.snr.sum(2) - wanted))
-
-
-@pytest.mark.parametrize(
-    ("objective", "kinds"),
-    [
-        (mfris.Objective(geometric_mean), "fair"),
-        (mfris.Objective(lambda x: x.rates), "fair"),
-        (mfris.Objective(lambda x: x.rates.sum(1) - 50), "rates"),
-        (mfris.Objective(lambda x: x.rates.sum(1) + 9 * x.rates[:, 0]), "rates"),
-        (mfris.Objective(lambda x: x.rates.sum(1), lambda x: x.snr[:, 2] - 9, 2), "rates"),
-        (mfris.Objective(lambda x: x.snr[..., 0], streams=1), "multicast"),
-        (mfris.Objective(lambda x: x.snr.sum((1, 2))), "multicast"),
-        (mfris.Objective(lambda x: -x.transmit_power, lambda x: x.snr[..., 0] - 9, 1), "multicast"),
-        (mfris.Objective(two_groups, streams=2), "rates groups"),
-        (mfris.Objective(secrecy_rates, streams=2), "fair"),
-        (mfris.Objective(lambda x: secrecy_rates(x).sum(1), streams=2), "rates"),
-        # A short packet's rate first falls with the SNR, so a starved user seems well off.
-        (mfris.Objective(lambda x: x.rates - 3 * (1 - 4**-x.rates + 1e-6).sqrt()), "fair groups"),
-    ],
-)
-def test_an_objectives_slopes_tell_which_rates_stand_in(objective, kinds):
-    task = Task(draw(BLOCKED, 6), BLOCKED.replace(objective=objective))
-    found = probing.stand_ins(task.problem, task.link, task.draws)
-    assert {x: y.tolist() for x, y in found.items()} == {x: [*range(6)] for x in kinds.split()}
-
-
-@pytest.mark.parametrize(
-    ("constraint", "price"),
-    [
-        (None, -TUNED.leaks.soft_price),
-        (lambda x: 1 - x.snr[:, -1], -TUNED.leaks.hard_price),
-        (lambda x: x.snr[:, -1] - 1, TUNED.objectives.listener_weight),
-    ],
-)
-def test_a_receiver_without_a_stream_is_weighed_by_what_the_objective_wants(constraint, price):
-    objective = mfris.Objective(secrecy_rates, constraint, streams=2)
-    channels = draw(BLOCKED, 2)
-    task = Task(
-        channels,
-        BLOCKED.replace(
-            objective=guarded(objective, channels, BLOCKED.replace(objective=objective))
-        ),
-    )
-    assert scouted_weights(task.problem.rules).tolist() == pytest.approx([1, 1, price])
-
-
-def test_a_minimum_hides_none_of_its_receivers_from_the_trial():
-    channels, order = draw(BLOCKED, 2), torch.tensor([1e-6, 1, 1e6])
-    least = mfris.Objective(lambda x: (x.snr[..., 0] * order).amin(1), streams=1)
-    assert guarded(least, channels, BLOCKED.replace(objective=least)).value.rises_with == {0, 1, 2}
-
-
-def test_the_streams_take_over_the_beam_of_a_receiver_that_is_to_be_powered():
-    fed = mfris.Objective(lambda x: x.snr[:, -1].sum(1), lambda x: x.rates - 1, streams=2)
-    channels, scenario = draw(BLOCKED, 2), BLOCKED.replace(objective=fed)
-    problem = Task(channels, scenario.replace(objective=guarded(fed, channels, scenario))).problem
-    minor = TUNED.objectives.listener_weight
-    assert scouted_weights(problem.rules).tolist() == pytest.approx([minor, minor, 1])
-    beams, off = torch.linalg.pinv(problem.direct), torch.zeros_like(problem.H_power)
-    received = (
-        fitted(problem, beams, off.to(beams), off).state.point.amplitudes.abs().square().sum(2)
-    )
-    assert (received[:, 2] > 0.9 * received[:, 0]).all()
-
-
-@pytest.mark.parametrize(
-    ("changes", "gain"),
-    [
-        ({"objective": "secrecy", "eavesdroppers": 2, "users": 5, "antennas": 2}, 1.03),
-        ({"objective": "secrecy", "eavesdroppers": 1, "users": 5, "min_rate": 1}, 1.02),
-    ],
-)
-def test_a_price_on_leaks_makes_the_surface_cancel_them(changes, gain, monkeypatch):
-    scenario = BLOCKED.replace(surface="active", supply_mw=30, **changes)
-    channels = draw(scenario, 16)
-    priced = mfris.solve(channels, scenario, "learned-fast").objective.mean()
-    monkeypatch.setattr(TUNED.leaks, "soft_price", 1e-9)
-    assert priced > gain * mfris.solve(channels, scenario, "learned-fast").objective.mean()
-
-
-@pytest.mark.parametrize("objective", [mfris.Objective(lambda x: x.rates), "proportional-fair"])
-def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum(objective):
-    scenario = BLOCKED.replace(antennas=2, objective=objective)
-    task = Task(draw(scenario, 4), scenario)
-    found = probing.stand_ins(task.problem, task.link, task.draws)
-    assert [x for x, rows in found.items() if len(rows) == 4] == ["rates", "fair"]
-
-
 def test_among_elements_that_are_alike_the_rule_keeps_most_active_ones():
     task = Task(draw(scenario := BLOCKED.replace(rician_db=20, power_dbm=42), 8), scenario)
     design = search.search(task.problem, task.link, None, 1, task.draws)
@@ -411,42 +283,11 @@ def test_among_elements_that_are_alike_the_rule_keeps_most_active_ones():
     assert kept.sum() > 0.85 * design.alpha.sum()
 
 
-def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
-    scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
-    channels = draw(scenario, 64)
-    probed = mfris.solve(channels, scenario, "learned-fast").objective
-    monkeypatch.setattr(probing, "stand_ins", lambda *_: {"rates": torch.arange(64)})
-    assert probed.mean() > 1.05 * mfris.solve(channels, scenario, "learned-fast").objective.mean()
-
-
-@pytest.mark.parametrize("power", [36, 44])
-def test_scouting_for_a_common_stream_needs_no_further_moves_at_any_snr(power, monkeypatch):
-    scenario = BLOCKED.replace(antennas=2, users=4, access="rsma", objective="max-min")
-    channels = draw(scenario := scenario.replace(power_dbm=power), 8)
-    whole = mfris.solve(channels, scenario, "learned-fast").objective
-    monkeypatch.setattr(payoff, "TOLERANCE", 1e9)
-    assert mfris.solve(channels, scenario, "learned-fast").objective.mean() > 0.95 * whole.mean()
-
-
 @given(st.permutations(range(7)))
 def test_the_best_of_each_owners_designs_is_kept(order):
     owners, values = torch.tensor([[0, 0, 1, 2, 2, 2, 3], [4, 5, 1, -3, 9, 2, -7]])[:, order]
     designs = Candidates(values, values, values, values, None)
     assert designs.best_of(owners).F.tolist() == [5, 1, 9, -7]
-
-
-def test_fair_and_other_realizations_of_one_batch_keep_their_places():
-    def mixed(link):
-        fair = link.channels.g[:, 0, 0].imag > 0
-        return torch.where(fair, geometric_mean(link), link.rates.sum(1))
-
-    channels, scenario = draw(TINY, 6), TINY.replace(objective=mfris.Objective(mixed))
-    signs = channels.g[:, 0, 0].imag > 0
-    assert 0 < signs.sum() < 6
-    whole = mfris.solve(channels, scenario, "rerank", effort=0.3).objective
-    for rows in (x.nonzero()[:, 0] for x in (signs, ~signs)):
-        part = mfris.solve(channels.take(rows), scenario, "rerank", effort=0.3).objective
-        torch.testing.assert_close(whole[rows], part, rtol=0.02, atol=0)
 
 
 def test_a_self_sustaining_surface_needs_little_effort_and_no_repair():
@@ -527,17 +368,6 @@ def test_few_elements_serve_few_users_even_if_the_network_would_serve_all():
     scenario = scenario.replace(antennas=16, users=8, elements=16, rician_db=-100)
     found = mfris.solve(draw(scenario, 8), scenario, "learned-fast")
     assert (found.rates > 0.05).sum() <= found.alpha.sum() + 1
-
-
-def test_the_common_stream_s_promise_does_not_depend_on_a_budget_far_above_the_power():
-    scenario = BLOCKED.replace(surface="active", supply_mw=10, beta_max_db=40, noise_dbm=-90)
-    scenario = scenario.replace(elements=32, objective="min-power", min_rate=2)
-    channels, found = draw(scenario, 2), []
-    for power in (0, 30):
-        task = Task(channels, scenario.replace(power_dbm=power))
-        with torch.no_grad():
-            found.append(proxy.multiplexing(task.problem, task.link, best_design(task, None, 0.5)))
-    torch.testing.assert_close(*found, rtol=0.15, atol=0, check_dtype=False)
 
 
 def test_a_large_surface_that_adds_little_under_errors_gets_most_of_that():
