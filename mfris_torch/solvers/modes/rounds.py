@@ -14,9 +14,6 @@ from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, modes_by_rank
 from mfris_torch.solvers.refinement.retraction import nulling, retract
 
-# Of the move that a coefficient's own curvature would allow, the part for restoring the nulls.
-_EASE = 0.25
-
 
 def revised(
     problem: Problem,
@@ -53,7 +50,8 @@ def warm_start(
     v = problem.rules.circuit.scaled(appraisal.direction, amplitude).repeat_interleave(children, 0)
     appraisal, parents = appraisal.repeat(children), parents.repeat(children)
     active = ActiveProblem.of(problem.repeat(children), alpha)
-    ease = active.gather(_EASE * appraisal.amplitude / appraisal.pull_size)
+    # At its best amplitude, a coefficient's curvature is its slope over that.
+    ease = active.gather(appraisal.amplitude / appraisal.pull_size)
     received = appraisal.point.amplitudes
     moved = retract(
         active,

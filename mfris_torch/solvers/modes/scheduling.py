@@ -136,7 +136,7 @@ def varied_users(
     if not problem.rules.favours_users:
         return before, parents.powers + 1e-6
     # A parent that has dropped a user shows that the choice matters.
-    chance = torch.where(heard.all(1, keepdim=True), tuned.user_change, tuned.crowded_user_change)
+    chance = torch.where(heard.all(1, keepdim=True), tuned.user_change, tuned.further_user_change)
     changes, kind = draws.strata(size) < chance, draws.uniform(size)
     # By rank of strength, so that the order of the users does not matter.
     rank = (squared_norm(problem.direct, 2) + squared_norm(problem.g, 2)).argsort(1).argsort(1)

@@ -49,7 +49,7 @@ class Tuning(NamedTuple):
     relative_count_spread: Tensor
     # The chance that an offspring adds, drops or swaps a user, if its parent serves all or not.
     user_change: Tensor
-    crowded_user_change: Tensor
+    further_user_change: Tensor
 
     @classmethod
     def of(cls, tactics: Tensor) -> "Tuning":

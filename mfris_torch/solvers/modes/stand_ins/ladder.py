@@ -12,7 +12,7 @@ from mfris_torch.solvers.aims.general import General
 from mfris_torch.solvers.algebra import TINY, inner
 from mfris_torch.solvers.modes.link_budget import LinkBudget, affordable_count
 from mfris_torch.solvers.modes.tuning import TUNED
-from mfris_torch.solvers.problem import Problem
+from mfris_torch.solvers.problem import Problem, Rules
 from mfris_torch.solvers.refinement.candidates import Trial
 
 # The logs of the factors on the power that are tried, upward and downward.
@@ -45,25 +45,20 @@ def ladder(
 ) -> Ladder:
     """That of designs like the `leader`, whose value in scouting was `scouted` (B,)."""
     (active, state), rules, circuit = leader, problem.rules, problem.rules.circuit
-    F, v, combined, harvest = state.point.F, state.point.v, state.point.combined, link.harvest.at(1)
-    power = inner(F, F).clamp(_LEAST_SHARE, 1)
+    F, v = state.point.F, state.point.v
+    power = inner(F, F).clamp(_LEAST_SHARE, 1)[:, None]
     steps = constant((*_STEPS, 0.0, *(-x for x in _STEPS)), power)
-    relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
-    harvested = harvest / (harvest + circuit.supply + TINY)
-    # What a surface relays on harvested power grows faster than the power, as its count follows.
-    harvested = harvested * (rules.count is None)
-    exponent = (1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * harvested)[:, None]
-    shares = (power[:, None] * steps.exp()).clamp(_LEAST_SHARE, 1)
-    factors, received = shares / power[:, None], abs2(state.point.amplitudes)
+    shares = (power * steps.exp()).clamp(_LEAST_SHARE, 1)
+    factors, exponent = shares / power, _signal_exponent(link, leader)[:, None]
     if rules.is_own:
         # One's own function is promised a true link, so the growth can only shorten the step.
-        growth, shares = factors, power[:, None] * factors ** (1 / exponent)
+        growth, shares = factors, power * factors ** (1 / exponent)
     else:
         growth = factors**exponent
     if rules.has_floors and not rules.is_own and rules.access != "noma":
         growth = growth * math.exp(TUNED.objectives.headway)  # Later steps and moves add to it.
     terms, _ = General(active.repeat(len(steps))).terms(
-        (received[:, None] * growth[..., None, None]).flatten(0, 1),
+        (abs2(state.point.amplitudes)[:, None] * growth[..., None, None]).flatten(0, 1),
         abs2(v).repeat_interleave(len(steps), 0),
         (F[:, None] * factors.sqrt()[..., None, None]).flatten(0, 1),
         v.repeat_interleave(len(steps), 0),
@@ -76,10 +71,7 @@ def ladder(
     rigid = rules.saves_power and rules.access == "sdma" and not circuit.amplifies
     if rigid and scouted is not None:
         # No gain then holds the nulls of an unrefined design, but scouting knows what it needs.
-        floors = constant(rules.floors or (), power)
-        margin = (scouted - floors @ rules.weights) / (floors > 0).sum()
-        added = TUNED.objectives.usual_steepness * factors.log() + TUNED.objectives.headway
-        met = met | (margin[:, None] + added >= 0)
+        met = met | _passes_floors(rules, scouted, factors)
     if circuit.has_modes:
         # A harvester may be saturated at the full power.
         harvests = circuit.harvest(link.along[:, None] * shares[..., None])
@@ -89,3 +81,20 @@ def ladder(
     met = torch.where(within.any(1, keepdim=True), within, met)
     values = terms.value.view_as(shares).nan_to_num(-torch.inf)
     return Ladder(shares, values.masked_fill(~met, -torch.inf))
+
+
+def _signal_exponent(link: LinkBudget, leader: Trial) -> Tensor:
+    """That (B,) of the signals in the power. It passes 1 where the count follows the harvest."""
+    active, combined, harvest = leader.active, leader.state.point.combined, link.harvest.at(1)
+    relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
+    harvested = harvest / (harvest + active.rules.circuit.supply + TINY)
+    follows = harvested * (active.rules.count is None)
+    return 1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * follows
+
+
+def _passes_floors(rules: Rules, scouted: Tensor, factors: Tensor) -> Tensor:
+    """Where (B, T) a `scouted` value (B,) would, with these `factors` on its power."""
+    floors = constant(rules.floors or (), scouted)
+    margin = (scouted - floors @ rules.weights) / (floors > 0).sum()
+    added = TUNED.objectives.usual_steepness * factors.log() + TUNED.objectives.headway
+    return margin[:, None] + added >= 0
