@@ -19,6 +19,7 @@ from mfris_torch.solvers.modes.ranking import appraise
 from mfris_torch.solvers.modes.scheduling import is_crowded
 from mfris_torch.solvers.modes.stand_ins import proxy
 from mfris_torch.solvers.modes.tuning import TUNED
+from mfris_torch.solvers.problem import Rules
 
 # This defines unit effort: the gain for which a move of unit cost is then worth making.
 TOLERANCE = 7e-3
@@ -56,8 +57,7 @@ def for_design(at: Position, advisor: Advisor | None) -> Tensor:
         excess = _excess(at)
         mismatch = torch.maximum(proxy.mismatch(problem, at.best, at.power), excess)
         unknown = torch.where(proxy.is_faithful(problem, at.power), mismatch, 1)
-        # Scouting ranks its members only roughly by the power that they save.
-        ranking = unknown.clamp_min(TUNED.objectives.saving_mismatch * problem.rules.saves_power)
+        ranking = unknown.clamp_min(TUNED.objectives.rough_ranking * _ranks_roughly(problem.rules))
         expected = expected.maximum(doubt * torch.stack([ranking, unknown], 1))
         expected[:, 0] *= 1 - excess
         # At a high effort, other powers are worth scouting even where the first one fits.
@@ -97,6 +97,14 @@ def is_worthwhile(at: Position, expected: Tensor, bars: Tensor, effort: float) -
 def updated(expected: Tensor, gained: Tensor) -> Tensor:
     """What is expected of a move after it was made."""
     return TUNED.payoff.memory * expected + TUNED.payoff.surprise * gained.clamp_max(_MOST_TELLING)
+
+
+def _ranks_roughly(rules: Rules) -> bool:
+    """Whether a faithful stand-in still leaves runners-up worth refining.
+
+    It does where its value is a power that is saved, as NOMA's is. Floors make NOMA's steps dear.
+    """
+    return rules.saves_power or (rules.access == "noma" and not rules.has_floors)
 
 
 def _excess(at: Position) -> Tensor:
