@@ -121,7 +121,9 @@ def exchange(at: Position, draws: Draws) -> Pool:
 
 def runners_up(at: Position, draws: Draws) -> Pool | Trial:
     """Refine the pool's next members, if any are left, since scouting's values are not exact."""
-    if (first := at.leaders + at.cycle * at.scaled(4)) >= at.pool.size:
+    first = at.leaders + at.cycle * at.scaled(4)
+    # Later members seldom need less power than the first few.
+    if first >= at.pool.size or (at.cycle and at.problem.rules.saves_power):
         return at.pool
     members = slice(first, first + at.scaled(4))
     return fitted(at.problem, *at.pool.designs(at.link, members), at.power)
