@@ -77,17 +77,20 @@ def solve_dominant(matrix: Tensor, sides: Tensor) -> Tensor:
     return rest
 
 
+def solve_loaded(gram: Tensor, load: Tensor, sides: Tensor) -> Tensor:
+    """(gram + diag(load))^-1 sides, with the `rounding` that keeps a Gram matrix regular."""
+    added = load.add(gram.diagonal(dim1=1, dim2=2).real, alpha=rounding(load))
+    system = torch.addcmul(gram, added[:, None], identity_matrix(gram.shape[1], added))
+    return solve_dominant(system, sides)
+
+
 def ridge(matrix: Tensor, target: Tensor) -> Tensor:
     """The x (B, n) of the least |matrix x - target|^2 + |x|^2, by the smaller Gram matrix."""
-
-    def solved(gram: Tensor, side: Tensor) -> Tensor:
-        added = 1 + rounding(gram.real) * gram.diagonal(dim1=1, dim2=2).real
-        return solve_dominant(gram + torch.diag_embed(added), side)
-
     adjoint, target = matrix.mH, target[..., None]
+    ones = matrix.real.new_ones(len(matrix), min(matrix.shape[1:]))
     if matrix.shape[1] <= matrix.shape[2]:
-        return adjoint.bmm(solved(matrix.bmm(adjoint), target))[..., 0]
-    return solved(adjoint.bmm(matrix), adjoint.bmm(target))[..., 0]
+        return adjoint.bmm(solve_loaded(matrix.bmm(adjoint), ones, target))[..., 0]
+    return solve_loaded(adjoint.bmm(matrix), ones, adjoint.bmm(target))[..., 0]
 
 
 def eliminate(matrix: Tensor) -> Tensor:

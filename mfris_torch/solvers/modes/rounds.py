@@ -52,12 +52,12 @@ def warm_start(
     active = ActiveProblem.of(problem.repeat(children), alpha)
     # At its best amplitude, a coefficient's curvature is its slope over that.
     ease = active.gather(appraisal.amplitude / appraisal.pull_size)
-    received = appraisal.point.amplitudes
+    amplitudes = appraisal.point.amplitudes
     moved = retract(
         active,
         parents.F,
-        nulling(active, parents.F, active.gather(v), received, appraisal.harm, ease),
-        amplitudes=received,
+        nulling(active, parents.F, active.gather(v), amplitudes, appraisal.harm, ease),
+        amplitudes=amplitudes,
         harm=appraisal.harm,
         beam_price=parents.prices.power.clamp_min(1e-12)[:, None],
         growth=2.0,

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import identity_matrix
 from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.algebra import TINY, inner, overlap, ridge, rounding, solve_dominant
+from mfris_torch.solvers.algebra import TINY, inner, overlap, ridge, rounding, solve_loaded
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import Point, Slopes, Supply
 from mfris_torch.solvers.problem import ActiveProblem
@@ -136,7 +135,4 @@ def _harvesting(F: Tensor, change: Tensor, slope: Tensor, deficit: Tensor) -> Te
 
 def regularised_inverse(combined: Tensor, softness: Tensor, targets: Tensor) -> Tensor:
     """C^H (C C^H + diag(softness))^-1 targets: (B, N, K)."""
-    gram = combined.bmm(combined.mH)
-    added = softness.add(gram.diagonal(dim1=1, dim2=2).real, alpha=rounding(softness))
-    system = torch.addcmul(gram, added[:, None], identity_matrix(gram.shape[1], added))
-    return combined.mH.bmm(solve_dominant(system, targets))
+    return combined.mH.bmm(solve_loaded(combined.bmm(combined.mH), softness, targets))
