@@ -12,7 +12,9 @@ from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.physics.link import link_of
 from mfris_torch.physics.objectives import reads_modes
-from mfris_torch.solvers.modes.ranking import appraise
+from mfris_torch.solvers.modes.ranking import appraise, rerank
+from mfris_torch.solvers.modes.rounds import revised
+from mfris_torch.solvers.modes.starts import first_population
 
 ACTIVE = BLOCKED.replace(surface="active", supply_mw=200, elements=64)
 
@@ -72,6 +74,18 @@ def test_a_limit_on_the_draw_allows_the_count_that_such_a_supply_would():
         allowed = appraise(task.problem, best_design(task, None, 0.5)).allowed
     supplied = solved(channels, ACTIVE, supply_mw=40).alpha.sum(1)
     assert (allowed - supplied).abs().max() <= 3
+
+
+@torch.no_grad()
+def test_a_revision_tries_counts_between_the_design_s_and_that_which_its_slopes_want():
+    channels, dear = draw(ACTIVE, 4), mfris.Objective(lambda x: total_rate(x) - 9 * x.alpha.sum(1))
+    task = Task(channels, ACTIVE.replace(objective=guarded(dear, channels, ACTIVE)))
+    design = first_population(task.problem, task.link, task.draws, 1, 4)
+    present, wanted = design.alpha.sum(1), appraise(task.problem, design).most
+    children = revised(task.problem, task.link, design, [rerank], 4, task.draws).designs
+    counts = children.alpha.sum(1).view(4, 4)
+    assert (wanted < present / 2).all() and (counts[:, 0] == wanted).all()
+    assert (counts[:, -1] > (wanted + present) / 2).all() and (counts < present[:, None]).all()
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Revising the modes of a design: propose, vary, and warm-start."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -25,14 +24,18 @@ def revised(
 ) -> Trial:
     """For each parent and proposer, so many sets of modes, each with a warm start.
 
-    The first is the proposal itself. The others shift its count and add noise to its scores.
+    The first is the proposal itself. The others shift its count and add noise to its scores. Where
+    the objective pays for elements, they also keep ever more of those that it would switch off:
+    its slopes do not show how many the nulls need.
     """
     appraisal, each = appraise(problem, parents), len(proposers)
     first, *others = (x(problem, link, parents, appraisal) for x in proposers)
     proposal = first.map(lambda *x: torch.stack(x, 1).flatten(0, 1), *others)
     problem, parents, appraisal = problem.repeat(each), parents.repeat(each), appraisal.repeat(each)
-    proposal = replace(proposal, count=torch.minimum(proposal.count, appraisal.most))
-    alpha = _vary(problem, proposal, children, each, draws)
+    excess = (parents.alpha.sum(1) - appraisal.most).clamp_min(0).view(-1, each, 1)
+    kept = torch.arange(children * each, device=excess.device).view(children, each).mT
+    counts = torch.minimum(proposal.count.detach(), appraisal.most).view_as(excess)
+    alpha = _vary(problem, proposal.score, counts + excess * kept / kept.numel(), draws)
     return warm_start(problem, parents, appraisal, proposal, alpha)
 
 
@@ -65,9 +68,9 @@ def warm_start(
     return Trial.at(active, moved, parents.prices)
 
 
-def _vary(problem: Problem, proposal: Proposal, children: int, size: int, draws: Draws) -> Tensor:
-    """Binary modes for every child, whatever the `size` proposals of each realization hold."""
-    score = proposal.score.detach().nan_to_num(0.0, 1e6, -1e6)
+def _vary(problem: Problem, score: Tensor, counts: Tensor, draws: Draws) -> Tensor:
+    """Binary modes near the `counts` (B, proposals, children), whatever the scores hold."""
+    score, (_, size, children) = score.detach().nan_to_num(0.0, 1e6, -1e6), counts.shape
     ranked, order = score.sort(dim=-1, descending=True, stable=True)
     heat = (
         TUNED.starts.temperature
@@ -79,7 +82,6 @@ def _vary(problem: Problem, proposal: Proposal, children: int, size: int, draws:
     )
     shuffled = noisy.flatten(0, 1).sort(dim=-1, descending=True, stable=True).indices
     order = order.repeat_interleave(children, 0).gather(1, shuffled)
-    count = proposal.count.detach().view(-1, size, 1)
     shifts = TUNED.starts.count_spread * draws.normal(size, children) * (heat[..., 0] > 0)
-    count = (count + shifts * (TUNED.starts.count_step * count).clamp_min(1)).flatten()
+    count = (counts + shifts * (TUNED.starts.count_step * counts).clamp_min(1)).flatten()
     return modes_by_rank(order, whole_count(problem, count)).to(score.dtype)
