@@ -152,6 +152,15 @@ def test_a_row_goes_on_only_if_it_can_catch_up_with_its_heat(heats, size, seed):
     assert (later.least_gain == 2 * stopping.least_gain).all()
 
 
+def test_far_outside_its_constraints_a_row_goes_on_only_while_its_value_may_win():
+    gain, standing, violation = torch.full((3,), 50.0), torch.full((3,), -99.0), torch.ones(3)
+    stopping = Stopping(torch.zeros(3), rival=torch.full((3,), 10.0), far_outside=0.5)
+    rows, stopping = stopping.checked(gain, standing, violation, torch.tensor([11.0, 1, 5]))
+    assert rows.tolist() == [0, 1, 2]
+    rows, _ = stopping.checked(gain, standing, violation, torch.tensor([11.0, 5, 5]))
+    assert rows.tolist() == [0, 1]
+
+
 @torch.no_grad()
 def test_the_forecast_continues_the_fall_of_two_gains_in_a_row():
     _, problem, designs = start(BLOCKED, 16, steps=0)

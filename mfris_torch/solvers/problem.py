@@ -114,6 +114,11 @@ class Rules:
         return self.has_floors and self.objective == "min-power"
 
     @property
+    def may_spare_power(self) -> bool:
+        """Whether power has a cost. Secrecy only seems to have one until the leaks are nulled."""
+        return self.is_own or self.objective in ("energy-efficiency", "min-power")
+
+    @property
     def pays_for_elements(self) -> bool:
         """Whether the objective or a constraint depends on how many elements are on."""
         original = self.original

@@ -13,7 +13,15 @@ from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.direct_sets import best_sets, greedy_sets, sets_of_each_size
 from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.scheduling import is_crowded
-from mfris_torch.solvers.modes.starts import as_streams, private_amplitudes, started, zero_forcing
+from mfris_torch.solvers.modes.stand_ins.ladder import ladder
+from mfris_torch.solvers.modes.starts import (
+    as_streams,
+    fitted,
+    private_amplitudes,
+    started,
+    zero_forcing,
+)
+from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, polish, restore
 from mfris_torch.solvers.refinement.retraction import settle
@@ -28,6 +36,8 @@ _MOST_NATS_LEFT = 0.1
 _MOST_LEFT_EXPECTED = 0.35
 # A start that has stalled by this share below the rival is given up during the screening.
 _FAR_BEHIND = 0.3
+# The same for a general objective, whose screening takes so many steps.
+_BEHIND, _GENERAL_STEPS = 0.03, 24
 
 
 def direct_beamformers(channels: Channels, scenario: Scenario) -> Tensor:
@@ -46,14 +56,14 @@ def direct_contenders(
     problem, users = _without_surface(channels, scenario), channels.h.shape[1]
     rows, rival = torch.arange(len(problem), device=rival.device), rival.to(problem.H_power)
     if scenario.general:
-        starts = _general_starts(problem)
+        starts = _at_suitable_power(problem, _general_starts(problem))
         if not (scenario.beyond_rates or problem.rules.serves_all):
             values = starts.value.view(len(problem), -1)
             if not len(rows := rows[~(rival > (1 + _MOST_LEFT_EXPECTED) * values.amax(1))]):
                 return rows, problem.direct[rows].mT
             problem, rival = problem.take(rows), rival[rows]
             starts = starts.map(lambda x: x.unflatten(0, values.shape)[rows].flatten(0, 1))
-        return rows, _refined(problem, starts, rival)
+        return rows, _raced(problem, starts, rival)
     if problem.rules.serves_all:
         everyone = torch.ones_like(problem.direct.real[:, None, :, 0])
         return rows, _refined(problem, _serving(problem, everyone), rival)
@@ -68,33 +78,33 @@ def direct_contenders(
 
 
 def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
-    """F (B, N, S) from the best of each row's starts."""
-    if not _rises_steadily(problem):
+    """F (B, N, K) from the best of each row's starts for a plain objective."""
+    if problem.rules.floors is not None or problem.radii is not None:
+        # The value then dips while it passes a floor, or stalls while it sheds a user.
         rival = torch.full_like(rival, -torch.inf)
-    general, size = problem.rules.original is not None, len(starts) // len(problem)
-    far = (rival - _FAR_BEHIND * rival.abs()).repeat_interleave(size)
-    screening = _SCREENING_STEPS * (4 if general else 1)
-    starts = polish(problem, starts, screening, starts.within(_TOLERANCE, far))
-    best, left = starts.best(len(problem)), _FAR_BEHIND if general else _MOST_LEFT
-    hopeful = best.value + left * best.magnitude.clamp_min(best.value.abs()) >= rival
-    if not len(chosen := hopeful.nonzero()[:, 0]):
+    far = (rival - _FAR_BEHIND * rival.abs()).repeat_interleave(len(starts) // len(problem))
+    best = polish(problem, starts, _SCREENING_STEPS, starts.within(_TOLERANCE, far))
+    best = best.best(len(problem))
+    if not len(rows := (best.value + _MOST_LEFT * best.magnitude >= rival).nonzero()[:, 0]):
         return best.F
-    problem, rival, final = problem.take(chosen), rival[chosen], best.take(chosen)
-    if general:  # A start that stalls may yet shed a user and pass the others, so all go on.
-        final = starts.take(hopeful.repeat_interleave(size).nonzero()[:, 0])
-        final = polish(problem, final, screening, final.within(_TOLERANCE)).best(len(problem))
-    final = polish(problem, final, _FINAL_STEPS * (1 + general), final.within(_TOLERANCE, rival))
-    return best.F.index_copy(0, chosen, restore(problem, final, rival).F)
+    final = best.take(rows)
+    final = polish(problem.take(rows), final, _FINAL_STEPS, final.within(_TOLERANCE, rival[rows]))
+    return best.F.index_copy(0, rows, final.F)
 
 
-def _rises_steadily(problem: Problem) -> bool:
-    """Whether a refinement's last gains foretell its end.
+def _raced(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
+    """F (B, N, S) for a general objective.
 
-    Its value dips while it passes a constraint, and under bounded errors it stalls while it sheds
-    a user.
+    The starts race the rival and not each other: one that stalls may yet shed a user.
     """
-    rules = problem.rules
-    return rules.floors is None and problem.radii is None and not rules.has_own_constraints
+
+    def racing(designs: Candidates, rival: Tensor, steps: int, grace: int) -> Candidates:
+        rule = designs.within(_TOLERANCE, rival.repeat_interleave(len(designs) // len(rival)))
+        rule = replace(rule, far_outside=TUNED.own.far_outside, grace=grace)
+        return polish(problem, designs, steps, rule).best(len(problem))
+
+    best = racing(starts, rival - _BEHIND * rival.abs(), _GENERAL_STEPS, grace=1)
+    return restore(problem, racing(best, rival, 2 * _FINAL_STEPS, grace=0), rival).F
 
 
 def rough_link(problem: Problem) -> LinkBudget:
@@ -141,11 +151,20 @@ def _general_starts(problem: Problem) -> Candidates:
     if users == 1 or (is_convex and users <= antennas):
         return everyone
     strengths = squared_norm(problem.direct, 2, keepdim=True) + TINY
-    ladder = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
+    amplitudes = 0.5 ** strengths.argsort(1).argsort(1).to(strengths) * strengths.rsqrt()
     idle = everyone.take(slice(len(problem)))
-    superposed = started(problem, (problem.direct * ladder).mH, idle.v, idle.alpha, 0)
+    superposed = started(problem, (problem.direct * amplitudes).mH, idle.v, idle.alpha, 0)
     fewer = _serving(problem, sets[:, :-1]).best(len(problem), 2)
     return everyone.joined(superposed, len(problem)).joined(fewer, len(problem))
+
+
+def _at_suitable_power(problem: Problem, starts: Candidates) -> Candidates:
+    """The starts at the power that suits each row's first. A step would only about halve it."""
+    if not problem.rules.may_spare_power:
+        return starts
+    first = Trial.of(problem, starts.take(slice(None, None, len(starts) // len(problem))))
+    power = ladder(problem, None, first).best_share
+    return fitted(problem, starts.F, starts.v, starts.alpha, power).designs
 
 
 def _serving(problem: Problem, served: Tensor) -> Candidates:

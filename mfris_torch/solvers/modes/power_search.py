@@ -58,11 +58,6 @@ class Verdict(Rows):
         return cls(power, value, most, design.alpha.sum(1) > most + 1)
 
 
-def may_spare_power(problem: Problem) -> bool:
-    """Whether power has a cost. Secrecy only seems to have one until the leaks are nulled."""
-    return problem.rules.is_own or problem.rules.objective in ("energy-efficiency", "min-power")
-
-
 def at_best_power(problem: Problem, link: LinkBudget, at: Position, passed: Pass) -> Position:
     """Each row's best pass, of `at` and of those at the powers that their leaders suggest.
 

@@ -15,7 +15,7 @@ from mfris_torch.solvers.modes.link_budget import LinkBudget
 from mfris_torch.solvers.modes.moves import Move, Position
 from mfris_torch.solvers.modes.plan import Plan, slowness
 from mfris_torch.solvers.modes.pool import Pool
-from mfris_torch.solvers.modes.power_search import at_best_power, may_spare_power
+from mfris_torch.solvers.modes.power_search import at_best_power
 from mfris_torch.solvers.modes.progress import added, is_lost, surface_gain
 from mfris_torch.solvers.modes.ranking import Proposer, rerank
 from mfris_torch.solvers.modes.scouting import Scouting, scout
@@ -152,7 +152,7 @@ def _scouted(
     at.power, again = torch.ones_like(at.value), draws.fork()
     if at.chooses_count and problem.rules.has_own_constraints:
         at.plan = replace(at.plan, most=torch.full_like(at.value, problem.elements))
-    return at_best_power(problem, link, at, repeated) if may_spare_power(problem) else at
+    return at_best_power(problem, link, at, repeated) if problem.rules.may_spare_power else at
 
 
 def _pursued(

@@ -174,7 +174,7 @@ def refine(
     if stopping.rival is not None:
         standing = aim_of(active).standing(state.point, state.prices)
         missed = None if state.prices.pieces is None else state.violation
-    rows, stopping = stopping.checked(gain, standing, missed)
+    rows, stopping = stopping.checked(gain, standing, missed, state.point.value)
     if not len(rows):
         return state
     if len(rows) == len(state.gain):

@@ -41,15 +41,18 @@ class Ladder(NamedTuple):
 
 
 def ladder(
-    problem: Problem, link: LinkBudget, leader: Trial, scouted: Tensor | None = None
+    problem: Problem, link: LinkBudget | None, leader: Trial, scouted: Tensor | None = None
 ) -> Ladder:
-    """That of designs like the `leader`, whose value in scouting was `scouted` (B,)."""
+    """That of designs like the `leader`, whose value in scouting was `scouted` (B,).
+
+    There is no `link` where there is no surface.
+    """
     (active, state), rules, circuit = leader, problem.rules, problem.rules.circuit
     F, v = state.point.F, state.point.v
     power = inner(F, F).clamp(_LEAST_SHARE, 1)[:, None]
     steps = constant((*_STEPS, 0.0, *(-x for x in _STEPS)), power)
     shares = (power * steps.exp()).clamp(_LEAST_SHARE, 1)
-    factors, exponent = shares / power, _signal_exponent(link, leader)[:, None]
+    factors, exponent = shares / power, 1 if link is None else _signal_exponent(link, leader)
     if rules.is_own:
         # One's own function is promised a true link, so the growth can only shorten the step.
         growth, shares = factors, power * factors ** (1 / exponent)
@@ -72,7 +75,7 @@ def ladder(
     if rigid and scouted is not None:
         # No gain then holds the nulls of an unrefined design, but scouting knows what it needs.
         met = met | _passes_floors(rules, scouted, factors)
-    if circuit.has_modes:
+    if link is not None and circuit.has_modes:
         # A harvester may be saturated at the full power.
         harvests = circuit.harvest(link.along[:, None] * shares[..., None])
         met = met & (affordable_count(problem, harvests) > _LEAST_AFFORDABLE)
@@ -84,12 +87,12 @@ def ladder(
 
 
 def _signal_exponent(link: LinkBudget, leader: Trial) -> Tensor:
-    """That (B,) of the signals in the power. It passes 1 where the count follows the harvest."""
+    """That (B, 1) of the signals in the power. It passes 1 where the count follows the harvest."""
     active, combined, harvest = leader.active, leader.state.point.combined, link.harvest.at(1)
     relayed = 1 - inner(active.direct, active.direct) / (inner(combined, combined) + TINY)
     harvested = harvest / (harvest + active.rules.circuit.supply + TINY)
     follows = harvested * (active.rules.count is None)
-    return 1 + TUNED.objectives.harvest_exponent * relayed.clamp(0, 1) * follows
+    return 1 + TUNED.objectives.harvest_exponent * (relayed.clamp(0, 1) * follows)[:, None]
 
 
 def _passes_floors(rules: Rules, scouted: Tensor, factors: Tensor) -> Tensor:
