@@ -17,7 +17,7 @@ from mfris_torch.solvers import linalg
 # Pieces can be alike, as when users share a stream. This pull toward the last multipliers, relative
 # to each one's own effect, keeps the program regular and vanishes as they converge.
 _PROXIMITY = 1e-3
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 _UNCAPPED = 1e100
 
 
@@ -87,5 +87,7 @@ class _Program(Rows):
         released, below, above = wrong > worst, ~bound & (x < 0), ~bound & (x > self.caps)
         if not len(rows := (released | below | above).any(1).nonzero()[:, 0]):
             return x
+        # Of two pieces that are alike, one is often too high only because the other is below zero.
+        above = above & ~below.any(1, keepdim=True)
         low, high = (low & ~released) | below, (high & ~released) | above
         return x.index_copy(0, rows, self.take(rows).solved(low[rows], high[rows], rounds[1:]))

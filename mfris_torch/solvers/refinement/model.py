@@ -32,6 +32,7 @@ class LocalModel:
     A step heeds R functions, one for a plain objective; and then the energy and the power.
 
     Attributes:
+        prices: of the step before.
         pulls: (B, R, 2KS) their slopes in Y, as real pairs.
         v_slopes, F_slopes: (B, R + 2, 2A) and (B, N, R + 2, S), at fixed Y.
         compliance: (B, 2KS) 1 / stiffness for each real pair.
@@ -43,6 +44,7 @@ class LocalModel:
     """
 
     slopes: Slopes
+    prices: Prices
     frame: Frame
     pulls: Tensor
     v_slopes: Tensor
@@ -133,6 +135,7 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
     power = torch.maximum(prices.power, 0.1 * slopes.growth / powers.sum(1).clamp_min(TINY))
     return LocalModel(
         slopes,
+        prices,
         frame,
         *_heeded_slopes(point, slopes, frame),
         compliance=slopes.stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),

@@ -16,6 +16,8 @@ from mfris_torch.solvers.refinement.system import solve_forces
 # A constraint's multiplier may at most double in a step, which keeps the step near its model when
 # the constraints are far from met. It starts below the first number and stays below the second.
 _FIRST_CAP, _LAST_CAP = 3.0, 1e4
+# With this share of the power unused, a step seldom reaches the budget.
+_MUCH_UNUSED = 0.05
 
 
 @dataclass
@@ -154,7 +156,9 @@ def _balancing_step(
         caps=torch.cat([caps, most + TINY, torch.full_like(most, 1e12)], 1).double(),
         last=pad(last, (0, 2)).double(),
     )
-    exact = dual.solve(values, pad(dual.last[:, :-2], (0, 2), value=TINY**2))
+    # A wrong guess at the constraints that bind costs several rounds.
+    binding = [model.prices.energy, model.prices.power * (hardware[:, 1] < _MUCH_UNUSED)]
+    exact = dual.solve(values, torch.cat([last, torch.stack(binding, 1)], 1).double())
     mix = exact.to(last.dtype)
     needed = torch.minimum(2 * mix[:, :-2] + 0.5, caps) * is_constraint
     # Powell's rule. If a penalty fell with its multiplier, steps could break constraints in turn.
