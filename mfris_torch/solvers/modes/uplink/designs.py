@@ -81,8 +81,10 @@ def downlink(
     possible = (shortlist.ceiling.square() * cost * starts.on).sum(1, keepdim=True)
     drawn = amplifier_draw(u, cost)
     room = torch.minimum(budget, possible).clamp_min(TINY) / drawn.clamp_min(TINY)
-    # The gain grows as the amplitude at best, and falls as the power at worst.
-    value = value + scale * gain.clamp_min(0) * room.clamp_max(2).log()
+    # The gain grows as the amplitude at best, and falls as the power at worst. Where it cancels the
+    # direct link its slope holds only nearby, so more energy earns at most what more power would.
+    change = room.clamp_max(2).log()
+    value = value + scale * torch.minimum(gain.clamp_min(0) * change, earned * change.abs())
     if constants.saves_power:
         value = by_saved_power(
             constants, value, gain / earned, shortlist.harvest.at(share) / budget

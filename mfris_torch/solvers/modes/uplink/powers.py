@@ -23,7 +23,8 @@ def share_power(
 
     A negative weight stays. It is the price of a leak, and so an interferer's power in the uplink.
     """
-    step = _by_earnings if constants.floors is None else _balanced
+    step = _proportional if constants.proportional else _by_earnings
+    step = step if constants.floors is None else _balanced
     shared = step(constants, starts._replace(weights=uplink.weights), uplink, earned, sizes)
     if not constants.has_listeners:
         return shared
@@ -39,14 +40,35 @@ def _by_earnings(
 ) -> Starts:
     earned = earned.add(earned.amax(1, keepdim=True), alpha=1e-6) * starts.served
     powers = torch.lerp(starts.powers, earned / earned.sum(1, keepdim=True), sizes.rebalance)
-    if not constants.proportional:
-        return starts._replace(powers=powers)
-    # The geometric mean's slopes are the rates' reciprocals.
-    wanted = (constants.weights + _LEAST_WEIGHT) / (uplink.sinr.log1p() + _LEAST_RATE)
-    weights = torch.lerp(
-        (starts.weights + TINY).log(), wanted.log(), TUNED.fairness.mean_gain
-    ).exp()
-    return starts._replace(powers=powers, weights=weights / weights.mean(1, keepdim=True))
+    return starts._replace(powers=powers)
+
+
+def _proportional(
+    constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
+) -> Starts:
+    """The geometric mean's slopes are the rates' reciprocals, which the weights follow with a lag.
+
+    A power moves by the ratio of its own slope to its costs. Their difference would starve a user
+    whose weight has yet to rise.
+    """
+    sinr, tuned = uplink.sinr, TUNED.fairness
+    wanted = (constants.weights + _LEAST_WEIGHT) / (sinr.log1p() + _LEAST_RATE)
+    price, saturation, harm = _costs(starts, sinr, earned)
+    ratio = wanted * saturation / (harm + price * starts.powers + TINY)
+    powers = starts.powers * (tuned.mean_power_gain * (ratio + TINY).log()).exp() + 1e-9
+    weights = torch.lerp((starts.weights + TINY).log(), wanted.log(), tuned.mean_gain).exp()
+    return starts._replace(
+        powers=powers / powers.sum(1, keepdim=True), weights=weights / weights.mean(1, keepdim=True)
+    )
+
+
+def _costs(starts: Starts, sinr: Tensor, earned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The price (B, 1, S) of all the power; and in the log of each user's (B, K, S), their own
+    rate's slope and the harm to the others. What it earns is the one less the other.
+    """
+    saturation = sinr / (1 + sinr)
+    harm = (starts.weights * saturation - earned).clamp_min(0)
+    return earned.sum(1, keepdim=True), saturation, harm
 
 
 def _balanced(
@@ -58,9 +80,7 @@ def _balanced(
     wanted_sinr, counts_rates = targets.exp() - 1, not (constants.max_min or constants.saves_power)
     growth = (wanted_sinr / sinr).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
     needed = starts.powers * (tuned.power_gain * growth.log()).exp() * (targets > 0)
-    # What a power earns is its own rate's slope, less the harm to the others.
-    price, saturation = earned.sum(1, keepdim=True), sinr / (1 + sinr)
-    harm = (starts.weights * saturation - earned).clamp_min(0)
+    price, saturation, harm = _costs(starts, sinr, earned)
     own = constants.weights * starts.served * counts_rates + _LEAST_WEIGHT
     paying = (own * saturation - harm).clamp_min(0) / price
     paying = torch.lerp(starts.powers, paying, sizes.rebalance)
@@ -95,11 +115,12 @@ def merit(
     Fair rates meet their targets only roughly, so each SINR is taken to follow its own power there.
     `earned` (B, 1, S) is the weighted sum's slope in the log of all the power.
     """
+    rates = rates + _LEAST_RATE if constants.proportional else rates
     total = (starts.weights * rates).sum(1, keepdim=True)
     if constants.proportional:
-        logs = (constants.weights * (rates + _LEAST_RATE).log()).sum(1, keepdim=True)
+        logs = (constants.weights * rates.log()).sum(1, keepdim=True)
         mean = constants.weights.sum() * (logs / constants.weights.sum()).exp()
-        return mean, mean / (total + TINY)
+        return mean, mean / total
     if constants.floors is None:
         return total, 1.0
     effort = starts.powers / (rates.exp() - 1).clamp_min(TINY)
