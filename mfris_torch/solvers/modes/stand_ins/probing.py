@@ -9,12 +9,13 @@ from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.draws import Draws
 from mfris_torch.solvers.modes.link_budget import LinkBudget
-from mfris_torch.solvers.modes.starts import first_population, fitted
+from mfris_torch.solvers.modes.starts import first_population
 from mfris_torch.solvers.point import Slopes
 from mfris_torch.solvers.problem import Problem, StandIn
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial
 
-# The amplitude left to a starved user, and the factor by which a fair objective then raises it.
+# A starved user's amplitude over the weakest's, and the factor by which a fair objective then raises
+# their weight.
 _STARVED, _LEANING = 0.05, 1.3
 # A slope below this part of a function's steepest is taken for rounding.
 _NEGLIGIBLE = 1e-4
@@ -78,9 +79,13 @@ def _singles_users_out(slopes: Slopes) -> Tensor:
 def _is_fair(problem: Problem, design: Candidates) -> Tensor:
     """Where (B,) a user's weight rises once that user is starved, whom a sum might drop."""
     rows, users = len(problem), problem.rules.streams
-    design, starved = design.repeat(users), identity_matrix(users, design.value)
-    F = design.F * (1 - (1 - _STARVED) * starved).repeat(rows, 1)[:, None]
-    trial = fitted(problem, F, design.v, design.alpha)
+    active, state = Trial.of(problem, design.repeat(users))
+    point, starved = state.point, identity_matrix(users, design.value)
+    # Below the weakest user, who may already have nearly all of the weight.
+    signals = abs2(point.amplitudes.diagonal(dim1=1, dim2=2)) + TINY
+    left = _STARVED * (signals.amin(1, keepdim=True) / signals).sqrt()
+    F = point.F * torch.where(starved.repeat(rows, 1) > 0, left, 1)[:, None]
+    trial = Trial.at(active, aim_of(active).evaluate(F, point.v))
     own = slopes_at(trial).received.diagonal(dim1=1, dim2=2)
     weights = own.clamp_min(0) * (1 + abs2(trial.state.point.amplitudes[:, :users]).sum(2))
     shares = (weights / (weights.sum(1, keepdim=True) + TINY)).unflatten(0, (rows, users))
