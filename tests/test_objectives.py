@@ -19,8 +19,8 @@ from mfris_torch.physics.access import deliver
 from mfris_torch.physics.link import Link
 from mfris_torch.physics.objectives import terms_of
 from mfris_torch.solvers.aims import aim_of
-from mfris_torch.solvers.refinement.candidates import Trial, restore
-from mfris_torch.solvers.refinement.dual import Dual
+from mfris_torch.solvers.refinement.candidates import Trial, polish, restore
+from mfris_torch.solvers.refinement.dual import Dual, _Program
 from mfris_torch.solvers.refinement.retraction import retract
 
 SMALL = BLOCKED.replace(elements=40, power_dbm=41)
@@ -345,6 +345,16 @@ def test_the_multipliers_solve_their_program(seed):
     dual = Dual(*(torch.tensor(x)[None] for x in parts))
     found = dual.solve(torch.tensor(values)[None], torch.full((1, 6), 0.1))
     np.testing.assert_allclose(found[0], expected, atol=1e-4)
+
+
+@torch.no_grad()
+def test_near_an_optimum_the_multipliers_take_about_one_round(monkeypatch):
+    scenario = BLOCKED.replace(objective="min-power", min_rate=2)
+    task, rows, solved = Task(draw(scenario, 8), scenario), [], _Program.solved
+    design = best_design(task, None, 0.5)
+    monkeypatch.setattr(_Program, "solved", lambda *x: rows.append(len(x[1])) or solved(*x))
+    polish(task.problem, design, 1)
+    assert sum(rows) <= 2 * 8 + 2  # The step's own, and its correction's.
 
 
 @pytest.mark.parametrize("backend", ["torch", "cvxpylayers"])

@@ -11,6 +11,7 @@ from mfris_torch.api.own_objective import guarded
 from mfris_torch.methods.pipeline import best_design
 from mfris_torch.methods.task import Task
 from mfris_torch.solvers.modes import payoff, search
+from mfris_torch.solvers.modes.plan import Plan
 from mfris_torch.solvers.modes.ranking import rerank
 from mfris_torch.solvers.modes.rounds import revised
 from mfris_torch.solvers.modes.scheduling import scouted_weights
@@ -46,6 +47,26 @@ def test_on_a_weak_surface_the_geometric_mean_passes_that_of_equal_rates(objecti
         for x in (objective, "max-min")
     )
     assert fair.mean() > equal.mean()
+
+
+def test_scouting_for_the_geometric_mean_starves_nobody_where_users_crowd_each_other():
+    scenario = BLOCKED.replace(objective="proportional-fair", users=4, power_dbm=31, rician_db=10)
+    task = Task(draw(scenario, 16), scenario)
+    problem = task.problem.ruled(stand_in="fair")
+    with torch.no_grad():
+        plan = Plan.by_rule(problem, task.link)
+        pool = search.first_pass(problem, task.link, plan, rerank, 1, task.draws).pool
+        leader = fitted(problem, *pool.designs(task.link, slice(1)))
+        assert leader.designs.value.mean() > 0.8 * leader.refined(24).value.mean()
+
+
+def test_a_fair_objective_is_known_as_one_although_a_user_is_far_away():
+    channels = draw(BLOCKED, 6)
+    channels.h[:, 0] *= 0.01
+    channels.g[:, 0] *= 0.01
+    harmonic = mfris.Objective(lambda x: 1 / (1 / (x.rates + 1e-3)).mean(1))
+    task = Task(channels, BLOCKED.replace(objective=harmonic))
+    assert list(probing.stand_ins(task.problem, task.link, task.draws)) == ["fair"]
 
 
 def secrecy_rates(link):

@@ -22,7 +22,7 @@ from mfris_torch.solvers.modes.tuning import TACTICS, TUNED, Tuning
 from mfris_torch.solvers.modes.uplink import admission, designs, exchange, matrices, reception
 from mfris_torch.solvers.modes.uplink.coefficients import along, on_budget
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
-from mfris_torch.solvers.modes.uplink.powers import merit, share_power
+from mfris_torch.solvers.modes.uplink.powers import aimed, merit, share_power
 from mfris_torch.solvers.modes.uplink.seats import by_user, seated
 from mfris_torch.solvers.modes.uplink.state import Constants, StepSizes
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
@@ -293,6 +293,7 @@ def test_balancing_meets_the_floors_with_the_weights_that_make_its_powers_the_be
     starts = starts._replace(multiplier=0 * starts.multiplier, uplink_power=starts.budget**0)
     for _ in range(150):
         uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+        uplink = aimed(constants, starts, uplink)
         earned = reception.slopes(shortlist, starts, uplink)[1]
         starts = share_power(constants, starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
     shares = uplink.sinr.log1p() / floors
@@ -327,10 +328,18 @@ def test_a_user_whom_a_start_does_not_serve_is_held_at_their_floor():
     starts = starts._replace(multiplier=0 * starts.multiplier, uplink_power=starts.budget**0)
     for _ in range(80):
         uplink = reception.receive(shortlist, constants, starts, starts.u, None)
+        uplink = aimed(constants, starts, uplink)
         earned = reception.slopes(shortlist, starts, uplink)[1]
         starts = share_power(constants, starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
     rates = uplink.sinr.log1p()
     assert (rates[:, 2] - 0.5).abs().max() < 0.01 and rates[:, :2].min() > 1
+
+
+def test_the_geometric_mean_of_silent_users_has_a_slope_of_its_own_size():
+    _, constants, starts = offspring_of(3, 4, 0)
+    silent, starts = 0 * starts.powers, starts._replace(weights=starts.powers**0)
+    _, slope = merit(replace(constants, proportional=True), starts, silent, silent[:, :1])
+    torch.testing.assert_close(slope, (constants.weights.sum() / 3).expand_as(slope))
 
 
 def test_a_floor_that_interference_keeps_out_of_reach_counts_as_far_from_met():

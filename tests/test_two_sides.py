@@ -194,3 +194,23 @@ def test_with_noma_and_mode_switching_the_weaker_side_keeps_its_elements():
     assert (
         mfris.solve(channels, scenario, "learned-fast").objective > 0.95 * fixed.objective
     ).all()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"objective": "min-power", "min_rate": 0.2},
+        {"objective": "min-power", "min_rate": 0.2, "access": "noma"},
+        {"objective": "max-min"},
+        {"objective": "proportional-fair"},
+    ],
+    ids=str,
+)
+def test_at_a_low_snr_switching_does_as_well_as_half_of_the_elements_for_each_side(changes):
+    scenario = STAR.replace(users=2, sides=SIDES[:2], antennas=1, direct_loss_db=300, **changes)
+    scenario = scenario.replace(protocol="mode-switching", elements=64, power_dbm=15)
+    channels = draw(scenario, 8)
+    halves = channels.map(torch.clone)
+    halves.g[:, 0, 32:] = halves.g[:, 1, :32] = 0
+    free, fixed = fast(channels, scenario), fast(halves, scenario)
+    assert free.feasible.all() and (free.objective > fixed.objective).all()

@@ -12,8 +12,32 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 _MOST_GROWTH = 8.0
 # Nobody's weight is lower, so that each can rise again.
 _LEAST_WEIGHT = 1e-3
+# The most by which a weight is multiplied or divided for a rate that is off its target.
+_MOST_URGENCY = 100.0
 # In nats. It keeps the weight of a user without a rate finite.
 _LEAST_RATE = 0.01
+
+
+def aimed(constants: Constants, starts: Starts, uplink: Reception) -> Reception:
+    """With a fair objective's targets, and with its weights for the rates that have come out.
+
+    At a low SNR a rate is convex in the coefficients. Under weights that lag, these would all turn
+    to the user who is ahead.
+    """
+    if constants.floors is not None:
+        sinr = uplink.sinr.clamp_min(TINY)
+        uplink = uplink._replace(targets=_targets(constants, uplink.weights, sinr.log1p()))
+        # This keeps each rate's slope in the log of its SINR at that which it has on its target.
+        urgency = (1 - (-uplink.targets).exp()) * (1 + sinr) / sinr
+        least = 1 if constants.sums_rates else 1 / _MOST_URGENCY
+        weights = uplink.weights * urgency.clamp(least, _MOST_URGENCY)
+    elif constants.proportional:  # The geometric mean's slopes are the rates' reciprocals.
+        own = (constants.weights + _LEAST_WEIGHT) * (starts.weights >= 0)
+        weights = own / (uplink.sinr.log1p() + _LEAST_RATE)
+        weights = weights / weights.mean(1, keepdim=True)
+    else:
+        return uplink
+    return uplink._replace(weights=weights, emphasis=weights / uplink.errors)
 
 
 def share_power(
@@ -23,12 +47,12 @@ def share_power(
 
     A negative weight stays. It is the price of a leak, and so an interferer's power in the uplink.
     """
-    step = _proportional if constants.proportional else _by_earnings
+    step = _by_ratio if constants.proportional else _by_earnings
     step = step if constants.floors is None else _balanced
-    shared = step(constants, starts._replace(weights=uplink.weights), uplink, earned, sizes)
     if not constants.has_listeners:
-        return shared
-    avoided = starts.weights < 0
+        return step(constants, starts, uplink, earned, sizes)
+    avoided, wanted = starts.weights < 0, starts._replace(weights=starts.weights.clamp_min(0))
+    shared = step(constants, wanted, uplink, earned, sizes)
     most = (shared.powers * ~avoided).amax(1, keepdim=True)
     powers = torch.where(avoided, -starts.weights * most, shared.powers)
     weights = torch.where(avoided, starts.weights, shared.weights)
@@ -43,31 +67,22 @@ def _by_earnings(
     return starts._replace(powers=powers)
 
 
-def _proportional(
+def _by_ratio(
     constants: Constants, starts: Starts, uplink: Reception, earned: Tensor, sizes: StepSizes
 ) -> Starts:
-    """The geometric mean's slopes are the rates' reciprocals, which the weights follow with a lag.
-
-    A power moves by the ratio of its own slope to its costs. Their difference would starve a user
-    whose weight has yet to rise.
-    """
-    sinr, tuned = uplink.sinr, TUNED.fairness
-    wanted = (constants.weights + _LEAST_WEIGHT) / (sinr.log1p() + _LEAST_RATE)
-    price, saturation, harm = _costs(starts, sinr, earned)
-    ratio = wanted * saturation / (harm + price * starts.powers + TINY)
-    powers = starts.powers * (tuned.mean_power_gain * (ratio + TINY).log()).exp() + 1e-9
-    weights = torch.lerp((starts.weights + TINY).log(), wanted.log(), tuned.mean_gain).exp()
-    return starts._replace(
-        powers=powers / powers.sum(1, keepdim=True), weights=weights / weights.mean(1, keepdim=True)
-    )
+    """Each power moves by the ratio of its own slope to its costs, which starves nobody."""
+    price, saturation, harm = _costs(uplink, earned)
+    ratio = uplink.weights * saturation / (harm + price * starts.powers + TINY)
+    powers = starts.powers * (TUNED.fairness.mean_gain * (ratio + TINY).log()).exp() + 1e-9
+    return starts._replace(powers=powers / powers.sum(1, keepdim=True), weights=uplink.weights)
 
 
-def _costs(starts: Starts, sinr: Tensor, earned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _costs(uplink: Reception, earned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The price (B, 1, S) of all the power; and in the log of each user's (B, K, S), their own
     rate's slope and the harm to the others. What it earns is the one less the other.
     """
-    saturation = sinr / (1 + sinr)
-    harm = (starts.weights * saturation - earned).clamp_min(0)
+    saturation = (1 - uplink.errors * uplink.softness).clamp(TINY, 1)
+    harm = (uplink.weights * saturation - earned).clamp_min(0)
     return earned.sum(1, keepdim=True), saturation, harm
 
 
@@ -76,12 +91,12 @@ def _balanced(
 ) -> Starts:
     """SINR balancing. A user held at a target tends to the weight at which that power is best."""
     sinr = uplink.sinr.clamp_min(TINY)
-    targets, tuned = _targets(constants, starts, sinr.log1p()), TUNED.fairness
-    wanted_sinr, counts_rates = targets.exp() - 1, not (constants.max_min or constants.saves_power)
+    targets, tuned = uplink.targets, TUNED.fairness
+    wanted_sinr = targets.exp() - 1
     growth = (wanted_sinr / sinr).clamp(1 / _MOST_GROWTH, _MOST_GROWTH)
     needed = starts.powers * (tuned.power_gain * growth.log()).exp() * (targets > 0)
-    price, saturation, harm = _costs(starts, sinr, earned)
-    own = constants.weights * starts.served * counts_rates + _LEAST_WEIGHT
+    price, saturation, harm = _costs(uplink, earned)
+    own = constants.weights * starts.served * constants.sums_rates + _LEAST_WEIGHT
     paying = (own * saturation - harm).clamp_min(0) / price
     paying = torch.lerp(starts.powers, paying, sizes.rebalance)
     powers = torch.maximum(needed, paying) + 1e-9
@@ -91,19 +106,19 @@ def _balanced(
     # Far from an optimum those weights follow the weakest user alone, and the phases would swing.
     step = tuned.weight_gain * (wanted / (starts.weights + TINY)).log()
     weights = starts.weights * step.clamp(-tuned.most_step, tuned.most_step).exp() + 1e-9
-    if not counts_rates:
+    if not constants.sums_rates:
         weights = weights / weights.mean(1, keepdim=True)
     return starts._replace(powers=powers, weights=weights)
 
 
-def _targets(constants: Constants, starts: Starts, rates: Tensor) -> Tensor:
+def _targets(constants: Constants, weights: Tensor, rates: Tensor) -> Tensor:
     """The floors (B, K, S), scaled to what is within reach; or the common level if higher."""
     assert constants.floors is not None
     reach = rates.sum(1, keepdim=True) / (constants.floors.sum() + TINY)
     targets = constants.floors * (reach if constants.saves_power else reach.clamp_max(1))
     if not constants.max_min:
         return targets
-    level = (starts.weights * rates).sum(1, keepdim=True) / starts.weights.sum(1, keepdim=True)
+    level = (weights * rates).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
     return torch.maximum(targets, level)
 
 

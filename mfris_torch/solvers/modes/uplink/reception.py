@@ -27,6 +27,7 @@ class Reception(NamedTuple):
         boost, unseen: (B, 1, S) the weight of the rank-one update, and the part of the harvesting
             beam that no receiver takes.
         plain_reach: (B, K, S) each receiver's power in that beam, before the update.
+        targets: (B, K, S) under floors or for the least rate, the rates that are aimed at.
     """
 
     combined: Tensor
@@ -39,6 +40,7 @@ class Reception(NamedTuple):
     boost: Any = None
     unseen: Any = None
     plain_reach: Any = None
+    targets: Any = None
 
     @property
     def sinr(self) -> Tensor:
