@@ -14,8 +14,8 @@ from mfris_torch.solvers.point import Slopes
 from mfris_torch.solvers.problem import Problem, StandIn
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial
 
-# A starved user's amplitude over the weakest's, and the factor by which a fair objective then raises
-# their weight.
+# A starved user's amplitude over the weakest's, and the factor by which a fair objective then
+# raises their weight.
 _STARVED, _LEANING = 0.05, 1.3
 # A slope below this part of a function's steepest is taken for rounding.
 _NEGLIGIBLE = 1e-4
