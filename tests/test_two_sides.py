@@ -214,3 +214,16 @@ def test_at_a_low_snr_switching_does_as_well_as_half_of_the_elements_for_each_si
     halves.g[:, 0, 32:] = halves.g[:, 1, :32] = 0
     free, fixed = fast(channels, scenario), fast(halves, scenario)
     assert free.feasible.all() and (free.objective > fixed.objective).all()
+
+
+def test_noma_leaves_a_far_user_enough_of_a_switching_surface_for_their_floor():
+    scenario = STAR.replace(users=2, sides=SIDES[:2], antennas=2, direct_loss_db=300, elements=32)
+    scenario = scenario.replace(protocol="mode-switching", access="noma", min_rate=0.5)
+    channels = draw(scenario := scenario.replace(power_dbm=20, surface_y=20, rician_db=10), 12)
+    channels.g[:, 0] *= 0.2
+    order = channels.g[:, 1].abs().argsort(1, descending=True).argsort(1)
+    split = channels.map(torch.clone)
+    split.g[:, 0] *= order >= 12
+    split.g[:, 1] *= order < 12
+    free, fixed = fast(channels, scenario), fast(split, scenario)
+    assert free.feasible.all() and free.objective.mean() > fixed.objective.mean()

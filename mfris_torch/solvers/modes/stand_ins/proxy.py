@@ -40,7 +40,8 @@ def stand_in(problem: Problem, link: LinkBudget, plan: Plan) -> tuple[Problem, P
         return problem, plan
     if rules.access == "rsma" and not rules.leads_with_common_stream:
         return problem.ruled(floors=None, has_floors=False), plan
-    snr = _snr_alone(problem, link) + TINY
+    # Each side has half of the gain, or half of the elements and so a quarter.
+    snr = _snr_alone(problem, link, rules.circuit.sides ** -(1 + rules.circuit.switches)) + TINY
     if rules.access == "noma":
         order, rates = degraded_rates(rules, snr)
         powers = torch.empty_like(snr).scatter(1, order, uplink_powers(rates, snr.gather(1, order)))
@@ -84,8 +85,8 @@ def _for_one_beam(
     return _for_least_rate(quiet), replace(plan, score=score, calibrated=False, weights=weights)
 
 
-def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
-    """About each user's SNR (B, K) with all the power, and the surface to itself."""
+def _snr_alone(problem: Problem, link: LinkBudget, part: float = 1) -> Tensor:
+    """About each user's SNR (B, K) with all the power, and this `part` of the surface's gain."""
     circuit, incident = problem.rules.circuit, link.along.mean(1, keepdim=True) + TINY
     count = whole_count(problem, usual_count(problem, link))[:, None]
     taken = torch.arange(problem.elements, device=count.device) < count[..., None]
@@ -94,7 +95,8 @@ def _snr_alone(problem: Problem, link: LinkBudget) -> Tensor:
     if circuit.amplifies:
         budget = (link.harvest.at(1)[:, None] + circuit.supply) / 2
         gain = gain.minimum(budget / (circuit.inefficiency * count * incident))
-    relayed, along = strength * gain * count * incident, abs2(problem.direct @ link.beam)[..., 0]
+    relayed = part * strength * gain * count * incident
+    along = abs2(problem.direct @ link.beam)[..., 0]
     signal = squared_norm(problem.direct, 2) + relayed + 2 * (along * relayed).sqrt()
     return signal / (1 + circuit.amplifier_noise * strength * gain)
 
