@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BLOCKED, draw, no_surface
+from support import BLOCKED, PAPER, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
@@ -114,3 +114,12 @@ def test_one_user_s_gain_holds_at_an_snr_that_needs_double_precision():
         for x in (scenario, scenario.replace(noise_dbm=-100))
     )
     assert high.mean() > 0.95 * usual.mean()
+
+
+def test_without_amplifiers_the_elements_are_attenuated_to_serve_all_users_under_errors():
+    scenario = PAPER.replace(surface="self-sustaining", kappa2=1e-3, direct_loss_db=10)
+    channels = draw(scenario := scenario.replace(power_dbm=42), 8)
+    found = mfris.solve(channels, scenario, "learned-fast")
+    attenuated = (found.v.abs().sum(1) < 0.5 * found.alpha.sum(1)) & (found.rates > 1).all(1)
+    assert attenuated.sum() >= 6
+    assert (found.objective - no_surface(channels, scenario)).mean() > 0.5

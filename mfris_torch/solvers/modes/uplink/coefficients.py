@@ -55,10 +55,10 @@ def _ray(constants: Constants, angle: Tensor) -> Tensor:
 
 
 def on_budget(shortlist: Shortlist, constants: Constants, starts: Starts, u: Tensor) -> Tensor:
-    """u as a design has it: on the amplifiers' budget, or at its limit where there are none."""
+    """u as a design has it: at its limit, unless the amplifiers' budget or errors hold it lower."""
     energy = squared(u) + TINY
     factor = shortlist.ceiling * energy.rsqrt()
-    if constants.amplifies:
+    if constants.amplifies or shortlist.exposure is not None:
         factor = torch.minimum(factor, _stretch(starts, energy * starts.cost))
     return u * factor[:, None]
 
