@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import BLOCKED, TINY, draw
+from support import BLOCKED, PAPER, TINY, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.api.own_objective import guarded
@@ -247,3 +247,10 @@ def test_a_revision_does_not_turn_a_sensing_beam_away_from_the_surface():
     parents = first_population(problem, link, task.draws, 1, 30)
     children = revised(problem, link, parents, [rerank], 1, task.draws).designs
     assert (link.beam_share(children.F) / link.beam_share(parents.F)).mean() > 0.7
+
+
+def test_at_a_very_high_snr_the_least_rate_gains_from_the_surface_in_every_realization():
+    scenario = PAPER.replace(objective="max-min", antennas=8, users=4, power_dbm=42, noise_dbm=-90)
+    channels = draw(scenario := scenario.replace(surface_y=2, rician_db=10), 32)
+    found = mfris.solve(channels, scenario, "learned-fast")
+    assert (found.objective > no_surface(channels, scenario) + 0.2).all()

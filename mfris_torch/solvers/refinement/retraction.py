@@ -91,9 +91,7 @@ def retract(
             v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
         else:
             deficit = STATIC_MARGIN * active.static - supply.spare
-    combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
-    missed = (amplitudes - combined.bmm(F)) * harm.clamp_min(0).sign()
-    change = regularised_inverse(combined, softness, missed)
+    change = beam_correction(active, F, v, amplitudes, harm, beam_price)
     if slopes is None or deficit is None:
         return settle(active, F + change, v, slopes.weights if slopes else None)
     if active.rules.original is not None:  # Unused power is the first remedy for a deficit.
@@ -102,6 +100,15 @@ def retract(
         F, change = (x * (1 + more).sqrt()[:, None, None] for x in (F, change))
         deficit = deficit - more * earned
     return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
+
+
+def beam_correction(
+    active: ActiveProblem, F: Tensor, v: Tensor, amplitudes: Tensor, harm: Tensor, price: Tensor
+) -> Tensor:
+    """The change of F that returns the interference to `amplitudes`, as in `retract`."""
+    combined, softness = active.combined(v), price / harm.amax(-1).clamp_min(1e-12)
+    missed = (amplitudes - combined.bmm(F)) * harm.clamp_min(0).sign()
+    return regularised_inverse(combined, softness, missed)
 
 
 def nulling(
