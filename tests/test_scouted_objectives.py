@@ -164,6 +164,14 @@ def test_with_more_users_than_antennas_a_fair_objective_is_also_scouted_as_a_sum
     assert [x for x, rows in found.items() if len(rows) == 4] == ["rates", "fair"]
 
 
+def test_in_line_of_sight_a_fair_value_of_one_s_own_is_also_scouted_as_a_sum():
+    mixed = mfris.Objective(lambda x: x.rates.sum(1) + 3 * x.rates.amin(1))
+    channels = mfris.Channels.cat([draw(BLOCKED.replace(rician_db=x), 2) for x in (3, 30)])
+    task = Task(channels, BLOCKED.replace(objective=guarded(mixed, channels, BLOCKED)))
+    found = probing.stand_ins(task.problem, task.link, task.draws)
+    assert {x: y.tolist() for x, y in found.items()} == {"rates": [2, 3], "fair": [0, 1, 2, 3]}
+
+
 def test_the_multicast_stand_in_passes_that_of_the_sum_rate(monkeypatch):
     scenario = BLOCKED.replace(users=4, objective=mfris.Objective(lambda x: x.snr[..., 0], None, 1))
     channels = draw(scenario, 64)

@@ -19,6 +19,8 @@ from mfris_torch.solvers.refinement.candidates import Candidates, Trial
 _STARVED, _LEANING = 0.05, 1.3
 # A slope below this part of a function's steepest is taken for rounding.
 _NEGLIGIBLE = 1e-4
+# The stiffness above which a first hop counts as of rank one.
+_STIFF = 0.8
 
 
 def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn, Tensor]:
@@ -39,8 +41,10 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
         fair = _singles_users_out(slopes)
         fair = fair if fair.all() else fair | _is_fair(problem, design)
         fair = fair & ~(shares & (rules.streams < users))  # It would leave a wanted listener out.
+    # Behind a first hop of rank one nulls are dear, and a value alone may prefer to starve users.
+    stiff = (link.stiffness > _STIFF) & (users > 2 and not rules.has_own_constraints)
     suits: dict[StandIn, Tensor] = {
-        "rates": unicast & (~fair | crowded),
+        "rates": unicast & (~fair | crowded | stiff),
         "fair": unicast & fair,
         "groups": shares & nulls,
         "multicast": ~unicast,
