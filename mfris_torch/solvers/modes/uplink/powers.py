@@ -29,8 +29,9 @@ def aimed(constants: Constants, starts: Starts, uplink: Reception) -> Reception:
         uplink = uplink._replace(targets=_targets(constants, uplink.weights, sinr.log1p()))
         # This keeps each rate's slope in the log of its SINR at that which it has on its target.
         urgency = (1 - (-uplink.targets).exp()) * (1 + sinr) / sinr
-        least = 1 if constants.sums_rates else 1 / _MOST_URGENCY
-        weights = uplink.weights * urgency.clamp(least, _MOST_URGENCY)
+        if constants.sums_rates:  # Once the floors are within reach, any rate counts in full.
+            urgency = urgency.maximum((uplink.targets >= constants.floors).to(urgency))
+        weights = uplink.weights * urgency.clamp(1 / _MOST_URGENCY, _MOST_URGENCY)
     elif constants.proportional:  # The geometric mean's slopes are the rates' reciprocals.
         own = (constants.weights + _LEAST_WEIGHT) * (starts.weights >= 0)
         weights = own / (uplink.sinr.log1p() + _LEAST_RATE)
