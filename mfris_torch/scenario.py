@@ -25,7 +25,8 @@ PROTOCOLS = ("energy-splitting", "mode-switching")
 UNCERTAINTY_MODELS = ("per-element", "paper")
 Position = tuple[float, float, float]
 
-_COUNTS = {
+# The keys that are whole numbers, and their limits.
+COUNTS = {
     "elements": limits.MAX_ELEMENTS,
     "antennas": limits.MAX_ANTENNAS,
     "users": limits.MAX_USERS,
@@ -362,10 +363,10 @@ def scenario_key(written: str) -> str:
 def _checked(key: str, value: Any) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if key in _COUNTS:
+    if key in COUNTS:
         value = int(value) if isinstance(value, float) and value.is_integer() else value
         require_count(
-            key, value, low=int(key not in ("active_elements", "eavesdroppers")), high=_COUNTS[key]
+            key, value, low=int(key not in ("active_elements", "eavesdroppers")), high=COUNTS[key]
         )
         return value
     if key == "objective" and (isinstance(value, Objective) or str(value).startswith(OWN)):

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from safetensors.torch import save_file
@@ -240,3 +241,9 @@ def test_the_critic_expects_something_of_a_row_whose_own_scenario_gains():
     gain_loss(expected, gains).backward()
     assert (expected.grad[0] < 0).all()
     assert (expected.grad[1] > 0).all()
+
+
+def test_a_family_draws_whole_numbers_for_a_count():
+    family = mfris.Family(BLOCKED, {"active_elements": (3, 5)})
+    counts = {family.draw(np.random.default_rng(x)).active_elements for x in range(20)}
+    assert counts == {3, 4, 5}

@@ -72,6 +72,17 @@ SLOW_DESIGNS = [
         ({}, {"power_dbm": (33, 42), "scattering_paths": (2, 6), "direct_loss_db": (30, 60)}),
     )
 ]
+_SHORT = {
+    "users": (1, 4),
+    "power_dbm": (35.5, 36.5),
+    "direct_loss_db": (15, 50),
+    "rician_db": (0, 6),
+}
+# Those with a count that the surface can barely power.
+SHORT_OF_ENERGY = [
+    Family(mfris.load_scenario("blocked", surface=surface), _SHORT | {"active_elements": counts})
+    for surface, counts in (("mf", (14, 25)), ("self-sustaining", (19, 30)))
+]
 # The chance of a narrow angular spread with few paths and otherwise, and its range in nepers.
 _NARROW_WITH_PATHS, _NARROW, _DECAY = 0.7, 0.1, (1.0, 3.5)
 

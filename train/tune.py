@@ -28,7 +28,7 @@ import cma
 import numpy as np
 import tomlkit
 import torch
-from drawing import FAMILIES, OTHER_PROBLEMS, OWN_PROBLEMS, SLOW_DESIGNS
+from drawing import FAMILIES, OTHER_PROBLEMS, OWN_PROBLEMS, SHORT_OF_ENERGY, SLOW_DESIGNS
 from loky import ProcessPoolExecutor
 
 import mfris_torch as mfris
@@ -97,6 +97,7 @@ PARTS = {
     "steps": Part(keys("starts", "energy", "errors"), _PLAIN, "learned-fast", rows=32),
     "payoff": Part(keys("stopping", "payoff") + _COSTS, _PLAIN, "learned-fast"),
     "slowness": Part(keys("slowness"), SLOW_DESIGNS, "learned-fast", population=6, rows=24),
+    "shortage": Part(keys("shortage"), SHORT_OF_ENERGY, "learned-fast", population=8, rows=16),
     # One of the six runs of `search`.
     "rule": Part(keys("rule", "guesses"), _PLAIN, "search", rows=24, effort=1 / 6),
     "objectives": Part(keys("objectives") + _OTHER_COSTS, OTHER_PROBLEMS, "learned-fast", rows=16),

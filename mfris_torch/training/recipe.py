@@ -14,9 +14,8 @@ from mfris_torch.files.scenarios import load_scenario, read_toml, scenario_from_
 from mfris_torch.limits import check_seed
 from mfris_torch.methods.registry import check_method
 from mfris_torch.network.checkpoints import SHIPPED, is_shipped
-from mfris_torch.scenario import Scenario, scenario_key
+from mfris_torch.scenario import COUNTS, Scenario, scenario_key
 
-_WHOLE_KEYS = ("elements", "antennas", "users", "scattering_paths", "phase_bits")
 _LOGARITHMIC_KEYS = ("elements", "surface_y", "kappa2", "nmse", "supply_mw")
 _READING_KEYS = ("names", "layout", "axes", "conjugated", "gain_db", "direct", "sizes", "limit")
 
@@ -57,12 +56,12 @@ class Family:
             return self.sized(sizes).draw(rng)
         changes: dict[str, Any] = {}
         for key, bounds in self.vary.items():
-            low, high = min(bounds), max(bounds) + (key in _WHOLE_KEYS)
+            low, high = min(bounds), max(bounds) + (key in COUNTS)
             if key in _LOGARITHMIC_KEYS and low > 0:
                 value = math.exp(rng.uniform(math.log(low), math.log(high)))
             else:
                 value = rng.uniform(low, high)
-            changes[key] = int(value + 1e-9) if key in _WHOLE_KEYS else value
+            changes[key] = int(value + 1e-9) if key in COUNTS else value
         if rng.random() < self.weighted:
             changes["weights"] = rng.uniform(
                 0.3, 1, self.scenario.served(changes.get("users", self.scenario.users))

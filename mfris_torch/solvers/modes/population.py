@@ -75,11 +75,11 @@ def first_generation(
         weights=weights.contiguous(),
         active=shortlist.length.expand(-1, -1, size).contiguous(),
         multiplier=multiplier * harvests[:, None, None],
-        beam_share=_beam_shares(link, size, turns),
+        beam_share=_beam_shares(link, shortlist, size, turns),
     )
 
 
-def _beam_shares(link: LinkBudget, size: int, turns: bool) -> Tensor:
+def _beam_shares(link: LinkBudget, shortlist: Shortlist, size: int, turns: bool) -> Tensor:
     """Each start's share (B, 1, S) of the power in the harvesting beam.
 
     Beams that null users who lie along that beam leave it a few percent. Half of the starts plan
@@ -88,7 +88,7 @@ def _beam_shares(link: LinkBudget, size: int, turns: bool) -> Tensor:
     reachable = TUNED.starts.most_share_gain * link.beam_share(link.direct_F)[:, None, None]
     nulls = (torch.arange(size, device=reachable.device) % 4 < 2) & (not turns)
     nulls = nulls & (reachable < USUAL_BEAM_SHARE / 2)
-    return torch.where(nulls, reachable.clamp_min(1e-3), USUAL_BEAM_SHARE)
+    return torch.where(nulls, reachable.clamp_min(1e-3), shortlist.beam_share)
 
 
 def _random_snr(problem: Problem, link: LinkBudget, shortlist: Shortlist) -> Tensor:

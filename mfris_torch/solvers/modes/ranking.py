@@ -13,6 +13,7 @@ from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.link_budget import LinkBudget, whole_count
 from mfris_torch.solvers.modes.outlay import Outlay
+from mfris_torch.solvers.modes.shortage import MOST_PRICE
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.point import Point
 from mfris_torch.solvers.problem import ActiveProblem, Problem
@@ -94,6 +95,10 @@ def appraise(problem: Problem, design: Candidates) -> Appraisal:
     amplitude = (pull_size / curvature).clamp_max(circuit.max_amplitude)
     earning = amplitude * (2 * pull_size - curvature * amplitude)
     merit = (earning / switch_cost + TINY**2).log()
+    if problem.rules.count is not None:  # At a free count the last element earns just its cost.
+        paid, earned = ((x * design.alpha).sum(1, keepdim=True) for x in (switch_cost, earning))
+        dearth = (price[:, None] * paid / earned).nan_to_num(1.0).clamp(1, MOST_PRICE)
+        merit = merit - (dearth - 1) * switch_cost.log()
 
     ranked, order = merit.sort(dim=-1, descending=True, stable=True)
     switched, efficiency, reach = (

@@ -23,6 +23,7 @@ from mfris_torch.solvers.modes.population import (
     shaken,
 )
 from mfris_torch.solvers.modes.scheduling import invites_users, scouted_weights
+from mfris_torch.solvers.modes.shortage import Shortage, is_short
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.modes.uplink.admission import enlarged, reseated
@@ -104,14 +105,18 @@ def scout(
     tuned = Tuning.of(plan.tactics)
     count = plan.count(problem, link, tuned.share[:, 0, 0])
     stretches = slowness(count, link).sqrt().round().clamp_max(MOST_STRETCH)
-    if len(kinds := stretches.unique().tolist()) > 1:
-        groups = [(stretches == x).nonzero()[:, 0] for x in kinds]
+    required = count if plan.modes is not None and not plan.trims else problem.rules.count or 1
+    short = is_short(problem, link, required)
+    least, stretch, any_short = map(int, torch.stack([*stretches.aminmax(), short.any()]).tolist())
+    if least < stretch:
+        groups = [(stretches == x).nonzero()[:, 0] for x in stretches.unique()]
         return _in_groups(groups, problem, link, plan, scouting, draws, parents)
-    stretch, constants, draws = int(kinds[0]), Constants.of(problem), draws.fork()
+    constants, draws = Constants.of(problem), draws.fork()
+    shortage = Shortage.of(problem, link, required) if any_short else None
     # The iteration swings about a stiff optimum, by less as its last steps shrink.
     tuned = tuned._replace(last_step=tuned.last_step / stretch)
     thins = (plan.modes is None or plan.trims) and constants.has_modes
-    shortlist = _shortlist(problem, link, plan, tuned, scouting, parents, count)
+    shortlist = _shortlist(problem, link, plan, tuned, scouting, parents, count, shortage)
     compiled, size, seats = problem.rules.compiled, scouting.starts, len(constants.identity)
     weights = scouted_weights(problem.rules) if plan.weights is None else plan.weights
 
@@ -198,8 +203,11 @@ def _shortlist(
     scouting: Scouting,
     parents: Pool | None,
     count: Tensor,
+    shortage: Shortage | None = None,
 ) -> Shortlist:
     score = plan.score.nan_to_num(0.0)
+    if shortage:
+        score = score - TUNED.shortage.listing * shortage.handicap
     breadth = scouting.breadth * (1 if plan.calibrated else TUNED.rule.breadth)
     # Only the ranks near the cut are in doubt, and their number grows as the count's root.
     doubtful = torch.minimum(count, (TUNED.starts.few_elements * count).sqrt())
@@ -215,7 +223,7 @@ def _shortlist(
         length = torch.minimum(length, given) if plan.trims else given
     logits = plan.calibrated and plan.modes is None
     length = length.clamp_max(problem.elements)
-    return Shortlist.of(problem, link, score, length, tuned, logits, plan.most)
+    return Shortlist.of(problem, link, score, length, tuned, logits, plan.most, shortage)
 
 
 def _step_sizes(tuned: Tuning, iterations: int, later: bool, thins: bool) -> list[StepSizes]:

@@ -18,6 +18,7 @@ from mfris_torch.solvers.modes.link_budget import (
     affordable_count,
     whole_count,
 )
+from mfris_torch.solvers.modes.shortage import Shortage
 from mfris_torch.solvers.modes.tuning import TUNED, Tuning
 from mfris_torch.solvers.problem import Problem
 
@@ -46,6 +47,7 @@ class Shortlist(Rows):
         preference: (B, L, 1) of mean 1; higher for an element that is cheap, or likely on.
         harvest: with coefficients (B, 1, 1).
         draw, draw_slope: (B, 1, 1) the amplifiers' true draw over sum |u|^2 at x = 0, and in x.
+        beam_share: (B, 1, 1) the x for which `scale` and `intake` hold.
         pole_margin: (B, 1, 1) how near the multiplier may come to the pole at which one user would
             take all the power.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
@@ -69,6 +71,7 @@ class Shortlist(Rows):
     harvest: Harvest
     draw: Tensor
     draw_slope: Tensor
+    beam_share: Tensor
     pole_margin: Tensor
     forwarding: Tensor | None
     exposure: Exposure | None
@@ -83,6 +86,7 @@ class Shortlist(Rows):
         tuned: Tuning,
         logits: bool,
         allowed: Tensor | None = None,
+        shortage: Shortage | None = None,
     ) -> "Shortlist":
         """The `length` (B,) elements of the highest `score` (B, M), which may be `logits`."""
         circuit, (_, users, antennas) = problem.rules.circuit, problem.direct.shape
@@ -94,7 +98,8 @@ class Shortlist(Rows):
         along, across = (
             x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)
         )
-        arriving = torch.lerp(link.across, link.along, USUAL_BEAM_SHARE) + circuit.thermal_noise
+        share = shortage.beam_share if shortage else constant((USUAL_BEAM_SHARE,), score)[None]
+        arriving = torch.lerp(link.across, link.along, share) + circuit.thermal_noise
         incident = arriving.gather(1, index)
         drawn = circuit.inefficiency * incident
         scale = drawn.sqrt() if circuit.amplifies else torch.ones_like(incident)
@@ -110,6 +115,9 @@ class Shortlist(Rows):
         by_side = problem.rules.by_side(g).unflatten(2, (circuit.sides, -1))
         forwards = circuit.amplifier_noise and circuit.supply
         wanted = (prior[..., None] ** tuned.preference_power)[..., 0] / switching
+        if shortage:
+            handicap = shortage.handicap.gather(1, index)
+            wanted = wanted * (TUNED.shortage.thinning * (mean(handicap) - handicap)).exp()
         off_beam, in_beam = (mean(x / incident)[..., None] for x in (across, along))
         return cls(
             index=index,
@@ -129,7 +137,8 @@ class Shortlist(Rows):
             harvest=link.harvest.map(lambda x: x.view(-1, 1, 1)),
             draw=off_beam + 1e-4,
             draw_slope=in_beam - off_beam,
-            pole_margin=_pole_margin(problem, link)[:, None, None],
+            beam_share=share.expand_as(length)[..., None],
+            pole_margin=_pole_margin(problem, link, shortage)[:, None, None],
             # A surface on harvested power alone is too weak for its noise to sway the modes.
             forwarding=circuit.amplifier_noise / circuit.sides * abs2(g) if forwards else None,
             exposure=Exposure.of(problem, index, g, along, incident, listed / scale),
@@ -155,10 +164,14 @@ def _most_count(
     return (most if allowed is None else most.minimum(allowed))[:, None].minimum(length)
 
 
-def _pole_margin(problem: Problem, link: LinkBudget) -> Tensor:
+def _pole_margin(problem: Problem, link: LinkBudget, shortage: Shortage | None) -> Tensor:
     others = min(problem.direct.shape[1:]) - 1
     more = max(0, 1 + TUNED.energy.boost_for_each * others - TUNED.energy.most_boost)
-    return 1 - 1 / (TUNED.energy.most_boost + more * link.stiffness)
+    boost = TUNED.energy.most_boost + more * link.stiffness
+    if shortage:  # One user then takes most of the power, or the others would have to go.
+        turn = (1 - USUAL_BEAM_SHARE) / (1 - shortage.beam_share[:, 0])
+        boost = boost * turn**TUNED.shortage.boost
+    return 1 - 1 / boost
 
 
 def reflection(beam: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ from mfris_torch.solvers.refinement.stopping import Stopping
 
 # Ever shorter steps leave little error beyond the linear model, so the constraints end up met.
 _RESTORING_STEPS, _RESTORING_DAMPING, _SHORTENING = 20, 3.0, 1.4
+# The share of its static draw that a surface without amplifiers keeps spare against rounding.
+_LEAST_SLACK = 2e-5
 # The value of a design that misses its constraints is at most this.
 MISSED = -1e25
 
@@ -143,7 +145,7 @@ def restore(
     """Bring designs that nearly meet their constraints inside them.
 
     These are a general objective's, and the energy balance where there is no gain to shrink.
-    Designs that still miss the former rank below all others. Those below `rival` (B,) are left.
+    Designs that still miss either rank below all others. Those below `rival` (B,) are left.
     """
     prices, circuit = candidates.prices.pieces, problem.rules.circuit
     rigid = circuit.has_modes and not circuit.amplifies
@@ -153,15 +155,20 @@ def restore(
     point = settle(active, candidates.F, active.gather(candidates.v))
     state = Iterate.at(active, point, candidates.prices)
     hopeful = rival is None or candidates.value > rival
+
+    def lacks_energy() -> Tensor:
+        return (state.point.slack < _LEAST_SLACK * active.static) & rigid
+
     for step in range(steps):
-        outside = (state.violation > 0) | ((state.point.slack < 0) & rigid)
-        if not len(rows := (outside & hopeful).nonzero()[:, 0]):
+        if not len(rows := (((state.violation > 0) | lacks_energy()) & hopeful).nonzero()[:, 0]):
             break
-        if prices is not None:
-            state.damping = state.damping.clamp_min(_RESTORING_DAMPING * _SHORTENING**step)
+        state.damping = state.damping.clamp_min(_RESTORING_DAMPING * _SHORTENING**step)
         state = state.put(rows, advance(active.take(rows), state.take(rows)))
     result, missed = Candidates.of(active, state), state.violation
-    return replace(result, value=torch.where(missed > 0, MISSED * (1 + missed), result.value))
+    # The least deficit costs a whole element, or all of a given count.
+    toll = problem.rules.deficit_price * problem.rules.energy_scale
+    value = result.value - lacks_energy() * (toll if prices is None else toll * prices.scales[:, 0])
+    return replace(result, value=torch.where(missed > 0, MISSED * (1 + missed), value))
 
 
 def top_modes(score: Tensor, count: Tensor) -> Tensor:
