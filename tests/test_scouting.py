@@ -22,7 +22,7 @@ from mfris_torch.solvers.modes.tuning import TACTICS, TUNED, Tuning
 from mfris_torch.solvers.modes.uplink import admission, designs, exchange, matrices, reception
 from mfris_torch.solvers.modes.uplink.coefficients import along, on_budget
 from mfris_torch.solvers.modes.uplink.energy import balancing_turn, funded, spare_energy
-from mfris_torch.solvers.modes.uplink.powers import aimed, merit, share_power
+from mfris_torch.solvers.modes.uplink.goals import LeastPower, goal_of
 from mfris_torch.solvers.modes.uplink.seats import by_user, seated
 from mfris_torch.solvers.modes.uplink.state import Constants, StepSizes
 from mfris_torch.solvers.refinement.candidates import MISSED, restore
@@ -293,9 +293,9 @@ def test_balancing_meets_the_floors_with_the_weights_that_make_its_powers_the_be
     starts = starts._replace(multiplier=0 * starts.multiplier, uplink_power=starts.budget**0)
     for _ in range(150):
         uplink = reception.receive(shortlist, constants, starts, starts.u, None)
-        uplink = aimed(constants, starts, uplink)
+        uplink = goal_of(constants).aimed(starts, uplink)
         earned = reception.slopes(shortlist, starts, uplink)[1]
-        starts = share_power(constants, starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
+        starts = goal_of(constants).share_power(starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
     shares = uplink.sinr.log1p() / floors
     # The first user's rate counts, unless only the power does.
     level = shares[:, :1] if saves_power else shares[:, :1].clamp_max(1)
@@ -315,7 +315,7 @@ def test_at_stationary_weights_the_beams_give_each_user_their_uplink_sinr(sizes,
     lagging = reception.receive(shortlist, constants, starts, u, None)
     lagged, exact = (
         designs._rates(constants, starts, x, designs._beams(x)[0], 1.0, None)[0] - x.sinr.log1p()
-        for x in (lagging, reception.at_stationary_weights(constants, starts, lagging))
+        for x in (lagging, LeastPower(constants).settled(starts, lagging))
     )
     assert exact.abs().max() < 1e-3 < lagged.abs().max()
 
@@ -328,9 +328,9 @@ def test_a_user_whom_a_start_does_not_serve_is_held_at_their_floor():
     starts = starts._replace(multiplier=0 * starts.multiplier, uplink_power=starts.budget**0)
     for _ in range(80):
         uplink = reception.receive(shortlist, constants, starts, starts.u, None)
-        uplink = aimed(constants, starts, uplink)
+        uplink = goal_of(constants).aimed(starts, uplink)
         earned = reception.slopes(shortlist, starts, uplink)[1]
-        starts = share_power(constants, starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
+        starts = goal_of(constants).share_power(starts, uplink, earned, StepSizes(0, 0.9, 0, 0, 0))
     rates = uplink.sinr.log1p()
     assert (rates[:, 2] - 0.5).abs().max() < 0.01 and rates[:, :2].min() > 1
 
@@ -338,7 +338,7 @@ def test_a_user_whom_a_start_does_not_serve_is_held_at_their_floor():
 def test_the_geometric_mean_of_silent_users_has_a_slope_of_its_own_size():
     _, constants, starts = offspring_of(3, 4, 0)
     silent, starts = 0 * starts.powers, starts._replace(weights=starts.powers**0)
-    _, slope = merit(replace(constants, proportional=True), starts, silent, silent[:, :1])
+    _, slope = goal_of(replace(constants, proportional=True)).merit(starts, silent, silent[:, :1])
     torch.testing.assert_close(slope, (constants.weights.sum() / 3).expand_as(slope))
 
 
@@ -348,7 +348,7 @@ def test_a_floor_that_interference_keeps_out_of_reach_counts_as_far_from_met():
     rates = torch.full_like(starts.powers, 0.9)
     starts = starts._replace(weights=rates**0, powers=rates / 2.7)
     free = (1 - (-rates).exp()).sum(1, keepdim=True)
-    noisy, crowded = (3 - merit(constants, starts, rates, x * free)[0] for x in (1, 0.5))
+    noisy, crowded = (3 - goal_of(constants).merit(starts, rates, x * free)[0] for x in (1, 0.5))
     torch.testing.assert_close(crowded, 2 * noisy)
 
 
@@ -377,7 +377,7 @@ def test_a_runaway_weight_does_not_raise_the_value_of_a_floor():
     constants = replace(constants, floors=torch.ones_like(constants.weights))
     rates = torch.full_like(starts.powers, 3.0)
     starts = starts._replace(weights=1e5 * starts.weights, powers=rates / 9)
-    assert merit(constants, starts, rates, starts.budget)[0].max() == pytest.approx(9)
+    assert goal_of(constants).merit(starts, rates, starts.budget)[0].max() == pytest.approx(9)
 
 
 def test_without_amplifiers_a_design_is_refined_until_its_energy_balances():

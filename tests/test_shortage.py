@@ -85,3 +85,12 @@ def test_a_design_without_room_for_rounding_ranks_below_a_worse_one_with_room():
 
     assert value(0) == pytest.approx(trial.designs.value)
     assert value(spare - 1e-7) < 0.5 * value(0)
+
+
+def test_a_fair_design_finds_the_one_element_that_suits_both_users():
+    keys = {"users": 2, "power_dbm": 25, "noise_dbm": -80, "direct_loss_db": 40}
+    channels = draw(scenario := BLOCKED.replace(objective="proportional-fair", **keys), 6)
+    each = torch.eye(scenario.elements).repeat(len(channels), 1)
+    alone = mfris.solve(channels.repeat(scenario.elements), scenario, "learned-fast", modes=each)
+    best = alone.objective.view(len(channels), -1).amax(1)
+    assert mfris.solve(channels, scenario, "learned-fast").objective.mean() > 0.97 * best.mean()

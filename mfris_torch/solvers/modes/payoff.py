@@ -45,7 +45,12 @@ def for_pool(at: Position, advisor: Advisor | None) -> Tensor:
     if at.power is not None and at.problem.rules.access != "noma":
         # An objective that saves power is steeper than the rates. NOMA's stand-in is steep itself.
         worth = worth.masked_fill(at.power < 1, TUNED.objectives.steep)
-    return (expected * (worth * _surface_worth(at))[:, None]).clamp_min(_luck(at))
+    expected, users = expected * worth[:, None], at.problem.direct.shape[1]
+    if at.problem.rules.serves_all and users > 1:
+        # So few elements have to suit the weakest user and each other, which thinning cannot see.
+        few = (at.pool.on[..., 0].sum(1) <= users) * at.link.relayed_part
+        expected[:, 1:].clamp_min_(TUNED.objectives.doubt * few[:, None])
+    return (expected * _surface_worth(at)[:, None]).clamp_min(_luck(at))
 
 
 def for_design(at: Position, advisor: Advisor | None) -> Tensor:

@@ -18,11 +18,10 @@ from mfris_torch.solvers.modes.uplink.energy import (
     balancing_turn,
     spare_energy,
 )
+from mfris_torch.solvers.modes.uplink.goals import LeastPower, goal_of
 from mfris_torch.solvers.modes.uplink.matrices import squared
-from mfris_torch.solvers.modes.uplink.powers import by_saved_power, merit
 from mfris_torch.solvers.modes.uplink.reception import (
     Reception,
-    at_stationary_weights,
     channel_slopes,
     receive,
 )
@@ -42,8 +41,7 @@ def downlink(
     u = on_budget(shortlist, constants, starts, toward_grid(constants, starts.u, 1.0))
     disturbed, exposure = disturbance(shortlist, starts, u), shortlist.exposure
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
-    if constants.floors is not None:  # The iteration's weights lag behind its powers.
-        uplink = at_stationary_weights(constants, starts, uplink)
+    uplink = (goal := goal_of(constants)).settled(starts, uplink)
     beams, powers, power_price = _beams(uplink)
     share = squared_norm(beams.select(2, 0), 1, keepdim=True)
     starts, parts = (
@@ -60,7 +58,7 @@ def downlink(
         noise = noise + leaked
     rates, kept = _rates(constants, starts, uplink, beams, noise, lost)
     weighted = starts._replace(weights=uplink.weights)
-    value, scale = merit(constants, weighted, rates, power_price * starts.uplink_power)
+    value, scale = goal.merit(weighted, rates, power_price * starts.uplink_power)
     if not constants.has_modes:
         return starts, parts, value[:, 0]
 
@@ -86,9 +84,8 @@ def downlink(
     change = room.clamp_max(2).log()
     value = value + scale * torch.minimum(gain.clamp_min(0) * change, earned * change.abs())
     if constants.saves_power:
-        value = by_saved_power(
-            constants, value, gain / earned, shortlist.harvest.at(share) / budget
-        )
+        leverage = shortlist.harvest.at(share) / budget
+        value = LeastPower(constants).by_saved_power(value, gain / earned, leverage)
     return starts._replace(cost=cost / draw), parts, value[:, 0]
 
 

@@ -12,6 +12,7 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.modes.uplink.coefficients import toward_grid
 from mfris_torch.solvers.modes.uplink.disturbance import Disturbance, disturbance
 from mfris_torch.solvers.modes.uplink.energy import amplifier_draw
+from mfris_torch.solvers.modes.uplink.goals import goal_of
 from mfris_torch.solvers.modes.uplink.matrices import squared
 from mfris_torch.solvers.modes.uplink.reception import Reception, receive, sinr_of, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
@@ -51,7 +52,7 @@ def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
 
 
 def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
-    """The weighted sum-rate (B, L, S) if one element is added along its slope, and its u."""
+    """The goal's `appeal` (B, L, S) if one element is added along its slope, and its u."""
     disturbed = disturbance(shortlist, starts, starts.u)
     uplink = receive(shortlist, constants, starts, starts.u, disturbed and disturbed.noise)
     budget = starts.budget * starts.spending
@@ -66,7 +67,7 @@ def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tup
     sinr = _sinr_with(shortlist, starts, uplink, u)
     if disturbed is not None:
         sinr = _disturbed_with(shortlist, starts, disturbed, sinr, size.mT[:, :, None])
-    return (uplink.weights.mT[:, :, None] @ sinr.log1p())[:, :, 0].mT, u
+    return goal_of(constants).appeal(starts, uplink, sinr)[:, :, 0].mT, u
 
 
 def _sinr_with(shortlist: Shortlist, starts: Starts, uplink: Reception, u: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from mfris_torch.solvers.modes.uplink.coefficients import (
 )
 from mfris_torch.solvers.modes.uplink.disturbance import disturbance, harm
 from mfris_torch.solvers.modes.uplink.energy import amplifier_draw, update_multiplier
-from mfris_torch.solvers.modes.uplink.powers import aimed, share_power
+from mfris_torch.solvers.modes.uplink.goals import goal_of
 from mfris_torch.solvers.modes.uplink.reception import receive, slopes
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts, StepSizes
 
@@ -27,7 +27,7 @@ def iterate(
     u = thin_and_fit(shortlist, constants, starts, u, sizes.threshold)
     disturbed, net_gain = disturbance(shortlist, starts, u), None
     uplink = receive(shortlist, constants, starts, u, disturbed and disturbed.noise)
-    uplink = aimed(constants, starts, uplink)
+    uplink = (goal := goal_of(constants)).aimed(starts, uplink)
     slope, earned = slopes(shortlist, starts, uplink)
     if disturbed is not None:
         harmed = harm(shortlist, starts, disturbed, uplink, earned)
@@ -40,4 +40,4 @@ def iterate(
 
     if constants.has_modes:
         starts = updated_if(reprices, repriced, starts)
-    return share_power(constants, ascend(starts, u, slope, sizes), uplink, earned, sizes)
+    return goal.share_power(ascend(starts, u, slope, sizes), uplink, earned, sizes)

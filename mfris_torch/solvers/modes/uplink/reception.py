@@ -5,14 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.rates import abs2
 from mfris_torch.solvers.algebra import TINY
 from mfris_torch.solvers.modes.shortlist import Shortlist
 from mfris_torch.solvers.modes.uplink import matrices
 from mfris_torch.solvers.modes.uplink.state import Constants, Starts
-
-# Below this, single precision cannot tell a user from a silent one.
-_LEAST_SINR = 1e-5
 
 
 class Reception(NamedTuple):
@@ -46,6 +42,10 @@ class Reception(NamedTuple):
     def sinr(self) -> Tensor:
         """(B, K, S) of each user."""
         return sinr_of(self.errors, self.softness)
+
+    def weighted(self, weights: Tensor) -> "Reception":
+        """With other weights (B, K, S) of the rates."""
+        return self._replace(weights=weights, emphasis=weights / self.errors)
 
     def turned(self) -> tuple[Tensor, Tensor, Tensor]:
         """rho (B, 1, S), kept short of its pole; each receiver's power (B, K, S) in the harvesting
@@ -100,22 +100,6 @@ def receive(
     covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
     weighted = weights, weights / errors
     return Reception(combined, softness, covariance, errors, *weighted, turn, boost, unseen, reach)
-
-
-def at_stationary_weights(constants: Constants, starts: Starts, uplink: Reception) -> Reception:
-    """With the weights for which the powers are best. Only their beams have the uplink's SINRs.
-
-    Each user then earns in proportion to its power, which is linear in the weights.
-    """
-    softness, before = uplink.softness, uplink.weights
-    errors = uplink.errors * softness
-    counted = softness * (is_user := starts.weights >= 0)
-    coupling = abs2(uplink.covariance) * counted[:, None] * counted[:, :, None]
-    inverse = matrices.inverse(-coupling, errors * (1 + _LEAST_SINR), constants.identity)
-    weights = errors * (inverse * (starts.powers * is_user)[:, None]).sum(2)
-    weights = weights * (before.sum(1, keepdim=True) / weights.sum(1, keepdim=True))
-    weights = torch.where(weights.amin(1, keepdim=True) >= 0, weights, before)
-    return uplink._replace(weights=weights, emphasis=weights / uplink.errors)
 
 
 def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Tensor, Tensor]:

@@ -141,11 +141,6 @@ class Constants:
     switches: bool
     coupled: bool
 
-    @property
-    def sums_rates(self) -> bool:
-        """Whether a rate counts for more than reaching a target."""
-        return not (self.max_min or self.saves_power)
-
     @classmethod
     def of(cls, problem: Problem) -> "Constants":
         """Those of a problem."""
