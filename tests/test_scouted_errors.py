@@ -10,14 +10,15 @@ from support import BLOCKED, PAPER, draw, no_surface
 
 import mfris_torch as mfris
 from mfris_torch.methods.task import Task
-from mfris_torch.physics.rates import abs2, split_received
+from mfris_torch.physics.rates import abs2, combined_channel, split_received
 from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.modes import scouting
 from mfris_torch.solvers.modes.plan import Plan, circuit_share
-from mfris_torch.solvers.modes.starts import started
+from mfris_torch.solvers.modes.starts import fitted, started
 from mfris_torch.solvers.modes.tuning import Tuning
 from mfris_torch.solvers.modes.uplink import designs
-from mfris_torch.solvers.problem import ActiveProblem
+from mfris_torch.solvers.problem import ActiveProblem, Problem
+from mfris_torch.solvers.refinement.iteration import refine
 
 QUICK = settings(max_examples=10, deadline=None, derandomize=True)
 ERRORS = [{"kappa2": 1e-3}, {"kappa2": 1e-5, "uncertainty": "paper"}]
@@ -123,3 +124,23 @@ def test_without_amplifiers_the_elements_are_attenuated_to_serve_all_users_under
     attenuated = (found.v.abs().sum(1) < 0.5 * found.alpha.sum(1)) & (found.rates > 1).all(1)
     assert attenuated.sum() >= 6
     assert (found.objective - no_surface(channels, scenario)).mean() > 0.5
+
+
+@torch.no_grad()
+def test_refinement_brings_the_interference_close_to_the_certificates_kink():
+    scenario = BLOCKED.replace(antennas=8, users=4, kappa2=1e-3)
+    found = mfris.solve(channels := draw(scenario, 8), scenario, "learned-fast")
+    received = (combined_channel(channels, found.v) @ found.F).abs().square()
+    interference = received.sum(2) - received.diagonal(dim1=1, dim2=2)
+    assert (interference / scenario.noise)[found.rates > 1].median() < 2e-6
+
+
+@torch.no_grad()
+def test_steps_do_not_overshoot_where_the_errors_limit_the_rates():
+    keys = {"antennas": 8, "users": 4, "elements": 64, "power_dbm": 20, "noise_dbm": -80}
+    links = {"rician_db": -math.inf, "direct_loss_db": math.inf, "surface_y": 10}
+    scenario = BLOCKED.replace(surface="passive", kappa2=1e-3, **keys, **links)
+    found = mfris.solve(channels := draw(scenario, 8), scenario, "learned-fast", effort=0.1)
+    F, v = found.F / scenario.power**0.5, found.v
+    active, state = fitted(Problem.of(channels, scenario), F, v, found.alpha.double())
+    assert (refine(active, state, 10).streak == 10).float().mean() > 0.7

@@ -13,12 +13,16 @@ from mfris_torch.solvers.algebra import TINY, weighted_gram_times
 from mfris_torch.solvers.knowledge.exact import Exact
 from mfris_torch.solvers.point import Point, Supply
 
-# The bounds have kinks where an interference or a gain is zero. Slopes are taken just beside them.
-_KINK_OFFSET = 1e-4
+# The bounds have kinks where an interference or a gain is zero. Slopes are taken just beside them,
+# and the rate falls short of its optimum in proportion to the root of the first offset.
+_LEAST_INTERFERENCE, _LEAST_GAIN = 1e-6, 1e-8
 
 
 class Bounded(Exact):
     """The worst case over the error set."""
+
+    # The spectral norm is a soft maximum over the beams, so it bends more than its slope shows.
+    beam_bend = 3.0
 
     @property
     def _radii(self) -> Radii:
@@ -42,14 +46,14 @@ class Bounded(Exact):
         """The chain rule through `certificate.worst_powers`, from the bounds on the amplitudes."""
         active, radii, F = self.active, self._radii, point.F
         others, noisy = off_diagonal(F.shape[2], F), active.rules.circuit.amplifier_noise
-        received = abs2(point.amplitudes) + _KINK_OFFSET * point.noise[..., None] * others
+        received = abs2(point.amplitudes) + _LEAST_INTERFERENCE * point.noise[..., None] * others
         signal, interference = (root(x) + TINY for x in split_received(received))
         gram, size = F.mH.bmm(F), root(active.g_power)
         own_norm = root(gram.diagonal(dim1=1, dim2=2).real) + TINY
         others_norm, by_gram = certificate.spectral_bound_and_slope(
             gram[:, None] * (others[:, :, None] * others[:, None])
         )
-        gain = abs2(point.v) + _KINK_OFFSET**2
+        gain = abs2(point.v) + _LEAST_GAIN
         path = size * gain.sqrt()[:, None]
         if radii.per_element:
             relayed = active.H.bmm(F)

@@ -1,6 +1,7 @@
 """Signals and energy on channels that are known exactly. The error models extend this."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ class Exact:
     """`received` is |Y|^2 (B, K, S), and `gain` is |v|^2 (B, A)."""
 
     active: ActiveProblem
+    # The curvature of the errors' harm in F, over that of a squared norm with the same slope.
+    beam_bend: ClassVar[float] = 1.0
 
     def noise(self, gain: Tensor, F: Tensor) -> tuple[Tensor, Tensor | None]:
         """Each receiver's noise (B, K), and the covariance of any errors in its amplitudes."""

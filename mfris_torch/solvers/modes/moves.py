@@ -78,6 +78,11 @@ class Position(Rows):
         return self.chooses_modes and self.problem.rules.pays_for_elements
 
     @property
+    def is_steady(self) -> bool:
+        """Whether refinement's gains fall steadily: it has the scouted rates, and no kinks."""
+        return self.power is None and self.problem.radii is None
+
+    @property
     def leaders(self) -> int:
         """How many of the pool's members the first refinement takes.
 

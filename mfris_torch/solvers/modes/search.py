@@ -87,8 +87,7 @@ def refined(at: Position, effort: float) -> Position:
     trial = fitted(at.problem, *at.pool.designs(at.link, slice(at.leaders)), at.power)
     first = trial.designs.take(slice(None, None, at.leaders))
     at = replace(at, best=first, earlier=first.value)
-    # Scouted for other rates, a design is far from its optimum.
-    return replace(at, best=_converged(at, trial, effort, patient=at.power is not None))
+    return replace(at, best=_converged(at, trial, effort, patient=not at.is_steady))
 
 
 def improved(at: Position, found: Pool | Trial, effort: float) -> tuple[Position, Tensor]:
@@ -197,7 +196,7 @@ def _converged(
     patient: bool = False,
 ) -> Candidates:
     """The best of each row's designs, which are refined while they gain and may yet win."""
-    rows, steady = len(at.problem), at.power is None and not patient
+    rows, steady = len(at.problem), at.is_steady and not patient
     least = TUNED.stopping.tolerance / (effort * (_PATIENCE if patient else 1)) * surface_gain(at)
     least = least / slowness(at.pool.on[..., 0].sum(1), at.link)
     steps, catch_up = _TRIAL_STEPS, TUNED.stopping.catch_up

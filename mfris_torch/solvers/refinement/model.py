@@ -20,6 +20,7 @@ from mfris_torch.physics.rates import abs2, squared_norm
 from mfris_torch.physics.sides import on_each_side, over_sides
 from mfris_torch.solvers.aims import aim_of
 from mfris_torch.solvers.algebra import TINY, inner, overlap, pairs
+from mfris_torch.solvers.knowledge import knowledge_of
 from mfris_torch.solvers.point import PiecePrices, Point, Prices, Slopes
 from mfris_torch.solvers.problem import ActiveProblem
 from mfris_torch.solvers.refinement.frame import Frame
@@ -131,7 +132,7 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
         pinned = pinned & (outward > cost * limit)
 
     powers = squared_norm(point.F, 1)
-    shrinkage = -overlap(slopes.beams, point.F).sum(1) / powers.clamp_min(1e-12)
+    shrinkage = overlap(slopes.beams, point.F).sum(1) * -knowledge_of(active).beam_bend
     power = torch.maximum(prices.power, 0.1 * slopes.growth / powers.sum(1).clamp_min(TINY))
     return LocalModel(
         slopes,
@@ -141,7 +142,7 @@ def local_model(active: ActiveProblem, point: Point, prices: Prices) -> LocalMod
         compliance=slopes.stiffness.reciprocal().flatten(1).repeat_interleave(2, 1),
         jacobian=jacobian,
         gain_curvature=curvature,
-        beam_curvature=power[:, None] + shrinkage.clamp_min(TINY),
+        beam_curvature=power[:, None] + (shrinkage / powers.clamp_min(1e-12)).clamp_min(TINY),
         free=_free(active, pinned),
         phases_only=not active.balanced and circuit.sides == 1,
     )
