@@ -19,6 +19,7 @@ from mfris_torch.solvers.modes.plan import slowness
 from mfris_torch.solvers.modes.ranking import appraise, rerank
 from mfris_torch.solvers.modes.scheduling import first_users
 from mfris_torch.solvers.modes.tuning import TACTICS, TUNED
+from mfris_torch.solvers.modes.uplink import exchange
 from mfris_torch.solvers.refinement.candidates import Candidates, top_modes
 
 
@@ -207,12 +208,12 @@ def first_position(scenario, count):
 
 @torch.no_grad()
 def test_the_first_design_does_not_depend_on_which_leader_scouting_puts_first():
-    at = first_position(BLOCKED, 16)
-    swapped = at.pool.members(torch.tensor([1, 0, *range(2, at.pool.size)]).expand(16, -1))
+    at = first_position(BLOCKED, 32)
+    swapped = at.pool.members(torch.tensor([1, 0, *range(2, at.pool.size)]).expand(32, -1))
     one, other = (search.refined(replace(at, pool=x), 1.0).best for x in (at.pool, swapped))
     same = (one.alpha == other.alpha).all(1)
-    assert same.sum() >= 14
-    assert (one.alpha != at.pool.on[..., 0]).any(1).sum() >= 2
+    assert same.sum() >= 28
+    assert (one.alpha != at.pool.on[..., 0]).any(1).sum() >= 4
 
 
 @torch.no_grad()
@@ -311,12 +312,27 @@ def test_with_many_users_one_of_them_can_take_the_beam_of_a_stiff_first_hop():
     assert solution.sum_rate.mean() > 1.3 * no_surface(channels, scenario).mean()
 
 
-def test_the_rule_s_shorter_last_steps_pay_on_a_stiff_first_hop(monkeypatch):
-    scenario = BLOCKED.replace(antennas=8, users=8, rician_db=12, power_dbm=38)
-    channels = draw(scenario, 96)
-    cautious = mfris.solve(channels, scenario, "rerank", effort=0.3).sum_rate.mean()
-    monkeypatch.setattr(TUNED.rule, "stiff_caution", 0.0)
-    assert cautious > 1.002 * mfris.solve(channels, scenario, "rerank", effort=0.3).sum_rate.mean()
+def test_at_a_high_snr_one_user_takes_the_harvesting_beam_from_the_others(monkeypatch):
+    keys = {"antennas": 6, "users": 4, "power_dbm": 42, "noise_dbm": -90, "direct_loss_db": 40}
+    scenario = BLOCKED.replace(rician_db=10, surface_y=38, beta_max_db=20, **keys)
+    channels = draw(scenario, 16)
+    found = mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+    monkeypatch.setattr(TUNED.energy, "margin_step", 0.0)
+    assert found > 1.01 * mfris.solve(channels, scenario, "learned-fast").sum_rate.mean()
+
+
+@torch.no_grad()
+def test_an_exchange_seldom_chooses_an_element_beyond_the_pole(monkeypatch):
+    scenario = BLOCKED.replace(antennas=8, power_dbm=38, noise_dbm=-80, rician_db=10, surface_y=38)
+    at, sinr_with, beyond = first_position(scenario, 8), exchange._sinr_with, []
+
+    def watched(*arguments):
+        beyond.append(((sinr := sinr_with(*arguments)) >= 1e9).flatten(2).any(2))
+        return sinr
+
+    monkeypatch.setattr(exchange, "_sinr_with", watched)
+    moves.exchange(at, Draws(0, at.problem.H))
+    assert torch.cat(beyond).float().mean() < 0.1
 
 
 def test_with_more_users_than_antennas_reseating_finds_better_users(monkeypatch):

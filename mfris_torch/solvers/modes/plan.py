@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mfris_torch.physics.constants import constant
 from mfris_torch.physics.rows import Rows
 from mfris_torch.solvers.algebra import TINY, leverage
 from mfris_torch.solvers.modes.draws import Draws
@@ -65,17 +64,13 @@ class Plan(Rows):
 
     @classmethod
     def by_rule(cls, problem: Problem, link: LinkBudget) -> "Plan":
-        """Without a network: elements that add rank to both hops, for the energy that they take.
-
-        On a stiff first hop the coefficients swing about their optimum, so the last steps shrink.
-        """
+        """Without a network: elements that add rank to both hops, for the energy they take."""
         strength, (second, first) = element_strength(problem), novelties(problem)
         worth = second * first / (problem.H_power + TINY)
         score = TUNED.rule.sharpness * (worth + TINY**2).log() + (strength + TINY).log() / 2
         last = whole_count(problem, usual_count(problem, link)).long()[:, None] - 1
         cut = score.sort(dim=1, descending=True).values.gather(1, last)
-        caution = constant((-TUNED.rule.stiff_caution * (x == "last_step") for x in TACTICS), cut)
-        return cls(score - cut - 1, link.stiffness[:, None] * caution, calibrated=True)
+        return cls(score - cut - 1, score.new_zeros(len(problem), len(TACTICS)), calibrated=True)
 
     def with_modes(self, modes: Tensor | None) -> "Plan":
         """The plan for `modes` (B, M), if they are given."""

@@ -36,6 +36,7 @@ class Pool(Rows):
     weights: Tensor
     forgone: Tensor
     multiplier: Tensor
+    pole_margin: Tensor
     beam_share: Tensor
     spending: Tensor
 

@@ -131,7 +131,8 @@ def offspring(
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
     )
-    return starts._replace(cost=parents.cost, forgone=parents.forgone, spending=parents.spending)
+    measured = ("cost", "forgone", "spending", "pole_margin")
+    return starts._replace(**{name: getattr(parents, name) for name in measured})
 
 
 def shaken(

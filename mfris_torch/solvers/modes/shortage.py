@@ -33,6 +33,12 @@ class Shortage(NamedTuple):
     handicap: Tensor
     beam_share: Tensor
 
+    @property
+    def least_margin(self) -> Tensor:
+        """(B, 1) as in `Shortlist`. One user takes most of the power, or the others have to go."""
+        left = ((1 - self.beam_share) / (1 - USUAL_BEAM_SHARE)) ** TUNED.shortage.boost
+        return 1 - (1 - TUNED.energy.least_margin) * left
+
     @classmethod
     def of(cls, problem: Problem, link: LinkBudget, count: Tensor | int) -> "Shortage":
         """That of `count` (B,) elements. It changes nothing in a row that has none."""

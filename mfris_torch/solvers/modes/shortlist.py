@@ -48,8 +48,7 @@ class Shortlist(Rows):
         harvest: with coefficients (B, 1, 1).
         draw, draw_slope: (B, 1, 1) the amplifiers' true draw over sum |u|^2 at x = 0, and in x.
         beam_share: (B, 1, 1) the x for which `scale` and `intake` hold.
-        pole_margin: (B, 1, 1) how near the multiplier may come to the pole at which one user would
-            take all the power.
+        least_margin: (B, 1, 1) the `Starts.pole_margin` that lets the beams turn that far.
         forwarding: (B, K, L) the noise that each unit of |u|^2 sends a user, if it matters.
         exposure: to any channel errors.
     """
@@ -72,7 +71,7 @@ class Shortlist(Rows):
     draw: Tensor
     draw_slope: Tensor
     beam_share: Tensor
-    pole_margin: Tensor
+    least_margin: Tensor
     forwarding: Tensor | None
     exposure: Exposure | None
 
@@ -98,7 +97,8 @@ class Shortlist(Rows):
         along, across = (
             x.gather(1, index) + circuit.thermal_noise for x in (link.along, link.across)
         )
-        share = shortage.beam_share if shortage else constant((USUAL_BEAM_SHARE,), score)[None]
+        usual = constant((USUAL_BEAM_SHARE, TUNED.energy.least_margin), score).view(2, 1, 1)
+        share, margin = (shortage.beam_share, shortage.least_margin) if shortage else usual
         arriving = torch.lerp(link.across, link.along, share) + circuit.thermal_noise
         incident = arriving.gather(1, index)
         drawn = circuit.inefficiency * incident
@@ -138,7 +138,7 @@ class Shortlist(Rows):
             draw=off_beam + 1e-4,
             draw_slope=in_beam - off_beam,
             beam_share=share.expand_as(length)[..., None],
-            pole_margin=_pole_margin(problem, link, shortage)[:, None, None],
+            least_margin=margin.expand_as(length)[..., None],
             # A surface on harvested power alone is too weak for its noise to sway the modes.
             forwarding=circuit.amplifier_noise / circuit.sides * abs2(g) if forwards else None,
             exposure=Exposure.of(problem, index, g, along, incident, listed / scale),
@@ -162,16 +162,6 @@ def _most_count(
     harvest = TUNED.starts.harvest_doubt * link.harvest.at(shares).amax(0)
     most = whole_count(problem, affordable_count(problem, harvest).floor())
     return (most if allowed is None else most.minimum(allowed))[:, None].minimum(length)
-
-
-def _pole_margin(problem: Problem, link: LinkBudget, shortage: Shortage | None) -> Tensor:
-    others = min(problem.direct.shape[1:]) - 1
-    more = max(0, 1 + TUNED.energy.boost_for_each * others - TUNED.energy.most_boost)
-    boost = TUNED.energy.most_boost + more * link.stiffness
-    if shortage:  # One user then takes most of the power, or the others would have to go.
-        turn = (1 - USUAL_BEAM_SHARE) / (1 - shortage.beam_share[:, 0])
-        boost = boost * turn**TUNED.shortage.boost
-    return 1 - 1 / boost
 
 
 def reflection(beam: Tensor) -> Tensor:

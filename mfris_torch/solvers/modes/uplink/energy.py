@@ -12,6 +12,8 @@ from mfris_torch.solvers.modes.uplink.state import Constants, Starts
 
 # The change of log(x / (1 - x)) up to which a parabola describes the rate.
 _MOST_TURN = 1.0
+# The multiplier raises no user's power more than twentyfold.
+_MOST_MARGIN = 0.95
 # 1 - rho x is positive at an optimum, but not while x lags behind rho.
 _LEAST_UPLINK_POWER = 0.03
 
@@ -38,7 +40,8 @@ def amplifier_draw(u: Tensor, cost: Tensor) -> Tensor:
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
     """The starts with the budget and the uplink power that their count and multiplier give."""
     spare, draw = spare_energy(shortlist, constants, starts, starts.beam_share)
-    return _with_budget(constants, starts, spare, draw)
+    margin = starts.pole_margin.maximum(shortlist.least_margin)
+    return _with_budget(constants, starts._replace(pole_margin=margin), spare, draw)
 
 
 def update_multiplier(
@@ -73,9 +76,22 @@ def update_multiplier(
     curvature = charge.abs() * harvest_slope * per_logit * response
     curvature = torch.addcmul(curvature + size, size * multiplier.abs(), response).clamp_min(TINY)
     most = TUNED.energy.most_logit_step
-    step = (excess * response / curvature).clamp(-most, most) / response
-    starts = starts._replace(multiplier=(multiplier + step).clamp_min(-3), beam_share=share)
+    step = (excess * response / curvature).clamp(-most, most)
+    starts = starts._replace(
+        multiplier=multiplier.addcdiv(step, response).clamp_min(-3),
+        pole_margin=_margin(shortlist, uplink, step),
+        beam_share=share,
+    )
     return _with_budget(constants, starts, spare, draw)
+
+
+def _margin(shortlist: Shortlist, uplink: Reception, step: Tensor) -> Tensor:
+    """The `pole_margin` that lets the leading user's power follow a `step` of log(x / (1 - x)).
+
+    The pole moves with u, so near it rho alone would not hold x steady.
+    """
+    left = (1 - uplink.boost * uplink.leading) * (-TUNED.energy.margin_step * step).exp()
+    return (1 - left).clamp_max(_MOST_MARGIN).maximum(shortlist.least_margin)
 
 
 def balancing_turn(

@@ -53,6 +53,7 @@ def _without_oldest(on: Tensor, age: Tensor, most: Tensor) -> Tensor:
 
 def with_each(shortlist: Shortlist, constants: Constants, starts: Starts) -> tuple[Tensor, Tensor]:
     """The goal's `appeal` (B, L, S) if one element is added along its slope, and its u."""
+    starts = starts._replace(multiplier=TUNED.energy.choosing * starts.multiplier)
     disturbed = disturbance(shortlist, starts, starts.u)
     uplink = receive(shortlist, constants, starts, starts.u, disturbed and disturbed.noise)
     budget = starts.budget * starts.spending

@@ -22,6 +22,7 @@ class Reception(NamedTuple):
         errors, weights, emphasis: (B, K, S) the diagonal of E, the rates' weights, and their ratio.
         boost, unseen: (B, 1, S) the weight of the rank-one update, and the part of the harvesting
             beam that no receiver takes.
+        leading: (B, 1, S) the greatest part of a user's error that a unit of `boost` removes.
         plain_reach: (B, K, S) each receiver's power in that beam, before the update.
         targets: (B, K, S) under floors or for the least rate, the rates that are aimed at.
     """
@@ -35,6 +36,7 @@ class Reception(NamedTuple):
     turn: Tensor | None = None
     boost: Any = None
     unseen: Any = None
+    leading: Any = None
     plain_reach: Any = None
     targets: Any = None
 
@@ -93,13 +95,13 @@ def receive(
     conjugate = toward.conj_physical()
     unseen = (constants.one - (conjugate * along).sum(1, keepdim=True).real).clamp_min(0)
     reach = (toward * conjugate).real
-    pole = shortlist.pole_margin / (reach / errors).amax(1, keepdim=True)
+    leading = (reach / errors).amax(1, keepdim=True)
     room = torch.addcmul(constants.one, starts.multiplier, unseen, value=-1).clamp_min(0.01)
-    boost = torch.minimum(starts.multiplier / room, pole)
+    boost = torch.minimum(starts.multiplier / room, starts.pole_margin / leading)
     turn, errors = toward * boost, torch.addcmul(errors, boost, reach, value=-1)
     covariance = torch.addcmul(plain, turn[:, :, None], conjugate[:, None], value=-1)
-    weighted = weights, weights / errors
-    return Reception(combined, softness, covariance, errors, *weighted, turn, boost, unseen, reach)
+    update = turn, boost, unseen, leading, reach
+    return Reception(combined, softness, covariance, errors, weights, weights / errors, *update)
 
 
 def slopes(shortlist: Shortlist, starts: Starts, uplink: Reception) -> tuple[Tensor, Tensor]:

@@ -27,9 +27,11 @@ class Starts(NamedTuple):
         active: (B, 1, S) the number of active elements aimed at.
         forgone: (B, 1, S) the part of the whole harvest that each of them gives up.
         multiplier: (B, 1, S) rho: what power in the harvesting beam earns, over its price.
+        pole_margin: (B, 1, S) how near rho may come to the pole at which one user would take all
+            the power.
         beam_share: (B, 1, S) x: the part of the transmit power in that beam.
         budget, uplink_power: (B, 1, S) what sum cost |u|^2 may be, and 1 - rho x. Both follow
-            from the last four; `funded` sets them.
+            from the count, rho and x; `funded` sets them.
         spending: (B, 1, S) the part of the budget in use. Where errors or noise grow faster than
             the signals, it is below 1.
         users: (B, n, S) if only some have a seat, and then K is n above.
@@ -45,6 +47,7 @@ class Starts(NamedTuple):
     active: Tensor
     forgone: Tensor
     multiplier: Tensor
+    pole_margin: Tensor
     beam_share: Tensor
     budget: Tensor
     uplink_power: Tensor
@@ -78,6 +81,7 @@ class Starts(NamedTuple):
             active=active,
             forgone=ones / elements,
             multiplier=multiplier,
+            pole_margin=torch.zeros_like(multiplier),
             beam_share=beam_share,
             budget=ones,
             uplink_power=ones,
