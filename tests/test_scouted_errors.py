@@ -74,8 +74,8 @@ def test_a_radius_grows_with_the_coefficients_as_stated(errors, seed):
     [({"kappa2": 0.001}, 0.005), ({"kappa2": 0.1}, 0.016), ({"kappa2": 0.002, "users": 6}, 0.008)],
 )
 def test_the_best_scouted_member_is_about_the_best_after_refinement(changes, most):
-    task, pool = scouted(BLOCKED.replace(**changes), 24)
-    values = started(task.problem, *pool.designs(task.link, slice(4)), 6).value.view(24, 4)
+    task, pool = scouted(BLOCKED.replace(**changes), 96)
+    values = started(task.problem, *pool.designs(task.link, slice(4)), 6).value.view(96, 4)
     assert (values.amax(1) - values[:, 0]).mean() < most * values.mean()
 
 
