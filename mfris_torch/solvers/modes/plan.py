@@ -130,10 +130,10 @@ def slowness(count: Tensor, link: LinkBudget) -> Tensor:
     """How slowly (B,) the phases of `count` (B,) elements settle: 1 for a few, with shallow nulls.
 
     Behind a first hop of low rank the elements must separate the users, and so all turn together.
-    Nulls are no deeper than the SNR, and a stronger direct link makes them needless.
+    Nulls are no deeper than the SNR. One user needs none, nor does a stronger direct link.
     """
-    tuned = TUNED.slowness
-    many = count * (tuned.without_stiffness + link.stiffness) / tuned.few_elements
+    tuned, crowding = TUNED.slowness, min(1, (link.direct_snr.shape[1] - 1) / 2)
+    many = count * (tuned.without_stiffness + link.stiffness) * (crowding / tuned.few_elements)
     deep = (link.condition / tuned.shallow_null).clamp_max(MOST_STRETCH**2)
     slow = many.maximum(deep).minimum(link.relayed_snr / tuned.shallow_null)
     return (slow * link.relayed_part.square()).clamp_min(1).nan_to_num(1.0)
