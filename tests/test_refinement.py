@@ -19,7 +19,7 @@ from mfris_torch.solvers.refinement.candidates import Trial, polish
 from mfris_torch.solvers.refinement.conic import solve_programs
 from mfris_torch.solvers.refinement.layer import LayerStepper
 from mfris_torch.solvers.refinement.model import element_slopes
-from mfris_torch.solvers.refinement.stopping import Stopping
+from mfris_torch.solvers.refinement.stopping import Race, Stopping
 
 
 def start(scenario, count=4, steps=2):
@@ -142,23 +142,30 @@ def test_a_row_goes_on_only_if_it_can_catch_up_with_its_heat(heats, size, seed):
     generator = torch.Generator().manual_seed(seed)
     standing, gain = torch.rand(2, heats * size, generator=generator)
     rival, gain = torch.rand(heats, generator=generator), 0.1 * gain
-    stopping = Stopping(torch.full((heats,), 0.01), rival, torch.arange(heats), 0.01, 8).repeat(
-        size
-    )
-    rows, later = stopping.checked(gain, standing)
+    hopeful, _ = Race(rival, torch.arange(heats), 8).repeat(size).checked(gain, standing, standing)
     leading = standing.view(heats, size).amax(1).maximum(rival).repeat_interleave(size)
-    hopeful = (gain > 0.01) & (standing + 8 * gain > leading)
-    assert rows.tolist() == hopeful.nonzero()[:, 0].tolist()
-    assert (later.least_gain == 2 * stopping.least_gain).all()
+    assert torch.equal(hopeful, standing + 8 * gain > leading)
 
 
 def test_far_outside_its_constraints_a_row_goes_on_only_while_its_value_may_win():
     gain, standing, violation = torch.full((3,), 50.0), torch.full((3,), -99.0), torch.ones(3)
-    stopping = Stopping(torch.zeros(3), rival=torch.full((3,), 10.0), far_outside=0.5)
-    rows, stopping = stopping.checked(gain, standing, violation, torch.tensor([11.0, 1, 5]))
-    assert rows.tolist() == [0, 1, 2]
-    rows, _ = stopping.checked(gain, standing, violation, torch.tensor([11.0, 5, 5]))
-    assert rows.tolist() == [0, 1]
+    race = Race(torch.full((3,), 10.0), far_outside=0.5)
+    hopeful, race = race.checked(gain, standing, torch.tensor([11.0, 1, 5]), violation)
+    assert hopeful.all()
+    hopeful, _ = race.checked(gain, standing, torch.tensor([11.0, 5, 5]), violation)
+    assert hopeful.tolist() == [True, True, False]
+
+
+@torch.no_grad()
+def test_a_row_goes_on_while_it_gains_enough_and_may_win():
+    _, problem, designs = start(BLOCKED, 16, steps=0)
+    active, state = Trial.of(problem, designs)
+    state = iteration.refine(active, state, 2)
+    least, hopeless = state.gain.median().expand(16), torch.arange(16) < 8
+    stopping = Stopping(least, Race(1e6 * hopeless.to(least)), impatience=least)
+    rows, later = iteration.checked(active, state, stopping)
+    assert rows.tolist() == ((state.gain > least) & ~hopeless).nonzero()[:, 0].tolist() != []
+    assert torch.equal(later.least_gain, 2 * least)
 
 
 @torch.no_grad()

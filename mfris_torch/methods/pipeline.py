@@ -17,6 +17,7 @@ from mfris_torch.solvers.modes.starts import started
 from mfris_torch.solvers.modes.trimming import trimmed
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.refinement.candidates import MISSED, Candidates, polish, restore
+from mfris_torch.solvers.refinement.stopping import Race
 
 # The steps that refine a common stream that is added to SDMA's beams.
 _COMMON_STEPS = 12
@@ -85,10 +86,8 @@ def _from_sdma(
     # These objectives are negative only where the floors are missed.
     private.value = private.value.masked_fill(plain.value < 0, 1e6 * MISSED)
     steps = math.ceil(_COMMON_STEPS * effort**0.5)
-    split = restore(
-        problem, polish(problem, split, steps, split.within(5e-4 / effort, private.value))
-    )
-    best = split.better(private)
+    split = polish(problem, split, steps, split.within(5e-4 / effort, Race(private.value)))
+    best = restore(problem, split).better(private)
     promising = ~(best.value < (1 + TUNED.objectives.common_gain / effort) * private.value)
     if problem.rules.serves_all:
         multiplexing = proxy.multiplexing(problem, task.link.take(rows), private)

@@ -25,6 +25,7 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Original, Problem, working_dtype
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, polish, restore
 from mfris_torch.solvers.refinement.retraction import settle
+from mfris_torch.solvers.refinement.stopping import Race
 
 _SUGGESTED_SETS = 7
 _SCREENING_STEPS, _FINAL_STEPS, _TOLERANCE = 3, 40, 1e-6
@@ -83,12 +84,12 @@ def _refined(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
         # The value then dips while it passes a floor, or stalls while it sheds a user.
         rival = torch.full_like(rival, -torch.inf)
     far = (rival - _FAR_BEHIND * rival.abs()).repeat_interleave(len(starts) // len(problem))
-    best = polish(problem, starts, _SCREENING_STEPS, starts.within(_TOLERANCE, far))
+    best = polish(problem, starts, _SCREENING_STEPS, starts.within(_TOLERANCE, Race(far)))
     best = best.best(len(problem))
     if not len(rows := (best.value + _MOST_LEFT * best.magnitude >= rival).nonzero()[:, 0]):
         return best.F
-    final = best.take(rows)
-    final = polish(problem.take(rows), final, _FINAL_STEPS, final.within(_TOLERANCE, rival[rows]))
+    final, race = best.take(rows), Race(rival[rows])
+    final = polish(problem.take(rows), final, _FINAL_STEPS, final.within(_TOLERANCE, race))
     return best.F.index_copy(0, rows, final.F)
 
 
@@ -99,8 +100,8 @@ def _raced(problem: Problem, starts: Candidates, rival: Tensor) -> Tensor:
     """
 
     def racing(designs: Candidates, rival: Tensor, steps: int, grace: int) -> Candidates:
-        rule = designs.within(_TOLERANCE, rival.repeat_interleave(len(designs) // len(rival)))
-        rule = replace(rule, far_outside=TUNED.own.far_outside, grace=grace)
+        race = Race(rival, far_outside=TUNED.own.far_outside, grace=grace)
+        rule = designs.within(_TOLERANCE, race.repeat(len(designs) // len(rival)))
         return polish(problem, designs, steps, rule).best(len(problem))
 
     best = racing(starts, rival - _BEHIND * rival.abs(), _GENERAL_STEPS, grace=1)

@@ -24,7 +24,7 @@ from mfris_torch.solvers.modes.starts import fitted
 from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
-from mfris_torch.solvers.refinement.stopping import Stopping
+from mfris_torch.solvers.refinement.stopping import Race, Stopping
 
 FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
@@ -207,6 +207,8 @@ def _converged(
         steps, catch_up = 2 * _MOST_STEPS, TUNED.own.catch_up
     steps, heats = math.ceil(steps * at.width), torch.arange(rows, device=least.device)
     impatience = least * (TUNED.stopping.impatience if steady else 1)
-    stopping = Stopping(least, rival, heats, impatience, catch_up, steady, TUNED.own.far_outside)
+    stopping = Stopping(
+        least, Race(rival, heats, catch_up, TUNED.own.far_outside), impatience, steady
+    )
     found = trial.refined(steps * (1 + patient), stopping.repeat(len(trial.state.gain) // rows))
     return restore(at.problem, found.best(rows), rival, steps // 2)

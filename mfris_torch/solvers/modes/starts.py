@@ -19,10 +19,10 @@ from mfris_torch.solvers.modes.tuning import TUNED
 from mfris_torch.solvers.problem import ActiveProblem, Problem, Rules
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, top_modes
 from mfris_torch.solvers.refinement.retraction import (
-    beam_correction,
     fit_budget,
     limit_amplitudes,
     regularised_inverse,
+    retract,
     settle,
 )
 
@@ -71,20 +71,18 @@ def fitted(
     share = 1.0 if power is None else power.repeat_interleave(size)[:, None]
     F = as_streams(active, F, v, size, share) if F.shape[2] == problem.direct.shape[1] else F
     F = F if isinstance(share, float) else F * share.sqrt()[..., None]
-    rules = problem.rules
-    if rules.floors is not None and rules.circuit.amplifies and not rules.shares_streams:
-        F, v = _on_budget_with_nulls(active, F, v)
     # A design in deficit keeps the budget that it was scouted with. Less would spoil its nulls.
-    return Trial.at(active, settle(active, F, v, least_draw=TUNED.energy.least_budget))
-
-
-def _on_budget_with_nulls(active: ActiveProblem, F: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    """A fair step heeds little but the weakest users, so it is slow to mend the others' nulls."""
-    supply, amplitudes = knowledge_of(active).supply(F), active.combined(v).bmm(F)
-    v = fit_budget(active, supply, v, least_draw=TUNED.energy.least_budget)
+    rules, least = problem.rules, TUNED.energy.least_budget
+    if rules.floors is None or rules.shares_streams or not rules.circuit.amplifies:
+        return Trial.at(active, settle(active, F, v, least_draw=least))
+    # A fair step heeds little but the weakest users, so it is slow to mend the others' nulls.
+    amplitudes = active.combined(v).bmm(F)
     harm = off_diagonal(amplitudes.shape[1], F.real, F.shape[2]).expand_as(amplitudes)
     price = F.shape[2] / (squared_norm(F, (1, 2))[:, None] + TINY)
-    return F + beam_correction(active, F, v, amplitudes, harm, price), v
+    point = retract(
+        active, F, v, amplitudes=amplitudes, harm=harm, beam_price=price, least_draw=least
+    )
+    return Trial.at(active, point)
 
 
 def private_amplitudes(rules: Rules) -> tuple[float, ...]:

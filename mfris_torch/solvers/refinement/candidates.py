@@ -14,7 +14,7 @@ from mfris_torch.solvers.problem import ActiveProblem, Problem
 from mfris_torch.solvers.refinement.iteration import Iterate, Stepper, advance, refine
 from mfris_torch.solvers.refinement.newton import newton_step
 from mfris_torch.solvers.refinement.retraction import settle
-from mfris_torch.solvers.refinement.stopping import Stopping
+from mfris_torch.solvers.refinement.stopping import Race, Stopping
 
 # Ever shorter steps leave little error beyond the linear model, so the constraints end up met.
 _RESTORING_STEPS, _RESTORING_DAMPING, _SHORTENING = 20, 3.0, 1.4
@@ -56,9 +56,9 @@ class Candidates(Rows):
         pieces = self.prices.pieces
         return self.value.abs() if pieces is None else 3 * SIZE * pieces.scales[:, 0]
 
-    def within(self, tolerance: float, rival: Tensor | None = None) -> Stopping:
-        """The rule that stops each design at this share of its `magnitude`, or far from `rival`."""
-        return Stopping(tolerance * self.magnitude, rival)
+    def within(self, tolerance: float, race: Race | None = None) -> Stopping:
+        """The rule that stops each design at this share of its `magnitude`."""
+        return Stopping(tolerance * self.magnitude, race)
 
     def best(self, realizations: int, keep: int = 1) -> "Candidates":
         """Each realization's `keep` best members, best first."""

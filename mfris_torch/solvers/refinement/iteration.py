@@ -170,11 +170,7 @@ def refine(
             state = advance(active, state, stepper)
     if block == steps or stopping is None:
         return state
-    gain, standing, missed = state.forecast if stopping.steady else state.gain, None, None
-    if stopping.rival is not None:
-        standing = aim_of(active).standing(state.point, state.prices)
-        missed = None if state.prices.pieces is None else state.violation
-    rows, stopping = stopping.checked(gain, standing, missed, state.point.value)
+    rows, stopping = checked(active, state, stopping)
     if not len(rows):
         return state
     if len(rows) == len(state.gain):
@@ -183,6 +179,19 @@ def refine(
         rows,
         refine(active.take(rows), state.take(rows), steps - block, stepper, stopping.take(rows)),
     )
+
+
+def checked(active: ActiveProblem, state: Iterate, stopping: Stopping) -> tuple[Tensor, Stopping]:
+    """The rows that go on, and the rule for their next check."""
+    gain, race = state.forecast if stopping.steady else state.gain, stopping.race
+    moving = gain > stopping.least_gain
+    if race is not None:
+        standing = aim_of(active).standing(state.point, state.prices)
+        missed = None if state.prices.pieces is None else state.violation
+        hopeful, race = race.checked(gain, standing, state.point.value, missed)
+        moving = moving & hopeful
+    least = stopping.least_gain + stopping.impatience
+    return moving.nonzero()[:, 0], replace(stopping, least_gain=least, race=race)
 
 
 def _is_compiled(active: ActiveProblem) -> bool:

@@ -69,7 +69,8 @@ def retract(
     amplitudes: Tensor,
     harm: Tensor,
     beam_price: Tensor,
-    growth: Tensor | float,
+    growth: Tensor | float = 1.0,
+    least_draw: float = _LEAST_DRAW,
     slopes: Slopes | None = None,
 ) -> Point:
     """Fit v to its limits, then correct F so that the interference returns to `amplitudes`.
@@ -82,33 +83,27 @@ def retract(
         harm: (B, K, S) minus the objective's slope in their powers; above zero for interference.
         beam_price: (B, 1) what a change of F costs against that harm.
         growth: the most by which v may be scaled up to use spare energy.
+        least_draw: what the amplifiers keep in a deficit, over one element's draw.
         slopes: those of the step, which say whose floor binds and what each beam harvests.
     """
     v, deficit = limit_amplitudes(active, v), None
     if active.balanced:
         supply = knowledge_of(active).supply(aim_of(active).within_power(F))
         if active.rules.circuit.amplifies:
-            v = limit_amplitudes(active, fit_budget(active, supply, v, growth))
+            v = limit_amplitudes(active, fit_budget(active, supply, v, growth, least_draw))
         else:
             deficit = STATIC_MARGIN * active.static - supply.spare
-    change = beam_correction(active, F, v, amplitudes, harm, beam_price)
+    combined, softness = active.combined(v), beam_price / harm.amax(-1).clamp_min(1e-12)
+    missed = (amplitudes - combined.bmm(F)) * harm.clamp_min(0).sign()
+    change = regularised_inverse(combined, softness, missed)
     if slopes is None or deficit is None:
-        return settle(active, F + change, v, slopes.weights if slopes else None)
+        return settle(active, F + change, v, slopes.weights if slopes else None, least_draw)
     if active.rules.original is not None:  # Unused power is the first remedy for a deficit.
         earned, room = inner(slopes.harvest, F).clamp_min(TINY), inner(F, F).reciprocal() - 1
         more = torch.minimum(deficit / earned, room.clamp_max(_MOST_SHIFT)).clamp_min(0)
         F, change = (x * (1 + more).sqrt()[:, None, None] for x in (F, change))
         deficit = deficit - more * earned
     return settle(active, _harvesting(F, change, slopes.harvest, deficit), v, slopes.weights)
-
-
-def beam_correction(
-    active: ActiveProblem, F: Tensor, v: Tensor, amplitudes: Tensor, harm: Tensor, price: Tensor
-) -> Tensor:
-    """The change of F that returns the interference to `amplitudes`, as in `retract`."""
-    combined, softness = active.combined(v), price / harm.amax(-1).clamp_min(1e-12)
-    missed = (amplitudes - combined.bmm(F)) * harm.clamp_min(0).sign()
-    return regularised_inverse(combined, softness, missed)
 
 
 def nulling(

@@ -27,11 +27,11 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
     """Those that are worth a search, each with its rows. Every row has at least one."""
     rules, (_, users, antennas) = problem.rules, problem.direct.shape
     # The geometric mean needs a stream for each user. Without a null for each it is a guess.
-    one_each, crowded = not rules.serves_all and 1 < rules.streams <= users, users > antennas
+    one_each, overloaded = not rules.serves_all and 1 < rules.streams <= users, users > antennas
     if not rules.is_own or users == 1:
         rows = torch.arange(len(problem), device=link.beam.device)
         if rules.objective == "proportional-fair" and one_each:
-            return {"rates": rows, "fair": rows} if crowded else {"fair": rows}
+            return {"rates": rows, "fair": rows} if overloaded else {"fair": rows}
         return {"rates": rows}
     design = first_population(problem.ruled(stand_in="fair"), link, draws, 1, 0)
     shares, nulls = _uses_of_streams(slopes := slopes_at(Trial.of(problem, design)))
@@ -44,7 +44,7 @@ def stand_ins(problem: Problem, link: LinkBudget, draws: Draws) -> dict[StandIn,
     # Behind a first hop of rank one nulls are dear, and a value alone may prefer to starve users.
     stiff = (link.stiffness > _STIFF) & (users > 2 and not rules.has_own_constraints)
     suits: dict[StandIn, Tensor] = {
-        "rates": unicast & (~fair | crowded | stiff),
+        "rates": unicast & (~fair | overloaded | stiff),
         "fair": unicast & fair,
         "groups": shares & nulls,
         "multicast": ~unicast,
