@@ -144,3 +144,12 @@ def test_steps_do_not_overshoot_where_the_errors_limit_the_rates():
     F, v = found.F / scenario.power**0.5, found.v
     active, state = fitted(Problem.of(channels, scenario), F, v, found.alpha.double())
     assert (refine(active, state, 10).streak == 10).float().mean() > 0.7
+
+
+def test_members_that_leave_the_surface_idle_do_not_fill_the_pool():
+    keys = {"elements": 40, "users": 6, "power_dbm": 43, "noise_dbm": -60, "direct_loss_db": 20}
+    _, pool = scouted(BLOCKED.replace(kappa2=0.01, **keys), 12)
+    idle, leader = pool.spending[:, 0] < 0.01, pool.heard[..., :1]
+    assert idle[:, 0].sum() >= 3
+    copies = idle & idle[:, :1] & (pool.heard == leader).all(1)
+    assert copies[:, 1:4].sum() == 0

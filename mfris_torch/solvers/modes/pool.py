@@ -17,6 +17,8 @@ from mfris_torch.solvers.refinement.candidates import Candidates
 
 # The value of a member that is no design to keep.
 WORTHLESS = -1e9
+# A member that spends less of its budget is the direct link, whichever elements it has.
+_IDLE = 0.01
 
 
 @dataclass
@@ -106,7 +108,8 @@ class Pool(Rows):
 
     def best(self, keep: int) -> "Pool":
         """The best first, and last those with the elements and the users of a better one."""
-        signs, size = 2 * torch.cat([self.on, self.heard.to(self.on)], 1) - 1, self.size
+        on = self.on * (self.spending > _IDLE)
+        signs, size = 2 * torch.cat([on, self.heard.to(on)], 1) - 1, self.size
         order = self.value.argsort(dim=1, descending=True, stable=True)
         places = torch.arange(size, dtype=signs.dtype, device=signs.device).expand_as(order)
         rank = torch.empty_like(self.value).scatter(1, order, places)
