@@ -180,7 +180,7 @@ class Move(NamedTuple):
         return self.make.__name__
 
 
-POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 4))
+POOL_MOVES = (Move(restart, 1), Move(exchange, 3), Move(breed, 3))
 DESIGN_MOVES = (Move(runners_up, 3), Move(revise, 2), Move(rescout, 4), Move(reround, 2))
 # The moves whose gains the critic foresees, in its order.
 FORESEEN = (*POOL_MOVES, *DESIGN_MOVES[:2])

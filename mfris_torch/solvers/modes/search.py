@@ -26,7 +26,7 @@ from mfris_torch.solvers.problem import Problem
 from mfris_torch.solvers.refinement.candidates import Candidates, Trial, restore
 from mfris_torch.solvers.refinement.stopping import Race, Stopping
 
-FIRST_PASS = Scouting(32, (8, 5), breadth=3.2, brood=6)
+FIRST_PASS = Scouting(32, (8, 5), breadth=2.9, brood=6)
 # How much smaller the tolerance is where steps gain less steadily, or are a search's last.
 _PATIENCE = 20
 # The most refinement steps: of the first design, which may be given twice as many, and of a move's.
