@@ -81,12 +81,16 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     return total
 
 
+def product_beside(channel: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The product a b, in the layout of the K x N matrices `channel`."""
+    if not is_by_start(*channel.shape[1:3]):
+        return product(a, b)
+    return (a.movedim(3, 1).contiguous() @ b.movedim(3, 1).contiguous()).movedim(1, 3)
+
+
 def mixed(mix: Tensor, channel: Tensor, first: Tensor | None) -> Tensor:
     """`mix` times K x N matrices, with any `first` (B, K, S) added to the first column."""
-    if is_by_start(*channel.shape[1:3]):
-        result = (mix.movedim(3, 1).contiguous() @ channel.movedim(3, 1)).movedim(1, 3)
-    else:
-        result = product(mix, channel)
+    result = product_beside(channel, mix, channel)
     if first is not None and is_tracing():
         place = torch.arange(channel.shape[2], device=channel.device)[:, None]
         return torch.where(place == 0, result + first[:, :, None], result)

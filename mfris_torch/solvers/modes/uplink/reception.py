@@ -118,7 +118,7 @@ def channel_slopes(
     Both follow from E W E, so that only one product has the size of the channel.
     """
     weighted = uplink.covariance * uplink.emphasis[:, None]
-    mix = matrices.product(weighted, uplink.covariance)
+    mix = matrices.product_beside(uplink.combined, weighted, uplink.covariance)
     first = None if uplink.turn is None else (weighted * uplink.turn[:, None]).sum(2)
     by_channel = matrices.mixed(mix, uplink.combined, first)
     earned = torch.addcmul(uplink.weights, matrices.diagonal(mix.real), uplink.softness, value=-1)
