@@ -45,8 +45,8 @@ def for_pool(at: Position, advisor: Advisor | None) -> Tensor:
     if at.power is not None and at.problem.rules.access != "noma":
         # An objective that saves power is steeper than the rates. NOMA's stand-in is steep itself.
         worth = worth.masked_fill(at.power < 1, TUNED.objectives.steep)
-    expected, users = expected * worth[:, None], at.problem.direct.shape[1]
-    if at.problem.rules.serves_all and users > 1:
+    expected, rules, users = expected * worth[:, None], at.problem.rules, at.problem.direct.shape[1]
+    if rules.serves_all and users > 1 and not rules.shares_streams:
         # So few elements have to suit the weakest user and each other, which thinning cannot see.
         few = (at.pool.on[..., 0].sum(1) <= users) * at.link.relayed_part
         expected[:, 1:].clamp_min_(TUNED.objectives.doubt * few[:, None])
