@@ -130,8 +130,7 @@ def test_without_amplifiers_the_elements_are_attenuated_to_serve_all_users_under
 def test_refinement_brings_the_interference_close_to_the_certificates_kink():
     scenario = BLOCKED.replace(antennas=8, users=4, kappa2=1e-3)
     found = mfris.solve(channels := draw(scenario, 8), scenario, "learned-fast")
-    received = (combined_channel(channels, found.v) @ found.F).abs().square()
-    interference = received.sum(2) - received.diagonal(dim1=1, dim2=2)
+    _, interference = split_received(abs2(combined_channel(channels, found.v) @ found.F))
     assert (interference / scenario.noise)[found.rates > 1].median() < 2e-6
 
 

@@ -132,8 +132,8 @@ def slowness(count: Tensor, link: LinkBudget) -> Tensor:
     Behind a first hop of low rank the elements must separate the users, and so all turn together.
     Nulls are no deeper than the SNR. One user needs none, nor does a stronger direct link.
     """
-    tuned, crowding = TUNED.slowness, min(1, (link.direct_snr.shape[1] - 1) / 2)
-    many = count * (tuned.without_stiffness + link.stiffness) * (crowding / tuned.few_elements)
+    tuned, nulling = TUNED.slowness, min(1, (link.direct_snr.shape[1] - 1) / 2)
+    many = count * (tuned.without_stiffness + link.stiffness) * (nulling / tuned.few_elements)
     deep = (link.condition / tuned.shallow_null).clamp_max(MOST_STRETCH**2)
     slow = many.maximum(deep).minimum(link.relayed_snr / tuned.shallow_null)
     return (slow * link.relayed_part.square()).clamp_min(1).nan_to_num(1.0)

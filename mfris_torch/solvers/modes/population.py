@@ -131,8 +131,12 @@ def offspring(
         multiplier=parents.multiplier + tuned.multiplier_shift * (shift + draws.spread(size)),
         beam_share=parents.beam_share,
     )
-    measured = ("cost", "forgone", "spending", "pole_margin")
-    return starts._replace(**{name: getattr(parents, name) for name in measured})
+    return starts._replace(
+        cost=parents.cost,
+        forgone=parents.forgone,
+        spending=parents.spending,
+        pole_margin=parents.pole_margin,
+    )
 
 
 def shaken(

@@ -38,7 +38,10 @@ def amplifier_draw(u: Tensor, cost: Tensor) -> Tensor:
 
 
 def funded(shortlist: Shortlist, constants: Constants, starts: Starts) -> Starts:
-    """The starts with the budget and the uplink power that their count and multiplier give."""
+    """The starts with the budget and the uplink power that their count and multiplier give.
+
+    Their `pole_margin` is at least the shortlist's.
+    """
     spare, draw = spare_energy(shortlist, constants, starts, starts.beam_share)
     margin = starts.pole_margin.maximum(shortlist.least_margin)
     return _with_budget(constants, starts._replace(pole_margin=margin), spare, draw)
